@@ -1,0 +1,1 @@
+"""The outside world: field protocols, historian files and the simulated plant."""

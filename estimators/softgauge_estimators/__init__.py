@@ -1,0 +1,1 @@
+"""The mathematics of softgauge. No clock, socket or file."""

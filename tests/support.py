@@ -1,0 +1,60 @@
+"""Helpers for tests that need real data, a system package or a socket."""
+
+import asyncio
+import os
+import shutil
+import socket
+import time
+from pathlib import Path
+
+import pytest
+
+ROOT = Path(__file__).parent.parent
+DATA = Path(os.environ.get("SOFTGAUGE_DATA", ROOT.parent / "shared" / "data"))
+PUBLISHED_AT = {
+    "tclab": "github.com/dowlinglab/pyomo-doe",
+    "yeast": "github.com/PSenck/biomoni",
+    "ivt": "github.com/mahdi1190/ph-ivt-soft-sensor",
+    "exports": "the repositories credited in docs/data-files.md",
+}
+
+
+def real_data(name):
+    """The folder of one measured data set, or a skip that says where it is published."""
+    if not (DATA / name).is_dir():
+        pytest.skip(f"no {name} data under SOFTGAUGE_DATA; it is published at {PUBLISHED_AT[name]}")
+    return DATA / name
+
+
+def missing(what):
+    """Skip for want of a system package, unless this is CI, which installs them all."""
+    if os.environ.get("SOFTGAUGE_REQUIRE_TOOLS"):
+        pytest.fail(f"needs {what}")
+    pytest.skip(f"needs {what}")
+
+
+def tool(name):
+    return shutil.which(name) or missing(f"{name} on the PATH")
+
+
+def free_port():
+    with socket.socket() as probe:
+        probe.bind(("127.0.0.1", 0))
+        return probe.getsockname()[1]
+
+
+async def until(condition, seconds=60):
+    """Wait for a condition and return its value. The limit is generous: it only ends a failing test."""
+    deadline = time.monotonic() + seconds
+    while not (value := condition()):
+        assert time.monotonic() < deadline, "the condition never came true"
+        await asyncio.sleep(0.01)
+    return value
+
+
+def wait_until(condition, seconds=120):
+    deadline = time.monotonic() + seconds
+    while not (value := condition()):
+        assert time.monotonic() < deadline, "the condition never came true"
+        time.sleep(0.05)
+    return value
