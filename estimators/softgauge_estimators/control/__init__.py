@@ -1,0 +1,29 @@
+"""Controllers behind one pure interface. A new one is a file here and a line in `CONTROLLERS`."""
+
+from collections.abc import Mapping
+from typing import Any
+
+from softgauge_estimators.control.base import Controller, Loop, Move, Wiring
+from softgauge_estimators.errors import InputError
+from softgauge_estimators.naming import load_registered
+
+__all__ = ["CONTROLLERS", "Controller", "Loop", "Move", "Wiring", "build_controller"]
+
+CONTROLLERS = {
+    "pid": "softgauge_estimators.control.pid:Pid",
+    "feedforward": "softgauge_estimators.control.pid:FeedforwardOnly",
+    "cascade": "softgauge_estimators.control.cascade:Cascade",
+    "dmc": "softgauge_estimators.control.dmc:Dmc",
+    "scheduled": "softgauge_estimators.control.scheduled:Scheduled",
+    "self_tuning": "softgauge_estimators.control.self_tuning:SelfTuning",
+}
+
+
+def build_controller(table: Mapping[str, Any], wiring: Wiring, place: str = "controller") -> Controller[Any]:
+    """The controller that a table of settings describes. Its `kind` is "pid" unless it says otherwise."""
+    settings = dict(table)
+    try:
+        kind: type[Controller[Any]] = load_registered("controller", settings.pop("kind", "pid"), CONTROLLERS)
+    except InputError as error:
+        raise InputError(f"{place}.kind: {error}") from None
+    return kind(kind.settings_type.parse(settings, place), wiring, place)

@@ -1,0 +1,53 @@
+"""Two PIDs: the outer one moves the set point of an inner one, which moves the actuator."""
+
+from typing import Any
+
+from softgauge_estimators.control.base import UNLIMITED, Controller, Loop, Move, clip
+from softgauge_estimators.control.pid import Pid, PidSettings
+from softgauge_estimators.control.settings import Limits
+from softgauge_estimators.errors import InputError
+
+
+class InnerSettings(PidSettings):
+    controlled: str
+    """The variable of the inner loop. `limits` in this table are those of its set point."""
+
+
+class CascadeSettings(PidSettings):
+    """The PID keys are the outer loop's; its gain is in units of the inner variable per unit of error."""
+
+    inner: InnerSettings
+
+
+class Cascade(Controller[CascadeSettings]):
+    settings_type = CascadeSettings
+
+    def prepare(self) -> None:
+        inner = self.settings.inner
+        if inner.feedforward or inner.max_rate:
+            raise InputError(
+                f"{self.place}.inner: feedforward and max_rate belong in the table above this one"
+            )
+        self.outer = Pid(self.settings, self.wiring)
+        self.inner = Pid(inner, self.wiring._replace(controlled=inner.controlled))
+        self.setpoint_limits: Limits = inner.limits or UNLIMITED
+        self.reads.add(inner.controlled)
+
+    def law(self, memory: Any, loop: Loop, low: float, high: float) -> Move:
+        setpoint, (floor, ceiling) = loop.values[self.settings.inner.controlled], self.setpoint_limits
+        if memory and loop.following:
+            setpoint = memory["setpoint"]
+            # While the actuator is at a limit, the outer loop may not ask for more in that direction.
+            blocked = memory["at_limit"] * self.settings.inner.gain
+            floor, ceiling = setpoint if blocked < 0 else floor, setpoint if blocked > 0 else ceiling
+        outer = self.outer.law(memory and memory["outer"], loop._replace(actuator=setpoint), floor, ceiling)
+        setpoint = clip(outer.output, floor, ceiling)
+        inner = self.inner.law(memory and memory["inner"], loop._replace(setpoint=setpoint), low, high)
+        at_limit = int(inner.output >= high) - int(inner.output <= low)
+        remembered = {
+            "outer": outer.memory,
+            "inner": inner.memory,
+            "setpoint": setpoint,
+            "at_limit": at_limit,
+        }
+        return Move(remembered, inner.output)

@@ -1,0 +1,97 @@
+"""Dynamic matrix control: predict from step responses, plan some moves, and make the first.
+
+The moves minimise |set point - prediction|^2 + move_weight |moves|^2. What the model does not explain of the
+present value is taken to last, which gives integral action.
+"""
+
+from math import ceil
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+from pydantic import Field, PositiveFloat
+from scipy.linalg import toeplitz
+
+from softgauge_estimators.control.base import Controller, Loop, Move
+from softgauge_estimators.control.settings import ControllerSettings, Delay, Gain
+from softgauge_estimators.errors import InputError
+from softgauge_estimators.settings import Duration, Settings
+
+LONGEST_RESPONSE = 5000
+
+
+class StepResponse(Settings):
+    """First order with dead time, as `softgauge identify` reports it."""
+
+    gain: Gain
+    time_constant: Duration
+    dead_time: Delay = 0.0
+
+    def sampled(self, interval: float, count: int) -> NDArray[np.float64]:
+        """The response to a unit step after 1, 2, ... `count` intervals."""
+        elapsed = np.maximum(interval * np.arange(1, count + 1) - self.dead_time, 0.0)
+        return np.asarray(-self.gain * np.expm1(-elapsed / self.time_constant))
+
+
+class DmcSettings(ControllerSettings):
+    process: StepResponse
+    """How the controlled variable answers the manipulated one."""
+    disturbances: dict[str, StepResponse] = Field(default_factory=dict)
+    """How it answers each measured or estimated disturbance."""
+    interval: Duration | None = None
+    """Time between moves, rounded to whole periods. The default is a sixth of the time constant."""
+    horizon: int | None = Field(default=None, ge=1, le=1000)
+    """Intervals predicted. The default covers the dead time and four time constants."""
+    moves: int = Field(default=10, ge=1, le=100)
+    """Moves planned."""
+    move_weight: PositiveFloat | None = None
+    """The cost of a squared move beside a squared error. The default is 3.5 times the gain squared."""
+    preview: bool = False
+    """Act on set-point changes before they come, where they are known."""
+
+
+class Dmc(Controller[DmcSettings]):
+    settings_type = DmcSettings
+
+    def prepare(self) -> None:
+        settings, process, period = self.settings, self.settings.process, self.wiring.period
+        self.every = max(round((settings.interval or process.time_constant / 6) / period), 1)
+        self.interval = self.every * period
+        self.horizon = settings.horizon or ceil(
+            (process.dead_time + 4 * process.time_constant) / self.interval
+        )
+        if self.horizon * self.interval <= process.dead_time:
+            raise InputError(f"{self.place}.horizon: ends within the dead time, so no move would show in it")
+        causes = [process, *settings.disturbances.values()]
+        settled = max(cause.dead_time + 10 * cause.time_constant for cause in causes)
+        length = max(ceil(settled / self.interval), self.horizon + 1)
+        if length > LONGEST_RESPONSE:
+            raise InputError(f"{self.place}.interval: too short for a response that lasts {settled:g} s")
+        self.responses = np.array([cause.sampled(self.interval, length) for cause in causes])
+        moves = min(settings.moves, self.horizon)
+        dynamic = toeplitz(self.responses[0, : self.horizon], np.zeros(moves))
+        weight = settings.move_weight or 3.5 * process.gain**2
+        self.first_move = np.linalg.solve(dynamic.T @ dynamic + weight * np.eye(moves), dynamic.T)[0]
+        self.reads |= set(settings.disturbances)
+
+    def law(self, memory: Any, loop: Loop, low: float, high: float) -> Move:
+        if memory and memory["wait"]:
+            target = memory["target"] if loop.following else loop.actuator + memory["move"]
+            return Move({**memory, "wait": memory["wait"] - 1, "target": target}, target)
+        causes = [loop.actuator, *(loop.values[name] for name in self.settings.disturbances)]
+        # `course` is the model's output now and at each interval ahead, if nothing moves again.
+        course, move = np.zeros(self.responses.shape[1]), 0.0
+        if memory:
+            made, *disturbed = np.subtract(causes, memory["causes"])
+            course = np.append(memory["course"][1:], memory["course"][-1]) + made * self.responses[0]
+            course[1:] += disturbed @ self.responses[1:, :-1]
+            prediction = loop.values[self.wiring.controlled] + course[1 : self.horizon + 1] - course[0]
+            move = float(self.first_move @ (self._setpoints(loop) - prediction))
+        target = loop.actuator + move
+        remembered = {"course": course.tolist(), "causes": causes, "move": move, "target": target}
+        return Move({**remembered, "wait": self.every - 1}, target)
+
+    def _setpoints(self, loop: Loop) -> NDArray[np.float64]:
+        if self.settings.preview and loop.preview:
+            return np.array([loop.preview(self.interval * (ahead + 1)) for ahead in range(self.horizon)])
+        return np.full(self.horizon, loop.setpoint)

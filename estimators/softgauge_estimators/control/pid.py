@@ -1,0 +1,74 @@
+"""PID in the ideal form: gain (e + integral(e) / reset_time + derivative_time de/dt), e = set point - y."""
+
+from typing import Any, Literal
+
+from pydantic import PositiveFloat
+
+from softgauge_estimators.control.base import Controller, Loop, Move, clip
+from softgauge_estimators.control.settings import ControllerSettings, Delay, Gain, TransferSettings
+from softgauge_estimators.errors import InputError
+from softgauge_estimators.settings import Duration
+
+
+class PidSettings(TransferSettings):
+    gain: Gain
+    """Output per unit of error. It has the sign of the process gain."""
+    reset_time: Duration | None = None
+    """Leave it out for no integral action."""
+    derivative_time: Delay = 0.0
+    derivative_on: Literal["measurement", "error"] = "measurement"
+    derivative_filter: PositiveFloat = 10.0
+    """The derivative is filtered over `derivative_time` divided by this."""
+    anti_windup: Literal["freeze", "track"] = "freeze"
+    """At a limit the integral stops, or it goes on following the limited output with the reset time."""
+
+
+class Pid(Controller[PidSettings]):
+    settings_type = PidSettings
+
+    def law(self, memory: Any, loop: Loop, low: float, high: float) -> Move:
+        settings, value = self.settings, loop.values[self.wiring.controlled]
+        error = loop.setpoint - value
+        watched = error if settings.derivative_on == "error" else -value
+        derivative = 0.0
+        if memory and settings.derivative_time:
+            lag = settings.derivative_time / settings.derivative_filter
+            change = settings.gain * settings.derivative_time * (watched - memory["watched"])
+            derivative = (lag * memory["derivative"] + change) / (lag + loop.dt)
+        direct = settings.gain * error + derivative
+        remembered = {"watched": watched, "derivative": derivative}
+
+        if settings.reset_time is None:
+            bias = memory["bias"] if memory and loop.following else loop.actuator
+            offset, output = self.hand_over(
+                memory and memory["offset"], bias + direct, loop, settings.transfer
+            )
+            return Move({**remembered, "bias": bias, "offset": offset}, output)
+
+        if memory is None:
+            integral = loop.actuator - direct
+        else:
+            integral = memory["integral"] + loop.actuator - memory["output" if loop.following else "wanted"]
+        wanted = integral + direct
+        output = clip(wanted, low, high)
+        growth = settings.gain * error
+        if settings.anti_windup == "track":
+            growth += output - wanted
+        elif growth * (wanted - output) > 0:
+            growth = 0.0
+        integral += growth * loop.dt / settings.reset_time
+        return Move({**remembered, "integral": integral, "wanted": wanted, "output": output}, output)
+
+
+class FeedforwardOnly(Controller[ControllerSettings]):
+    """No feedback: the output moves only by its `feedforward` terms."""
+
+    settings_type = ControllerSettings
+
+    def prepare(self) -> None:
+        if not self.settings.feedforward:
+            raise InputError(f"{self.place}.feedforward: is required")
+
+    def law(self, memory: Any, loop: Loop, low: float, high: float) -> Move:
+        bias = memory if memory is not None and loop.following else loop.actuator
+        return Move(bias, bias)
