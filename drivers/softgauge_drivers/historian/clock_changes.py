@@ -1,0 +1,86 @@
+"""From what a wall clock showed to a time axis that only runs forward."""
+
+import numpy as np
+import polars as pl
+
+from softgauge_drivers.historian.numbers import Floats
+from softgauge_drivers.historian.time_form import TimeForm
+from softgauge_estimators.errors import InputError
+
+_PIECE = 1_000_000
+
+
+def place_times(times: Floats, form: TimeForm, place: str, notes: list[str]) -> None:
+    """Correct, in place, the times of one tag in the order in which the file gave them."""
+    if len(times) > 1 and np.count_nonzero(times[1:] < times[:-1]) > len(times) / 2:
+        times = times[::-1]  # newest first
+    if form.unit == "clock":
+        times[1:] += 86400 * np.cumsum(np.diff(times) < -43200)
+    elif form.is_local:
+        _look_for_changes(times, form, place, notes)
+    elif form.timezone and not form.suffix and form.unit in ("stamp", "excel"):
+        _to_utc(times, form, place, notes)
+
+
+def _look_for_changes(times: Floats, form: TimeForm, place: str, notes: list[str]) -> None:
+    steps = np.diff(times)
+    usual = float(np.median(steps[:10_000])) if len(steps) else 0.0
+    if not 0 < usual <= 3600:
+        return
+    odd = np.flatnonzero((steps < usual - 1800) | (steps > usual + 1800))
+    for index in odd[abs(abs(steps[odd] - usual) - 3600) <= usual / 2][:1000]:
+        after = form.wall_clock([times[index + 1]])[0]
+        if after.weekday() != 6 or after.hour > 4:  # clocks change early on a Sunday
+            continue
+        when = form.text(times[index + 1])
+        if steps[index] < usual and after.month in (3, 4, 9, 10, 11):
+            raise InputError(
+                f"{place}: the clock goes back an hour at {when}, as at the end of summer time. Name the zone "
+                "with --timezone, such as Europe/Berlin, or UTC if the clock did not change"
+            )
+        if after.month in (3, 4, 9, 10):
+            notes.append(f"an hour is missing before {when}; if summer time began then, give --timezone")
+
+
+def _to_utc(times: Floats, form: TimeForm, place: str, notes: list[str]) -> None:
+    as_written = TimeForm(form.unit, True, form.pattern, digits=form.digits)
+    twice, shifts = [], []
+    for start in range(0, len(times), _PIECE):
+        piece = times[start : start + _PIECE]
+        stamps = as_written.wall_clock(piece)
+        early, late = (
+            stamps.dt.replace_time_zone(form.timezone, ambiguous=which, non_existent="null")
+            .dt.epoch("us")
+            .cast(pl.Float64)
+            .to_numpy()
+            / 1e6
+            for which in ("earliest", "latest")
+        )
+        if np.isnan(early).any():
+            raise InputError(
+                f"{place}: {as_written.text(piece[np.isnan(early)][0])} does not exist in {form.timezone}, "
+                "whose clocks skip that hour. Is --timezone right?"
+            )
+        repeated = np.flatnonzero(early != late)
+        twice.append(start + repeated)
+        shifts.append((late - early)[repeated])
+        piece[:] = early
+    if not twice:
+        return
+    rows, shift = np.concatenate(twice), np.concatenate(shifts)
+    nights = np.round((times[rows] - times[rows[:1]]) / 86400 / 30)
+    for night in np.unique(nights):
+        hour = rows[nights == night]
+        steps, when = np.diff(times[hour]), form.text(times[hour[0]])
+        turns = np.flatnonzero(steps < 0 if (steps < 0).any() else steps == 0)
+        if len(turns) > 1:
+            raise InputError(
+                f"{place}: the hour around {when} happens twice in {form.timezone}, and the order of the rows "
+                "does not tell which is which. Export the data in the order of time, or in UTC"
+            )
+        if len(turns):
+            times[hour[turns[0] + 1 :]] += shift[nights == night][0]
+        elif hour[0] == 0 and hour[-1] + 1 < len(times):  # the data begins here and runs on
+            times[hour] += shift[nights == night][0]
+        else:
+            notes.append(f"{when} happens twice in {form.timezone}; taken as the first")

@@ -1,0 +1,139 @@
+"""The values of one tag over time. A long series lives in a temporary file and is read in blocks."""
+
+import copy
+import tempfile
+import weakref
+from collections.abc import Iterator
+from functools import cached_property
+from math import inf
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from softgauge_estimators.readings import Quality
+from softgauge_estimators.units import Conversion
+
+POINT = np.dtype([("time", "f8"), ("value", "f8"), ("verdict", "u2")])
+Points = NDArray[np.void]
+BLOCK_POINTS = 50_000
+_BYTES_IN_MEMORY = 4_000_000
+_MOST_VERDICTS = 60_000
+
+
+class Verdict(NamedTuple):
+    quality: Quality
+    reason: str | None
+
+
+class Verdicts(list[Verdict]):
+    """The verdicts that points refer to by position. The first is "good"."""
+
+    def __init__(self) -> None:
+        super().__init__([Verdict(Quality.GOOD, None), Verdict(Quality.BAD, "not a number")])
+        self._codes = {verdict: code for code, verdict in enumerate(self)}
+
+    def code(self, quality: Quality, reason: str | None) -> int:
+        verdict = Verdict(quality, reason)
+        if verdict not in self._codes and len(self) < _MOST_VERDICTS:
+            self._codes[verdict] = len(self)
+            self.append(verdict)
+        return self._codes.get(verdict, 1)
+
+
+class Spool:
+    """Points that are written once and read many times."""
+
+    def __init__(self) -> None:
+        self._file = tempfile.SpooledTemporaryFile(_BYTES_IN_MEMORY)  # noqa: SIM115
+        self.size = 0
+        weakref.finalize(self, self._file.close)
+
+    def write(self, points: Points, start: int | None = None) -> None:
+        """Append, or replace everything from `start` on."""
+        start = self.size if start is None else start
+        self._file.seek(start * POINT.itemsize)
+        for first in range(0, len(points), BLOCK_POINTS):
+            self._file.write(points[first : first + BLOCK_POINTS].tobytes())
+        self.size = start + len(points)
+
+    def read(self, start: int = 0, count: int | None = None) -> Points:
+        points = np.empty(min(self.size - start, self.size if count is None else count), POINT)
+        self._file.seek(start * POINT.itemsize)
+        self._file.readinto(points.view(np.uint8).data)
+        return points
+
+
+class Series:
+    """Sorted by time, with one point at any time. A bad point has the value NaN."""
+
+    def __init__(self, title: str, unit: str | None, points: Points, verdicts: Verdicts) -> None:
+        self.title = title
+        """What the file calls it."""
+        self.unit = unit
+        """What the file says its unit is."""
+        self.verdicts, self._spool, self._conversion = verdicts, Spool(), Conversion()
+        self._spool.write(points)
+        times = points["time"]
+        self.start, self.end = (float(times[0]), float(times[-1])) if len(times) else (inf, -inf)
+        steps = np.diff(times)
+        self.spacing = float(np.median(steps[:: len(steps) // 100_000 + 1])) if len(steps) else inf
+        """The usual time between points."""
+        self.gaps = [
+            (float(times[i]), float(times[i + 1])) for i in np.flatnonzero(steps > 20 * self.spacing)
+        ]
+        """The times before and after each long silence."""
+
+    def __len__(self) -> int:
+        return self._spool.size
+
+    def converted(self, conversion: Conversion, unit: str) -> "Series":
+        other = copy.copy(self)
+        other.__dict__.pop("points", None)
+        other.unit = unit
+        other._conversion = Conversion(
+            self._conversion.scale * conversion.scale, conversion(self._conversion.offset)
+        )
+        return other
+
+    def blocks(self) -> Iterator[Points]:
+        for start in range(0, len(self), BLOCK_POINTS):
+            yield self._read(start, BLOCK_POINTS)
+
+    @cached_property
+    def points(self) -> Points:
+        """All of them at once, in memory."""
+        return self._read(0, len(self))
+
+    @property
+    def times(self) -> NDArray[np.float64]:
+        return self.points["time"]
+
+    @property
+    def values(self) -> NDArray[np.float64]:
+        return self.points["value"]
+
+    def _read(self, start: int, count: int) -> Points:
+        points = self._spool.read(start, count)
+        if self._conversion != Conversion():
+            points["value"] = points["value"] * self._conversion.scale + self._conversion.offset
+        return points
+
+
+class Cursor:
+    """Walks forward through a series, holding little of it."""
+
+    def __init__(self, series: Series) -> None:
+        self._blocks = series.blocks()
+        self._held = np.array([(-inf, np.nan, 1)], POINT)
+
+    def latest(self, times: NDArray[np.float64]) -> Points:
+        """The last point at or before each of these rising times; before the first, one at minus infinity."""
+        found, done = np.empty(len(times), POINT), 0
+        while True:
+            known = np.ascontiguousarray(self._held["time"])
+            found[done:] = self._held[np.searchsorted(known, times[done:], "right") - 1]
+            done = max(done, int(np.searchsorted(times, known[-1], "right")))
+            if done == len(times) or (block := next(self._blocks, None)) is None:
+                return found
+            self._held = np.concatenate([self._held[-1:], block])

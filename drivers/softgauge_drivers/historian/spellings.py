@@ -1,0 +1,90 @@
+"""The ways in which one number or one date is written."""
+
+import re
+import unicodedata
+from functools import lru_cache
+from math import isfinite
+from typing import NamedTuple
+
+CLOCK = re.compile(r"(\d+):(\d\d)(?::(\d\d(?:[.,]\d+)?))?(?: ?([AaPp])[Mm])?")
+TWO_WAY_NUMBER = r"^[-+−(]?[1-9]\d{0,2}[.,]\d{3}[-)]?$"
+"""1,234 or 1.234: a thousand, or one and a bit."""
+_NUMBERS = {
+    mark: re.compile(
+        rf"[-+]?(?:(?:\d+|[1-9]\d{{0,2}}(?:[{group}' ’]\d{{3}})+)(?:[{mark}]\d*)?|[{mark}]\d+)(?:[eE][-+]?\d+)?"
+    )
+    for mark, group in (".,", ",.")
+}
+_STAMP = re.compile(
+    r"""(?P<weekday>(?:Mon|Tue|Wed|Thu|Fri|Sat|Sun)[a-z]*,?\ )?
+    (?: (?P<a>\d{1,4})(?P<s1>[-/.]|\.?\ )(?P<b>\d{1,2}|[a-z]{3,9})(?P<s2>[-/.]|[.,]?\ )(?P<c>\d{1,4})
+      | (?P<month>[a-z]{3,9})\ \d{1,2}(?P<comma>,?)\ \d{4}
+      | (?P<compact>(?:19|20)\d\d[01]\d[0-3]\d)(?=[T\ _]|\d{6}$) )
+    (?: (?P<gap>T|_|,?\ +|\ -\ |(?<=\d{8}))
+        (?P<clock>\d{1,2}:\d\d(?::\d\d)?|\d{6}|\d\d[-.]\d\d[-.]\d\d)(?P<fraction>[.,]\d+)?
+        (?P<half>\ ?[ap]m)? (?P<zone>\ ?(?:Z|UTC|GMT|[-+]\d\d(?::?\d\d)?))? )?""",
+    re.VERBOSE | re.IGNORECASE,
+)
+_FIELDS = {"d": "%d", "m": "%m"}
+
+
+class StampSpelling(NamedTuple):
+    dates: dict[str, str]
+    """The format of the date for each order of its fields that is possible; "" if it shows its order."""
+    clock: str
+    """The format of what follows the date, up to the zone."""
+    zone: str
+    """The zone as it is written, or nothing."""
+
+
+@lru_cache(maxsize=4096)
+def number(text: str, mark: str) -> float | None:
+    """A finite number, if the text is one when `mark` is the decimal mark."""
+    plain = unicodedata.normalize("NFKC", text).replace("−", "-").replace("–", "-")
+    if negative := re.fullmatch(r"\((.*)\)|(.*\d)-", plain):
+        plain = "-" + (negative[1] or negative[2] or "")
+    if not _NUMBERS[mark].fullmatch(plain):
+        return None
+    value = float(re.sub(rf"[^-+\deE{mark}]", "", plain).replace(",", "."))
+    return value if isfinite(value) else None
+
+
+def is_number(text: str) -> bool:
+    return number(text, ".") is not None or number(text, ",") is not None
+
+
+def stamp_spelling(text: str) -> StampSpelling | None:
+    """How a date, with or without a time of day, is written; None if the text is not one."""
+    match = _STAMP.fullmatch(text.replace("\u202f", " "))
+    dates = _date_formats(match) if match else {}
+    if not match or not dates:
+        return None
+    weekday = re.sub(r"\w+", lambda day: "%a" if len(day[0]) == 3 else "%A", match["weekday"] or "")
+    clock = ""
+    if match["clock"]:
+        parts = iter(["%I" if match["half"] else "%H", "%M", "%S"])
+        clock = match["gap"] + re.sub(r"\d\d?", lambda _: next(parts), match["clock"])
+        clock += ("%.f" if "%S" in clock else "") + re.sub(r"\w+", "%p", match["half"] or "")
+    return StampSpelling({order: weekday + date for order, date in dates.items()}, clock, match["zone"] or "")
+
+
+def _date_formats(match: re.Match[str]) -> dict[str, str]:
+    if match["compact"]:
+        return {"": "%Y%m%d"}
+    if match["month"]:
+        return {"": f"{_month(match['month'])} %d{match['comma']} %Y"}
+    first, middle, last, before, after = match.group("a", "b", "c", "s1", "s2")
+    year = "%Y" if 4 in (len(first), len(last)) else "%y"
+    if middle.isalpha():
+        outer = (year, "%d") if len(first) == 4 else ("%d", year)
+        return {"": f"{outer[0]}{before}{_month(middle)}{after}{outer[1]}"}
+    if before != after or before == " " or len(first) == 3 or len(last) == 3:
+        return {}
+    if len(first) == 4:
+        return {"": before.join(["%Y", "%m", "%d"])}
+    orders = ["dmy", "mdy"] * (len(last) > 1) + ["ymd"] * (len(first) == 2 and len(last) < 3)
+    return {order: before.join(_FIELDS.get(field, year) for field in order) for order in orders}
+
+
+def _month(name: str) -> str:
+    return "%b" if len(name) == 3 else "%B"

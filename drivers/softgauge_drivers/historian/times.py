@@ -1,0 +1,231 @@
+"""Reading a column of times: numbers, times of day or dates."""
+
+import re
+from dataclasses import replace
+
+import numpy as np
+import polars as pl
+
+from softgauge_drivers.historian.names import key
+from softgauge_drivers.historian.numbers import Floats, NumberReader
+from softgauge_drivers.historian.spellings import CLOCK, is_number, stamp_spelling
+from softgauge_drivers.historian.table import Table, cell
+from softgauge_drivers.historian.time_form import EXCEL_DAY_OF_1970, SECONDS, TimeForm
+from softgauge_estimators.errors import InputError
+
+_UNIT_WORDS = {
+    "ns": "ns", "us": "us|μs", "ms": "ms|msec|millis|milliseconds", "s": "s|secs?|seconds?",
+    "min": "mins?|minutes?", "h": "h|hrs?|hours?", "d": "d|days?",
+}  # fmt: skip
+_ORDER_WORDS = {"dmy": "day first", "mdy": "month first", "ymd": "year first"}
+_DESCRIPTIONS = {"excel": "spreadsheet days", "clock": "hours and minutes"}
+
+
+def kind_of(texts: list[str]) -> str | None:
+    """What most of these cells are: "stamp", "date", "clock" or "number"."""
+    kinds = [_kind(text) for text in texts[:40]]
+    if "stamp" in kinds:  # spreadsheets write midnight as a bare date
+        kinds = ["stamp" if kind == "date" else kind for kind in kinds]
+    return max(kinds, key=kinds.count, default=None)
+
+
+def _kind(text: str) -> str | None:
+    if spelling := stamp_spelling(text):
+        return "stamp" if spelling.clock else "date"
+    return "clock" if CLOCK.fullmatch(text) else "number" if is_number(text) else None
+
+
+class TimeReader:
+    """Gives seconds. Local times are read as if they were UTC: `clock_changes` places them afterwards."""
+
+    def __init__(self, table: Table, columns: list[int], milliseconds: int | None = None) -> None:
+        """`columns` is one column, or the date and the time of day. `milliseconds` is a column to add."""
+        self.table, self.columns, self.milliseconds = table, columns, milliseconds
+        self.title = " + ".join(table.titles[column] for column in columns)
+        self._numbers = NumberReader(table)
+        self._order: str | None = table.settings.date_order
+        self._orders_seen = False
+        self._scale = 1.0
+        kind = kind_of(table.sample(columns[0]))
+        self.form = TimeForm("stamp", True, timezone=table.settings.timezone)
+        if kind == "clock":
+            self.form = TimeForm("clock")
+        elif kind == "number":
+            self.form = self._number_form()
+
+    @property
+    def description(self) -> str:
+        form = self.form
+        if form.unit != "stamp":
+            since = " since 1970" if form.dated and form.unit in SECONDS else ""
+            return f"time in {self.title!r} as {_DESCRIPTIONS.get(form.unit, form.unit)}{since}"
+        order = f", {_ORDER_WORDS[self._order]}" if self._order and self._orders_seen else ""
+        zone = f", in {form.timezone}" if form.timezone and not form.suffix else ""
+        return f"dates in {self.title!r}{order}{zone}"
+
+    def texts(self, block: pl.DataFrame) -> pl.Series:
+        texts = cell(block, self.columns[0])
+        if len(self.columns) > 1:
+            texts = texts.str.strip_suffix(" 00:00:00") + " " + cell(block, self.columns[1])
+            return texts.set(cell(block, self.columns[1]) == "", "")
+        return texts
+
+    def parse(self, block: pl.DataFrame) -> Floats:
+        """NaN where the time cannot be read."""
+        if self.form.unit == "stamp":
+            seconds = self._stamps(block, None)
+        elif self.form.unit == "clock":
+            seconds = _clock_seconds(self.texts(block))
+        else:
+            seconds = self._counted(self._numbers.parse(block, self.columns[0]).values * self._scale)
+        if self.milliseconds is not None:
+            seconds = seconds + np.nan_to_num(self._numbers.parse(block, self.milliseconds).values) / 1000
+            self.form = replace(self.form, digits=3)
+        return seconds
+
+    def _counted(self, counts: Floats) -> Floats:
+        if self.form.unit != "excel":
+            scale = SECONDS[self.form.unit]
+            return np.round(counts * scale, 3 if scale > 1 else 6)
+        seconds = (counts - EXCEL_DAY_OF_1970) * 86400
+        whole = np.round(seconds)
+        return np.round(seconds, 3) if (abs(seconds - whole) > 0.05).any() else whole
+
+    def _number_form(self) -> TimeForm:
+        table, column = self.table, self.columns[0]
+        counts = self._numbers.parse(next(table.preview()).head(1000), column).values
+        counts = np.unique(counts[np.isfinite(counts)])
+        unit = table.settings.time_unit or self._stated_unit()
+        if key(self.title) == "time_ms" and table.titled("varname") is not None:  # WinCC: days times 1e6
+            unit, self._scale = "excel", 1e-6
+        middle = float(np.median(counts))
+        if unit is None and 30_000 < middle < 70_000:
+            unit = self._days_or_seconds(counts)
+        if unit is None:
+            unit = next((each for each in ("ms", "us", "ns") if 5e8 < middle * SECONDS[each] < 4e9), "s")
+        dated = unit == "excel" or 5e8 < middle * SECONDS[unit] < 4e9
+        return TimeForm(unit, dated, timezone=table.settings.timezone)
+
+    def _stated_unit(self) -> str | None:
+        written = self.table.units[self.columns[0]]
+        for text in (key(written or ""), key(self.title).rpartition("_")[2]):
+            for unit, words in _UNIT_WORDS.items():
+                if re.fullmatch(words, text):
+                    return unit
+        if written and written not in ("-", "UTC"):
+            raise InputError(f"{self.table.path}: {written!r} is not a known unit of time; give --time-unit")
+        return None
+
+    def _days_or_seconds(self, counts: Floats) -> str:
+        """Numbers around 45000 are the spreadsheet days of our years, but also seconds around noon."""
+        step = float(np.median(np.diff(counts))) if len(counts) > 1 else 1.0
+        if step >= 1 and not re.search("date|datum", key(self.title)):
+            return "s"
+        seconds = counts * 86400
+        if step >= 1 or (abs(np.round(counts, 3) - counts).max() > 1e-9 and (step < 1e-3 or _whole(seconds))):
+            return "excel"
+        raise InputError(
+            f"{self.table.place(self.table.first_line)}: the time {counts[0]:.10g} is ambiguous: it may count "
+            "seconds or spreadsheet days. Give --time-unit s or --time-unit excel"
+        )
+
+    def _stamps(self, block: pl.DataFrame, trial: str | None) -> Floats:
+        """Each spelling in the block is recognised on one cell and then applied to all that remain."""
+        texts = self.texts(block)
+        seconds = np.full(len(texts), np.nan)
+        waiting = np.flatnonzero(texts.str.contains(r"\d").to_numpy())
+        for _ in range(40):
+            if not len(waiting):
+                break
+            first = texts[int(waiting[0])]
+            spelling = stamp_spelling(first)
+            date = spelling and self._date_format(
+                spelling.dates, trial, block["line"][int(waiting[0])], first
+            )
+            if spelling and date:
+                found = _read(texts.gather(waiting), date + spelling.clock, spelling.zone)
+                seconds[waiting] = found
+                if not trial and np.isfinite(found[0]):
+                    self._adopt(date + spelling.clock, spelling.zone, first, block["line"][int(waiting[0])])
+                waiting = waiting[1:][np.isnan(found[1:])]
+            else:  # drop everything of this shape at once
+                shapes = texts.gather(waiting).str.replace_all(r"\d", "0")
+                waiting = waiting[(shapes != shapes[0]).to_numpy()]
+        return seconds
+
+    def _adopt(self, pattern: str, zone: str, text: str, line: int) -> None:
+        form = self.form
+        if form.pattern and bool(zone) != bool(form.suffix):
+            raise InputError(
+                f"{self.table.place(line)}: {text!r} has {'a' if zone else 'no'} time zone, unlike the rows before"
+            )
+        if len(pattern) > len(form.pattern):
+            fraction = (
+                re.search(r"\d[:\d]\d\d[.,](\d+)\D*(?:[-+][\d:]+)?$", text) if "%S" in pattern else None
+            )
+            digits = 0 if not fraction or ":" not in text else 3 if len(fraction[1]) <= 3 else 6
+            self.form = replace(form, pattern=pattern, suffix=form.suffix or zone, digits=digits)
+
+    def _date_format(self, dates: dict[str, str], trial: str | None, line: int, text: str) -> str | None:
+        if "" in dates:
+            return dates[""]
+        if trial:
+            return dates.get(trial)
+        self._orders_seen = True
+        self._order = self._order or self._settle_order(dates, line, text)
+        return dates.get(self._order)
+
+    def _settle_order(self, dates: dict[str, str], line: int, text: str) -> str:
+        """Read on until only one order of day and month makes dates of all rows."""
+        dotted = "." in next(iter(dates.values()))
+        readings: dict[str, Floats] = {
+            order: np.empty(0) for order in dates if not (dotted and order == "ymd")
+        }
+        for block in self.table.preview():
+            found = {order: self._stamps(block, order) for order in readings}
+            most = max(np.isfinite(seconds).sum() for seconds in found.values())
+            readings = {
+                order: np.union1d(readings[order], seconds[np.isfinite(seconds)] // 3600)
+                for order, seconds in found.items()
+                if np.isfinite(seconds).sum() == most
+            }
+            if len(readings) == 1:
+                break
+        first = next(iter(readings))
+        if dotted or all(np.array_equal(hours, readings[first]) for hours in readings.values()):
+            return first  # nobody writes month.day.year
+        # A log that runs through midnight is seamless in one order, and leaps by a month in the others.
+        leaps = {order: np.diff(hours).max(initial=0) for order, hours in readings.items()}
+        seamless = [order for order, leap in leaps.items() if leap < 12]
+        if len(seamless) == 1 and sorted(leaps.values())[1] > 27 * 24:
+            return seamless[0]
+        raise InputError(
+            f"{self.table.place(line)}: the date {text!r} is ambiguous: it may be "
+            f"{' or '.join(_ORDER_WORDS[order] for order in readings)}. "
+            f"Give {' or '.join(f'--date-order {order}' for order in readings)}"
+        )
+
+
+def _whole(seconds: Floats) -> bool:
+    return bool(abs(seconds - np.round(seconds)).max() < 0.05)
+
+
+def _read(texts: pl.Series, pattern: str, zone: str) -> Floats:
+    if "%S" in pattern and texts.str.contains(",", literal=True).any():
+        texts = texts.str.replace(r"(:\d\d),(\d)", "${1}.${2}")
+    if "%p" in pattern:
+        texts = texts.str.replace("\u202f", " ", literal=True)
+    if zone:
+        pattern += zone if zone.strip().isalpha() else " " * zone.startswith(" ") + "%#z"
+    stamps = texts.str.to_datetime(pattern, time_unit="us", strict=False, cache=False)
+    seconds: Floats = stamps.dt.epoch("us").cast(pl.Float64).to_numpy() / 1e6
+    return np.where(abs(seconds) < 1e10, seconds, np.nan)  # %Y would take the year 13 as written
+
+
+def _clock_seconds(texts: pl.Series) -> Floats:
+    parts = texts.str.replace(",", ".").str.extract_groups(f"^{CLOCK.pattern}$").struct.unnest()
+    hours, minutes, seconds = (parts[name].cast(pl.Float64).to_numpy() for name in "123")
+    half = parts["4"].str.to_lowercase().fill_null("").to_numpy()
+    hours = np.where(half == "", hours, hours % 12 + 12 * (half == "p"))
+    total: Floats = hours * 3600 + minutes * 60 + np.nan_to_num(seconds)
+    return total
