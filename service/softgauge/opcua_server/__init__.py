@@ -1,0 +1,1 @@
+"""Our OPC UA server, which publishes the estimates. Its settings load without the protocol library."""

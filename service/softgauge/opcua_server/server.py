@@ -1,0 +1,165 @@
+"""The publisher that the service talks to."""
+
+import asyncio
+import os
+import socket
+import time
+from collections import Counter
+from collections.abc import Callable, Sequence
+from contextlib import AsyncExitStack, suppress
+from pathlib import Path
+from typing import Any, Self
+
+from asyncua import ua
+
+from softgauge.opcua_server.access import AllowList, stored_identity, warn_about
+from softgauge.opcua_server.connections import Listener
+from softgauge.opcua_server.core import build_core, stop_core
+from softgauge.opcua_server.history import History, HistoryReader, RecentHistory
+from softgauge.opcua_server.nodes import declare_sensor, node_names
+from softgauge.opcua_server.settings import OpcUaServerSettings, split_address
+from softgauge.opcua_server.state import SensorState
+from softgauge_drivers.opcua.certificates import Identity
+from softgauge_estimators.errors import InputError, OperationError
+from softgauge_estimators.sensor.results import Result, Variable
+
+_WATCH_INTERVAL = 0.25
+_VALUES_PER_TURN = 200
+
+
+class OpcUaServer:
+    """Add the sensors, start it, then `publish` each step. Building it checks the files and opens nothing."""
+
+    def __init__(
+        self,
+        settings: OpcUaServerSettings,
+        folder: Path,
+        state_dir: Path,
+        history: History | None = None,
+        clock: Callable[[], float] = time.monotonic,
+    ) -> None:
+        """Paths in `settings` are relative to `folder`. Without `history`, recent steps stay in memory."""
+        self.settings, self._own_folder = settings, state_dir / "opcua"
+        self.url = f"opc.tcp://{settings.advertise or settings.listen}"
+        self.certificate_expiry: float | None = None
+        """Unix time, once started with security."""
+        self._history, self._clock = history, clock
+        self._recent: RecentHistory | None = None
+        self._sensors: dict[str, SensorState] = {}
+        self._names: set[str] = set()
+        self._changed: dict[SensorState, None] = {}
+        self._news = asyncio.Event()
+        self._exit = AsyncExitStack()
+        self._allow_list: AllowList | None = None
+        self._identity: Identity | None = None
+        if settings.clients:
+            self._allow_list = AllowList(folder / settings.clients, self._own_folder / "rejected")
+        if settings.certificate and settings.private_key:
+            files = folder / settings.certificate, folder / settings.private_key
+            self._identity = Identity.load(*files, "opcua.certificate")
+            self._identity.application_uri("opcua.certificate")
+
+    def add_sensor(self, name: str, variables: Sequence[Variable], period: float) -> None:
+        """`period` is in seconds of the clock. Three periods and a second of silence turn the values bad."""
+        names = Counter(node_names(name, variables))
+        if taken := [each for each, count in names.items() if count > 1 or each in self._names]:
+            raise InputError(
+                f"sensors.{name}: the OPC UA node {taken[0]!r} would mean two things; rename one"
+            )
+        self._names.update(names)
+        self._sensors[name] = SensorState(name, variables, period)
+
+    def publish(self, sensor: str, result: Result, wall_time: float) -> None:
+        """Never waits. `wall_time` is the Unix time of the step."""
+        state = self._sensors[sensor]
+        state.show(result, wall_time, self._clock())
+        self._announce(state)
+        if self._recent:
+            self._recent.add(sensor, result, wall_time)
+
+    async def start(self) -> None:
+        async with AsyncExitStack() as stack:
+            listening = stack.enter_context(_bind(self.settings.listen))
+            if not self.settings.advertise:  # port 0 has become a real one
+                self.url = f"{self.url.rpartition(':')[0]}:{listening.getsockname()[1]}"
+            if self.settings.security != "none":
+                self._identity = self._identity or stored_identity(self.settings, self._own_folder)
+                self.certificate_expiry = self._identity.certificate.not_valid_after_utc.timestamp()
+                warn_about(self._identity, self.settings)
+            core = await build_core(self.settings, self._identity, self.url)
+            stack.push_async_callback(stop_core, core)
+            for state in self._sensors.values():
+                declare_sensor(core.iserver.nodes, state)
+                await asyncio.sleep(0)
+            history = self._history
+            if history is None:
+                history = self._recent = RecentHistory(self._sensors)
+            core.iserver.history_manager = HistoryReader(self._sensors, history)
+            await stack.enter_async_context(Listener(core, listening, self._allow_list))
+            stack.push_async_callback(self._say_goodbye, core.iserver.subscription_service)
+            stack.callback(asyncio.create_task(self._keep_current(), name="opcua server").cancel)
+            self._exit = stack.pop_all()
+
+    async def stop(self) -> None:
+        """Tell subscribers that the values are out of service, then close."""
+        await self._exit.aclose()
+
+    async def __aenter__(self) -> Self:
+        await self.start()
+        return self
+
+    async def __aexit__(self, *_: object) -> None:
+        await self.stop()
+
+    def _announce(self, state: SensorState) -> None:
+        if state.visited:
+            self._changed[state] = None
+            self._news.set()
+
+    async def _keep_current(self) -> None:
+        watched = 0.0
+        while True:
+            with suppress(TimeoutError):
+                async with asyncio.timeout(_WATCH_INTERVAL):
+                    await self._news.wait()
+            self._news.clear()
+            if time.monotonic() - watched >= _WATCH_INTERVAL:
+                watched, now = time.monotonic(), self._clock()
+                for state in self._sensors.values():
+                    if now > state.deadline:
+                        state.withdraw(ua.StatusCodes.BadTimeout, "the sensor has stopped stepping")
+                        self._announce(state)
+            await self._notify()
+
+    async def _notify(self) -> None:
+        """Queue the newest values for those who subscribe to them, giving way to the sensors in between."""
+        changed, self._changed, count = self._changed, {}, 0
+        for state in changed:
+            for attribute in state.visited:
+                if attribute.datachange_callbacks:
+                    value, count = attribute.value_callback(None, None), count + 1
+                    for handle, notify in attribute.datachange_callbacks.items():
+                        await notify(handle, value)
+            if count > _VALUES_PER_TURN:
+                count = 0
+                await asyncio.sleep(0)
+
+    async def _say_goodbye(self, subscriptions: Any) -> None:
+        for state in self._sensors.values():
+            state.withdraw(ua.StatusCodes.BadOutOfService, "the service has stopped")
+            self._announce(state)
+        await self._notify()
+        await subscriptions.flush()
+        if subscriptions.subscriptions:
+            await asyncio.sleep(0.2)  # for a client whose next publish request is still on its way
+
+
+def _bind(address: str) -> socket.socket:
+    try:
+        family, *_, where = socket.getaddrinfo(*split_address(address), type=socket.SOCK_STREAM)[0]
+        if address.startswith("localhost:"):  # may resolve to ::1 first, where few clients look
+            family, where = socket.AF_INET, ("127.0.0.1", where[1])
+        return socket.create_server(where, family=family)
+    except OSError as error:
+        cause = os.strerror(error.errno) if error.errno and error.errno > 0 else error.strerror
+        raise OperationError(f"the OPC UA server cannot listen on {address}: {cause}") from None
