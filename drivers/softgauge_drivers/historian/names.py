@@ -6,6 +6,7 @@ from collections.abc import Iterable
 from functools import lru_cache
 
 from softgauge_estimators.errors import InputError
+from softgauge_estimators.units import parse_unit
 
 _WITH_UNIT = re.compile(r"(.*\S)\s*\[([^\[\]]*)\]|(.*\S)\s*\((.*)\)")
 _SPELLINGS = {
@@ -32,6 +33,13 @@ def usual_spelling(unit: str) -> str:
     """A logger's way of writing a unit as the unit library knows it: there, C is coulomb."""
     plain = unicodedata.normalize("NFKC", unit.replace("²", "^2").replace("³", "^3")).strip()
     return _SPELLINGS.get(plain.casefold(), plain)
+
+
+def is_unit(text: str) -> bool:
+    try:
+        return bool(text) and parse_unit(usual_spelling(text)) is not None
+    except InputError:
+        return False
 
 
 def closeness(title: str, name: str) -> int:

@@ -8,18 +8,18 @@ from pathlib import Path
 
 import numpy as np
 
+from softgauge_drivers.conditioning import Conditioner, Conditioning
 from softgauge_drivers.historian.cells import Advance
 from softgauge_drivers.historian.clock_changes import place_times
 from softgauge_drivers.historian.extract import Extraction, Piece
 from softgauge_drivers.historian.layouts import tag_names
-from softgauge_drivers.historian.names import usual_spelling
+from softgauge_drivers.historian.names import is_unit, usual_spelling
 from softgauge_drivers.historian.series import POINT, Points, Series, Verdicts
 from softgauge_drivers.historian.settings import DataSettings
 from softgauge_drivers.historian.table import Table, counted
 from softgauge_drivers.historian.time_form import TimeForm
 from softgauge_estimators.errors import InputError
 from softgauge_estimators.naming import unknown
-from softgauge_estimators.units import conversion, parse_unit
 
 
 @dataclass
@@ -32,33 +32,32 @@ class Recording:
     notes: list[str]
     """What was understood and what was left out, a line each, for the user."""
 
-    def in_unit(self, name: str, unit: str, assumed: str | None = None) -> Series:
+    def in_unit(self, name: str, unit: str, assumed: str | Conditioning | None = None) -> Series:
         """A series converted to `unit`, from the unit that its file states, or else from `assumed`."""
-        series, source = self.series[name], assumed or unit
-        if series.unit and series.unit not in (source, "-"):
-            source = self._stated(series, source)
-        return series.converted(conversion(source, unit), unit)
-
-    def _stated(self, series: Series, expected: str) -> str:
+        series = self.series[name]
+        signal = assumed if isinstance(assumed, Conditioning) else Conditioning(unit=assumed)
+        # A historian holds engineering values, so of a signal's keys only those about its unit apply.
+        keys = signal.model_dump(include={"unit", "atmosphere", "difference"}) | {"gauge": signal.is_gauge}
+        expected, convert = signal.unit or unit, Conditioner(Conditioning(**keys), unit).to_model
+        if series.unit in (None, "-", expected):
+            return series.converted(convert, unit)
         stated = usual_spelling(series.unit or "")
         try:
-            parse_unit(stated)
-        except InputError:
+            as_stated = Conditioner(Conditioning(**keys | {"unit": stated}), unit).to_model
+        except ValueError:
+            if is_unit(stated):
+                raise InputError(
+                    f"the data gives {series.title!r} in {series.unit}, which cannot be converted to "
+                    f"{expected}. Check the column and the signal's `unit`; if the file is wrong, give "
+                    "--ignore-units"
+                ) from None
             self.notes.append(f"{series.title}: the unit {series.unit!r} is not known; read as {expected}")
-            return expected
-        try:
-            scale, offset = conversion(stated, expected)
-        except InputError:
-            raise InputError(
-                f"the data gives {series.title!r} in {series.unit}, which cannot be converted to {expected}. "
-                "Check the column and the signal's `unit`; if the file is wrong, give --ignore-units"
-            ) from None
-        if abs(scale - 1) + abs(offset) < 1e-12:
-            return expected
-        self.notes.append(
-            f"{series.title}: the file says {series.unit}, not {expected}; converted from {stated}"
-        )
-        return stated
+            return series.converted(convert, unit)
+        if not np.allclose(as_stated, convert, atol=0):
+            self.notes.append(
+                f"{series.title}: the file says {series.unit}, not {expected}; converted from that"
+            )
+        return series.converted(as_stated, unit)
 
 
 def read(
@@ -95,13 +94,13 @@ def read(
         raise InputError(f"{where}: there are no values in the column {', '.join(map(repr, empty))}")
     filled = [piece for group in pieces.values() for piece in group if piece.spool.size]
     filled.sort(key=lambda piece: paths.index(piece.time.table.path))
-    forms = {piece.time.table.path: piece.time.form for piece in filled}
+    forms = {str(piece.time.table.path): piece.time.form for piece in filled}
     check_one_axis(forms)
     series = {name: _joined(group, verdicts, notes) for name, group in pieces.items()}
     return Recording(series, next(iter(forms.values()), TimeForm()), titles, notes)
 
 
-def check_one_axis(forms: Mapping[Path, TimeForm]) -> None:
+def check_one_axis(forms: Mapping[str, TimeForm]) -> None:
     for (one, first), (other, second) in combinations(forms.items(), 2):
         if first.dated != second.dated:
             dated, counting = (one, other) if first.dated else (other, one)

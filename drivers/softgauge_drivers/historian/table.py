@@ -9,17 +9,20 @@ from pathlib import Path
 import polars as pl
 
 from softgauge_drivers.historian.cells import Advance, Row, open_cells
-from softgauge_drivers.historian.names import closeness, find, key, split_unit, usual_spelling
+from softgauge_drivers.historian.names import closeness, find, is_unit, key, split_unit
 from softgauge_drivers.historian.settings import FileSettings
 from softgauge_drivers.historian.spellings import CLOCK, is_number, stamp_spelling
 from softgauge_estimators.errors import InputError
-from softgauge_estimators.units import parse_unit
 
 _TIME_TITLE = re.compile(r"time|date|stamp|zeit|datum|^(t|ts|x_value|seconds|elapsed|tiempo|temps|fecha)$")
 
 
 def is_time_title(title: str) -> bool:
     return title != "T" and bool(_TIME_TITLE.search(key(split_unit(title)[0])))
+
+
+class NoRowsError(InputError):
+    """A file has no row with a number or a date."""
 
 
 class Table:
@@ -35,7 +38,7 @@ class Table:
         details, head = head[: ends[:3][-1]], head[ends[:3][-1] :]
         header, start = _locate(head, names)
         if start is None:
-            raise InputError(f"{path} has no rows of data")
+            raise NoRowsError(f"{path} has no rows of data")
         self.rows = [row for row in head[start:] if _is_data(row)]
         self.first_line = head[start].line
         if header is None and not settings.columns:
@@ -107,7 +110,7 @@ class Table:
         ]
         block = self._padded(block).filter(~pl.col("0").str.contains(r"^#( |$)"), ~self._repeats_header)
         if beyond and (long := block.filter(pl.any_horizontal(beyond))).height:
-            line, fields = long.select("line", "fields").row(0)
+            fields = long["fields"][0]
             problem = f"{fields} fields for {len(self.titles)} columns (is the separator inside a value?)"
             self.reject(long["line"], problem, "too many fields")
             block = block.filter(~pl.any_horizontal(beyond))
@@ -184,9 +187,9 @@ def _locate(head: list[Row], names: Collection[str]) -> tuple[int | None, int | 
         return None, anchored.index(True)
     header = max(candidates, key=merit)
     below = range(header + 1, len(head))
-    is_units = {"1"}.issuperset  # the one unit that looks like a number
+    only_units = {"1"}.issuperset  # the one unit that looks like a number
     return header, next(
-        (i for i in below if anchored[i] or not is_units(filter(_is_value, head[i].cells))), None
+        (i for i in below if anchored[i] or not only_units(filter(_is_value, head[i].cells))), None
     )
 
 
@@ -200,12 +203,5 @@ def _unit_row(above: list[Row], below: list[Row]) -> list[str]:
     if labelled:
         return ["", *labelled[-1].cells[1:]]
     rows = [[re.sub(r"^[\[(](.*)[\])]$", r"\1", text).strip() for text in row.cells] for row in below]
-    best = max(rows, key=lambda cells: sum(map(_is_unit, cells)), default=[])
-    return best if len(rows) == 1 or any(map(_is_unit, best)) else []
-
-
-def _is_unit(text: str) -> bool:
-    try:
-        return bool(text) and parse_unit(usual_spelling(text)) is not None
-    except InputError:
-        return False
+    best = max(rows, key=lambda cells: sum(map(is_unit, cells)), default=[])
+    return best if len(rows) == 1 or any(map(is_unit, best)) else []

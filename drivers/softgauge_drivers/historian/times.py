@@ -38,8 +38,13 @@ def _kind(text: str) -> str | None:
 class TimeReader:
     """Gives seconds. Local times are read as if they were UTC: `clock_changes` places them afterwards."""
 
-    def __init__(self, table: Table, columns: list[int], milliseconds: int | None = None) -> None:
-        """`columns` is one column, or the date and the time of day. `milliseconds` is a column to add."""
+    def __init__(
+        self, table: Table, columns: list[int], milliseconds: int | None = None, usual_unit: str | None = None
+    ) -> None:
+        """`columns` is one column, or the date and the time of day. `milliseconds` is a column to add.
+
+        Bare numbers are taken to count `usual_unit`, where another file has shown what that is.
+        """
         self.table, self.columns, self.milliseconds = table, columns, milliseconds
         self.title = " + ".join(table.titles[column] for column in columns)
         self._numbers = NumberReader(table)
@@ -51,7 +56,7 @@ class TimeReader:
         if kind == "clock":
             self.form = TimeForm("clock")
         elif kind == "number":
-            self.form = self._number_form()
+            self.form = self._number_form(usual_unit if usual_unit in (*SECONDS, "excel") else None)
 
     @property
     def description(self) -> str:
@@ -91,11 +96,11 @@ class TimeReader:
         whole = np.round(seconds)
         return np.round(seconds, 3) if (abs(seconds - whole) > 0.05).any() else whole
 
-    def _number_form(self) -> TimeForm:
+    def _number_form(self, usual_unit: str | None) -> TimeForm:
         table, column = self.table, self.columns[0]
         counts = self._numbers.parse(next(table.preview()).head(1000), column).values
         counts = np.unique(counts[np.isfinite(counts)])
-        unit = table.settings.time_unit or self._stated_unit()
+        unit = table.settings.time_unit or self._stated_unit() or usual_unit
         if key(self.title) == "time_ms" and table.titled("varname") is not None:  # WinCC: days times 1e6
             unit, self._scale = "excel", 1e-6
         middle = float(np.median(counts))
