@@ -16,6 +16,7 @@ from asyncua.server.standard_address_space.standard_address_space_services impor
 )
 
 _HAS_TYPE = ua.NodeId(ua.ObjectIds.HasTypeDefinition)
+_VALUE = ua.AttributeIds.Value
 Binder = Callable[[AttributeValue], None]
 
 
@@ -24,6 +25,15 @@ class LazyInternals(InternalServer):  # type: ignore[misc]
 
     async def load_standard_address_space(self, shelf_file: object = None) -> None:
         self.nodes = self.aspace._nodes = LazyNodes(self.node_mgt_service)
+
+    async def stop(self) -> None:
+        """asyncua would wait up to a second for its clock, and leave the sessions' tasks running."""
+        clock, self.time_task = self.time_task, None  # type: ignore[has-type]
+        if clock:
+            clock.cancel()
+        for session in list(self._external_sessions.values()):
+            await session.close_session()
+        await super().stop()
 
 
 class LazyNodes(dict[ua.NodeId, NodeData]):
@@ -34,6 +44,7 @@ class LazyNodes(dict[ua.NodeId, NodeData]):
         self._declared: dict[ua.NodeId, ua.AddNodesItem] = {}
         self._binders: dict[ua.NodeId, Binder] = {}
         self._links: dict[ua.NodeId, list[tuple[ua.NodeId, ua.NodeId, bool]]] = defaultdict(list)
+        self._alike: dict[tuple[int, int], NodeData] = {}
         create_standard_address_space_Services(self)
 
     def declare(self, item: ua.AddNodesItem, bind: Binder | None = None) -> None:
@@ -64,7 +75,7 @@ class LazyNodes(dict[ua.NodeId, NodeData]):
     def __missing__(self, node_id: ua.NodeId) -> NodeData:
         item = self._declared[node_id]
         node = self[node_id] = NodeData(item.RequestedNewNodeId)
-        self._service._add_node_attributes(node, item, add_timestamps=False)
+        self._fill_attributes(node, item)
         own = [(item.ReferenceTypeId, item.ParentNodeId, False), (_HAS_TYPE, item.TypeDefinition, True)]
         for kind, target, forward in dict.fromkeys([*own, *self._links.pop(node_id, ())]):
             if other := self._declared.get(target):
@@ -80,5 +91,16 @@ class LazyNodes(dict[ua.NodeId, NodeData]):
                     )
                 )
         if bind := self._binders.pop(node_id, None):
-            bind(node.attributes[ua.AttributeIds.Value])
+            bind(node.attributes[_VALUE])
         return node
+
+    def _fill_attributes(self, node: NodeData, item: ua.AddNodesItem) -> None:
+        """Nodes declared with the very same name and attributes share all but their id and value."""
+        first = self._alike.setdefault((id(item.BrowseName), id(item.NodeAttributes)), node)
+        if first is node or _VALUE not in first.attributes:
+            self._service._add_node_attributes(node, item, add_timestamps=False)
+        else:
+            node.attributes = first.attributes | {
+                ua.AttributeIds.NodeId: AttributeValue(ua.DataValue(node.nodeid)),
+                _VALUE: AttributeValue(ua.DataValue(item.NodeAttributes.Value)),
+            }

@@ -87,12 +87,3 @@ async def build_core(settings: OpcUaServerSettings, identity: Identity | None, u
     await server._setup_server_nodes()
     await server.iserver.start()
     return server
-
-
-async def stop_core(server: Server) -> None:
-    internals = server.iserver
-    internals.time_task.cancel()  # asyncua would wait up to a second for it
-    internals.time_task = None
-    for session in list(internals._external_sessions.values()):
-        await session.close_session()
-    await internals.stop()

@@ -14,7 +14,7 @@ from asyncua import ua
 
 from softgauge.opcua_server.access import AllowList, stored_identity, warn_about
 from softgauge.opcua_server.connections import Listener
-from softgauge.opcua_server.core import build_core, stop_core
+from softgauge.opcua_server.core import build_core
 from softgauge.opcua_server.history import History, HistoryReader, RecentHistory
 from softgauge.opcua_server.nodes import declare_sensor, node_names
 from softgauge.opcua_server.settings import OpcUaServerSettings, split_address
@@ -87,7 +87,7 @@ class OpcUaServer:
                 self.certificate_expiry = self._identity.certificate.not_valid_after_utc.timestamp()
                 warn_about(self._identity, self.settings)
             core = await build_core(self.settings, self._identity, self.url)
-            stack.push_async_callback(stop_core, core)
+            stack.push_async_callback(core.iserver.stop)
             for state in self._sensors.values():
                 declare_sensor(core.iserver.nodes, state)
                 await asyncio.sleep(0)
