@@ -13,6 +13,8 @@ CONTROLLERS = {
     "pid": "softgauge_estimators.control.pid:Pid",
     "feedforward": "softgauge_estimators.control.pid:FeedforwardOnly",
     "cascade": "softgauge_estimators.control.cascade:Cascade",
+    "state_feedback": "softgauge_estimators.control.state_feedback:StateFeedback",
+    "inversion": "softgauge_estimators.control.inversion:Inversion",
     "dmc": "softgauge_estimators.control.dmc:Dmc",
     "scheduled": "softgauge_estimators.control.scheduled:Scheduled",
     "self_tuning": "softgauge_estimators.control.self_tuning:SelfTuning",

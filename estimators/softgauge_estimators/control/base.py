@@ -9,7 +9,7 @@ from softgauge_estimators.control.feedforward import compensate
 from softgauge_estimators.control.settings import ControllerSettings
 
 if TYPE_CHECKING:
-    from softgauge_estimators.model import Model
+    from softgauge_estimators.model.language import Model
 
 UNLIMITED = (-inf, inf)
 
@@ -45,6 +45,8 @@ class Loop(NamedTuple):
 class Move(NamedTuple):
     memory: Any
     output: float
+    held: bool = False
+    """It had nothing to go on, so `output` is where the actuator already was."""
 
 
 SettingsT = TypeVar("SettingsT", bound=ControllerSettings)
@@ -81,7 +83,7 @@ class Controller(ABC, Generic[SettingsT]):
         if not all(
             map(isfinite, (loop.setpoint, loop.actuator, *(loop.values[name] for name in self.reads)))
         ):
-            return Move(self.hold(memory), loop.actuator)
+            return Move(self.hold(memory), loop.actuator, held=True)
         memory = memory or {"law": None, "terms": {}, "added": 0.0}
         terms, added = {}, 0.0
         for name, term in self.settings.feedforward.items():
@@ -93,7 +95,7 @@ class Controller(ABC, Generic[SettingsT]):
         feedback = loop._replace(actuator=loop.actuator - memory["added"])
         move = self.law(memory["law"], feedback, low - added, high - added)
         if not isfinite(move.output):
-            return Move(self.hold(memory), loop.actuator)
+            return Move(self.hold(memory), loop.actuator, held=True)
         return Move(
             {"law": move.memory, "terms": terms, "added": added}, clip(move.output + added, low, high)
         )

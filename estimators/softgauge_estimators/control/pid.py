@@ -40,24 +40,36 @@ class Pid(Controller[PidSettings]):
 
         if settings.reset_time is None:
             bias = memory["bias"] if memory and loop.following else loop.actuator
-            offset, output = self.hand_over(
-                memory and memory["offset"], bias + direct, loop, settings.transfer
-            )
-            return Move({**remembered, "bias": bias, "offset": offset}, output)
+            move = self.hand_over(memory and memory["offset"], bias + direct, loop, settings.transfer)
+            return Move({**remembered, "bias": bias, "offset": move.memory}, move.output)
 
-        if memory is None:
-            integral = loop.actuator - direct
-        else:
-            integral = memory["integral"] + loop.actuator - memory["output" if loop.following else "wanted"]
-        wanted = integral + direct
-        output = clip(wanted, low, high)
-        growth = settings.gain * error
-        if settings.anti_windup == "track":
-            growth += output - wanted
-        elif growth * (wanted - output) > 0:
-            growth = 0.0
-        integral += growth * loop.dt / settings.reset_time
-        return Move({**remembered, "integral": integral, "wanted": wanted, "output": output}, output)
+        tracking_time = settings.reset_time if settings.anti_windup == "track" else None
+        growth = settings.gain * error / settings.reset_time
+        move = integrate(memory, loop, direct, growth, low, high, tracking_time)
+        return Move(move.memory | remembered, move.output)
+
+
+def integrate(
+    memory: Any,
+    loop: Loop,
+    direct: float,
+    growth: float,
+    low: float,
+    high: float,
+    tracking_time: float | None = None,
+) -> Move:
+    """`direct` plus an integral that gains `growth` a second, and takes up where the actuator really is."""
+    if memory is None:
+        integral = loop.actuator - direct
+    else:
+        integral = memory["integral"] + loop.actuator - memory["output" if loop.following else "wanted"]
+    wanted = integral + direct
+    output = clip(wanted, low, high)
+    if tracking_time:
+        growth += (output - wanted) / max(tracking_time, loop.dt)
+    elif growth * (wanted - output) > 0:
+        growth = 0.0
+    return Move({"integral": integral + growth * loop.dt, "wanted": wanted, "output": output}, output)
 
 
 class FeedforwardOnly(Controller[ControllerSettings]):

@@ -1,31 +1,23 @@
 """A PI that fits the process after each set-point change and then moves its settings towards the IMC rule."""
 
-from math import exp
 from typing import Any
 
-from pydantic import Field, PositiveFloat
+from pydantic import Field
 
 from softgauge_estimators.control.base import Controller, Loop, Move, clip
-from softgauge_estimators.control.dmc import StepResponse
 from softgauge_estimators.control.settings import ControllerSettings, Delay, Gain
-from softgauge_estimators.errors import InputError
-from softgauge_estimators.identification.recursive import RecursiveFit
+from softgauge_estimators.identification.recursive import RecursiveFit, RecursiveSettings
 from softgauge_estimators.settings import Duration
 
 
-class SelfTuningSettings(ControllerSettings):
+class SelfTuningSettings(ControllerSettings, RecursiveSettings):
     gain: Gain
     reset_time: Duration
-    """With `gain`, the PI to start from."""
-    process: StepResponse
-    """A first guess of the process. Its dead time and the sign of its gain are taken as known."""
+    """With `gain`, the PI to start from. The sign of the gain never changes."""
     closed_loop_time: Duration
     """The time constant that the loop should get."""
-    excitation: PositiveFloat
-    """The smallest set-point change to learn from."""
-    forgetting: float = Field(default=0.995, gt=0.5, le=1)
-    smoothing: Delay = 0.0
-    """The time constant of a filter on the signals that are fitted. Set it if they are noisy."""
+    dead_time: Delay = 0.0
+    """Of the process. It is not fitted."""
     adaptation: float = Field(default=0.02, gt=0, le=1)
     """The share of the way to the new settings that is gone at each step."""
     max_factor: float = Field(default=10.0, ge=1)
@@ -36,20 +28,8 @@ class SelfTuning(Controller[SelfTuningSettings]):
     settings_type = SelfTuningSettings
 
     def prepare(self) -> None:
-        settings, process, period = self.settings, self.settings.process, self.wiring.period
-        if settings.gain * process.gain < 0:
-            raise InputError(f"{self.place}.gain: must have the sign of process.gain, or the loop runs away")
-        pole = exp(-period / process.time_constant)
-        self.fit = RecursiveFit(
-            period,
-            delay=round(process.dead_time / period),
-            threshold=settings.excitation,
-            forgetting=settings.forgetting,
-            smoothing=settings.smoothing,
-            guess=(-pole, process.gain * (1 - pole)),
-            covariance=100.0,
-            scales=(settings.excitation, settings.excitation / abs(process.gain)),
-        )
+        settings = self.settings
+        self.fit = RecursiveFit(settings, self.wiring.period, settings.closed_loop_time, settings.dead_time)
 
     def kept(self, memory: Any) -> Any:
         return memory and {**memory, "fit": self.fit.interrupted(memory["fit"]), "error": None}
@@ -67,8 +47,8 @@ class SelfTuning(Controller[SelfTuningSettings]):
         fit = self.fit.update(before, loop.actuator, value, loop.setpoint)
         gain, reset_time = memory["gain"], memory["reset_time"]
         process_gain, lag = self.fit.process(fit)
-        if fit["samples"] and not fit["open"] and process_gain * settings.gain > 0:
-            wanted = lag / (process_gain * (settings.closed_loop_time + settings.process.dead_time))
+        if not fit["open"] and process_gain * settings.gain > 0 and self.fit.trusted(fit):
+            wanted = lag / (process_gain * (settings.closed_loop_time + settings.dead_time))
             gain += settings.adaptation * (self._near(wanted, settings.gain) - gain)
             reset_time += settings.adaptation * (self._near(lag, settings.reset_time) - reset_time)
         error, move = loop.setpoint - value, 0.0

@@ -1,0 +1,1 @@
+"""The `identify` command: from data files to a report and a plot."""
