@@ -15,6 +15,7 @@ from softgauge_estimators.settings import Duration, Settings
 PROTOCOLS = {
     "modbus": "softgauge_drivers.modbus:ModbusSource",
     "opcua": "softgauge_drivers.opcua:OpcUaSource",
+    "simulated": "softgauge_drivers.simulated.source:SimulatedSource",
 }
 
 

@@ -62,10 +62,17 @@ class Result:
 
     @classmethod
     def bad(
-        cls, time: float, variables: Sequence[Variable], signals: Mapping[str, Reading], rule: str, reason: str
+        cls,
+        time: float,
+        variables: Sequence[Variable],
+        signals: Mapping[str, Reading],
+        rule: str,
+        reason: str,
     ) -> "Result":
         nothing, qualities = [nan] * len(variables), [Quality.BAD] * len(variables)
-        return cls(time, Quality.BAD, (reason,), (rule,), (), variables, nothing, nothing, qualities, signals, {})
+        return cls(
+            time, Quality.BAD, (reason,), (rule,), (), variables, nothing, nothing, qualities, signals, {}
+        )
 
     @property
     def estimates(self) -> dict[str, Estimate]:

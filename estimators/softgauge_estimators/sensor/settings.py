@@ -14,7 +14,7 @@ class SignalRules(Settings):
     """A reading outside these is impossible and is dropped. The default is the model's bounds."""
     stale_after: Duration | None = None
     """How long a reading stands for the signal. The default is two and a half periods."""
-    frozen_after: int = Field(default=30, ge=0)
+    frozen_after: int = Field(default=20, ge=0)
     """This many identical readings of a noisy signal mean that it is frozen; 0 turns the check off."""
     spike: NonNegativeFloat = 8.0
     """A measurement that jumps by this many sd has to last before it is believed; 0 turns it off."""
@@ -24,10 +24,10 @@ class QualityRules(Settings):
     warm_up: Duration | None = None
     """How long after a start the estimate is uncertain. The default comes from the model and estimator."""
     give_up_after: Duration | None = None
-    """How long an input may be held, or all measurements absent, before the estimate is bad."""
+    """How long an input may be held, or all measurements absent, before the estimate is bad: 50 periods."""
     max_sd: dict[str, PositiveFloat] = Field(default_factory=dict)
     """The estimate is uncertain while the sd of one of these variables is over its limit."""
     mismatch: NonNegativeFloat = 2.0
     """Innovations lastingly this many times their expected size mean model mismatch; 0 turns it off."""
     sample_buffer: Duration | None = None
-    """How late a laboratory sample may arrive."""
+    """How late a laboratory sample may arrive: 14400 periods."""

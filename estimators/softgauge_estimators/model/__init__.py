@@ -1,0 +1,1 @@
+"""The model language, and the numerical functions derived from a model."""

@@ -1,0 +1,100 @@
+"""The records a model is made of. `Model` documents their fields."""
+
+import math
+from dataclasses import dataclass
+from typing import Literal
+
+from softgauge_estimators.errors import ModelError
+from softgauge_estimators.model.expressions import Expr, Value
+
+Range = tuple[float, float]
+Bounds = tuple[float | None, float | None]
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Declared:
+    name: str
+    unit: str
+    symbol: Expr
+    description: str = ""
+    span: Range | None = None
+    bounds: Range = (-math.inf, math.inf)
+
+    def __post_init__(self) -> None:
+        for label, pair in (("bounds", self.bounds), ("span", self.span)):
+            if pair is not None and not (len(pair) == 2 and pair[0] < pair[1]):
+                raise ModelError(f"{label} of {self.name!r} must be (low, high), not {pair}")
+        for label in ("initial_sd", "sd", "drift", "noise", "accuracy", "delay"):
+            size = getattr(self, label, None)
+            if size is not None and not isinstance(size, Expr) and not 0 <= size < math.inf:
+                raise ModelError(f"{label} of {self.name!r} must be zero or more, not {size}")
+        for label in ("initial", "value", "nominal"):
+            value = getattr(self, label, None)
+            if isinstance(value, float) and not self.bounds[0] <= value <= self.bounds[1]:
+                raise ModelError(f"{label} of {self.name!r}, {value:g}, is outside its bounds {self.bounds}")
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class State(Declared):
+    initial: Value
+    initial_sd: float | None
+    drift: float | None
+    from_reading: bool
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Parameter(Declared):
+    value: float
+    sd: float | None
+    drift: float | None
+    relative: bool
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if self.relative and self.value == 0:
+            raise ModelError(f"parameter {self.name!r} is relative, so its value cannot be zero")
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Input(Declared):
+    nominal: float
+    noise: float
+    accuracy: float
+    delay: float
+    optional: bool
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Measurement(Declared):
+    noise: Value
+    accuracy: float
+    delay: float
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if not isinstance(self.noise, Expr) and self.noise == 0:
+            raise ModelError(f"noise of measurement {self.name!r} must be more than zero")
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Rate(Declared):
+    law: Value
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Output(Declared):
+    """Its formula is its `symbol`."""
+
+
+@dataclass(frozen=True, eq=False)
+class Condition:
+    """Raised while `formula` is true."""
+
+    formula: Expr
+    message: str
+    rule: Literal["outside_range", "shut_down", "alert"]
+
+
+def closed(bounds: Bounds | None) -> Range:
+    low, high = bounds or (None, None)
+    return (-math.inf if low is None else float(low), math.inf if high is None else float(high))

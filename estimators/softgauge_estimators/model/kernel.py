@@ -1,0 +1,56 @@
+"""CasADi formulas as functions of NumPy arrays, at about a microsecond of overhead per argument."""
+
+import threading
+from collections.abc import Sequence
+from itertools import accumulate, pairwise
+from typing import Any, TypeAlias
+
+import casadi as ca
+import numpy as np
+from numpy.typing import NDArray
+
+Array: TypeAlias = NDArray[np.float64]
+
+
+def flat(*parts: Any) -> Any:
+    """Symbolic matrices as one dense column, row by row as NumPy stores them."""
+    return ca.densify(ca.vertcat(ca.SX(0, 1), *(ca.vec(ca.SX(part).T) for part in parts)))
+
+
+class _Buffers(threading.local):
+    """Each thread gets its own, so sensors that share a kernel cannot mix their numbers."""
+
+    def __init__(self, function: Any, spans: list[slice]) -> None:
+        arguments, results = np.zeros(function.nnz_in(0)), np.zeros(function.nnz_out(0))
+        self.buffer, evaluate = function.buffer()
+        self.buffer.set_arg(0, memoryview(arguments))
+        self.buffer.set_res(0, memoryview(results))
+        self.parts = [arguments[span] for span in spans], evaluate, results
+
+
+class Kernel:
+    """Evaluates `outputs` at values of the symbols `inputs`.
+
+    A call takes flat arrays and returns all outputs in one new flat array; `parts` returns them shaped.
+    """
+
+    def __init__(self, inputs: Sequence[Any], outputs: Sequence[Any]) -> None:
+        self.function = ca.Function("kernel", [flat(*inputs)], [flat(*outputs)], {"cse": True})
+        self._buffers = _Buffers(self.function, _spans(inputs))
+        self._layout = [(span, part.shape) for span, part in zip(_spans(outputs), outputs, strict=True)]
+
+    def __call__(self, *arguments: Any) -> Array:
+        slots, evaluate, results = self._buffers.parts
+        for slot, argument in zip(slots, arguments, strict=True):
+            slot[:] = argument
+        evaluate()
+        return results.copy()
+
+    def parts(self, *arguments: Any) -> list[Array]:
+        """Each output as a two-dimensional array."""
+        results = self(*arguments)
+        return [results[span].reshape(shape) for span, shape in self._layout]
+
+
+def _spans(parts: Sequence[Any]) -> list[slice]:
+    return [slice(*edges) for edges in pairwise(accumulate((part.numel() for part in parts), initial=0))]

@@ -1,0 +1,61 @@
+"""Getting a model from the name of a built-in plant or from a user's file."""
+
+import inspect
+import runpy
+import traceback
+from collections.abc import Callable, Mapping
+from pathlib import Path
+from typing import Any
+
+from softgauge_estimators.errors import InputError, ModelError
+from softgauge_estimators.model.language import Model
+from softgauge_estimators.model.system import System
+from softgauge_estimators.naming import unknown
+from softgauge_estimators.plants import load_plant
+
+
+def load_model(reference: str, folder: Path, options: Mapping[str, Any] | None = None) -> Model:
+    """`reference` is a plant's name, or `file.py:name` for a model or a function that returns one.
+
+    A file is code and is run. `options` are the function's keyword arguments.
+    """
+    file, _, name = reference.rpartition(":") if ".py:" in reference else (reference, "", "model")
+    if not file.endswith(".py"):
+        return _built(load_plant(reference).build, options or {})
+    path = folder / file
+    if not path.is_file():
+        raise ModelError(f"there is no model file {path}")
+    try:
+        defined = runpy.run_path(str(path))
+        if name not in defined:
+            models = [key for key, value in defined.items() if isinstance(value, Model)]
+            raise ModelError(unknown("model", name, models))
+        found = defined[name]
+        if isinstance(found, Model) and options:
+            raise ModelError(f"options need a function that returns a model, but {name!r} is a model")
+        model = _built(found, options or {}) if callable(found) else found
+        if not isinstance(model, Model):
+            raise ModelError(f"{name!r} must be a Model or a function that returns one")
+        System(model)  # so that a missing derivative is reported with its file
+    except (Exception, SystemExit) as error:
+        raise ModelError(_located(error, path)) from error
+    return model
+
+
+def _built(build: Callable[..., Model], options: Mapping[str, Any]) -> Model:
+    accepted = inspect.signature(build).parameters
+    if not any(each.kind is each.VAR_KEYWORD for each in accepted.values()):
+        for key in options:
+            if key not in accepted:
+                raise ModelError(f"options: {unknown('option', key, accepted)}")
+    return build(**options)
+
+
+def _located(error: BaseException, path: Path) -> str:
+    lines = [
+        frame.lineno for frame in traceback.extract_tb(error.__traceback__) if frame.filename == str(path)
+    ]
+    if isinstance(error, SyntaxError):
+        return f"{path}, line {error.lineno}: {error.msg}"
+    cause = str(error) if isinstance(error, InputError) else f"{type(error).__name__}: {error}"
+    return f"{path}, line {lines[-1]}: {cause}" if lines else f"{path}: {cause}"

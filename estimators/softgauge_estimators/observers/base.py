@@ -1,0 +1,91 @@
+"""What every estimator provides."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Collection
+from typing import ClassVar, Generic, NamedTuple, TypeVar
+
+import casadi as ca
+import numpy as np
+
+from softgauge_estimators.model.kernel import Array
+from softgauge_estimators.model.system import Belief, System
+from softgauge_estimators.settings import Settings
+
+
+class Tick(NamedTuple):
+    """What is known at one step."""
+
+    dt: float
+    """Seconds since the last step: 0 at the first, and not always the period."""
+    held: Array
+    """The inputs that acted since the last step."""
+    inputs: Array
+    measurements: Array
+    """NaN where there is none."""
+    parameters: Array
+
+
+class Step(NamedTuple):
+    memory: Array
+    innovations: Array
+    """Measurement minus prediction; NaN where either is missing."""
+    variances: Array | None = None
+    """What the estimator expected of the innovations."""
+    rates: Array | None = None
+    """The uncertain rates, where the estimator has better values than their laws give."""
+    problem: str | None = None
+    """Why this step is less trustworthy than usual. It makes the estimate uncertain."""
+
+
+SettingsT = TypeVar("SettingsT", bound=Settings)
+
+
+class Observer(ABC, Generic[SettingsT]):
+    """An estimator as a pure function from a memory and a tick to the next memory.
+
+    All that it remembers is in `memory`, a flat array that starts with x and is never changed in place.
+    That is what lets a sensor save it, undo a step and go back in time for a laboratory sample, and lets
+    sensors with the same model share one observer. One that cannot apply to a model raises `ModelError`
+    when it is built.
+    """
+
+    settings_type: ClassVar[type[Settings]] = Settings
+    kind: str
+    has_covariance: ClassVar[bool] = False
+    """If so, the memory starts with a whole `Belief`, as `pack` lays it out."""
+    is_slow: ClassVar[bool] = False
+    """A step may take many milliseconds, so the service runs it beside the loop."""
+    unknown: Collection[str] = ()
+    """Published variables of the system that this estimator knows nothing about. They are left out."""
+
+    def __init__(self, system: System, settings: SettingsT, period: float) -> None:
+        self.system, self.settings, self.period = system, settings, period
+
+    @abstractmethod
+    def start(self, belief: Belief, tick: Tick) -> Array:
+        """The memory that holds this belief, at the start or after a correction from outside."""
+
+    @abstractmethod
+    def step(self, memory: Array, tick: Tick) -> Step:
+        """Predict over `tick.dt`, then use the measurements that are there. May raise `DivergenceError`."""
+
+    def settling_time(self) -> float:
+        """Seconds until a wrong start is forgotten: by default, three times the model's slowest stable mode."""
+        system = self.system
+        point = system.nominal_state, system.nominal_inputs, system.nominal_parameters
+        jacobian = system.kernel(ca.jacobian(system.f, system.x)).parts(*point)[0]
+        decay = -np.linalg.eigvals(np.nan_to_num(jacobian, posinf=0, neginf=0)).real
+        decay = decay[decay * self.period > 1e-6]
+        return float(3 / decay.min()) if decay.size else 0.0
+
+
+def pack(belief: Belief) -> Array:
+    return np.concatenate([belief.x, belief.covariance.ravel(), belief.sensitivity.ravel()])
+
+
+def unpack(system: System, memory: Array) -> Belief:
+    n, offsets = system.size, len(system.offsets)
+    end = n + n * n
+    return Belief(
+        memory[:n], memory[n:end].reshape(n, n), memory[end : end + n * offsets].reshape(n, offsets)
+    )

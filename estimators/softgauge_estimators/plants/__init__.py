@@ -1,0 +1,17 @@
+"""The built-in plants. To add one, write a module with a `PLANT` and register it here."""
+
+from typing import TYPE_CHECKING
+
+from softgauge_estimators.naming import load_registered
+
+if TYPE_CHECKING:
+    from softgauge_estimators.simulation import Plant
+
+PLANTS = {
+    "cstr": "softgauge_estimators.plants.cstr:PLANT",
+}
+
+
+def load_plant(name: str) -> "Plant":
+    plant: Plant = load_registered("plant", name, PLANTS)
+    return plant

@@ -1,0 +1,142 @@
+"""The checks that compare readings with the model: spikes, mismatch, and which instrument has drifted."""
+
+import math
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from softgauge_estimators.errors import DivergenceError
+from softgauge_estimators.model.kernel import Array
+from softgauge_estimators.observers.base import Step
+from softgauge_estimators.sensor.tracker import Report, Track, Tracker
+
+_MEMORY = 30
+"""Steps over which the squared innovations are averaged."""
+_LARGEST_SQUARE = 100.0
+_LONGEST_SPIKE = 2
+_TRIAL_STEPS = 120
+_TRIAL_PAUSE = 120
+_CONSISTENT = 4.0
+"""The largest chi-square per measurement at which the rest are said to agree."""
+_CLEAR_LEAD = 12.0
+
+
+@dataclass(slots=True)
+class Findings:
+    """What the monitor remembers, per measurement."""
+
+    levels: list[float]
+    """The running mean of the squared innovation over its expected variance."""
+    outliers: list[int]
+    """How many readings in a row were far from the prediction."""
+    offset_variances: list[float]
+    drifting: list[int] = field(default_factory=list)
+
+
+class Monitor:
+    def __init__(self, tracker: Tracker, spikes: list[float], mismatch: float) -> None:
+        self._tracker, self._spikes, self._limit = tracker, spikes, mismatch**2 or math.inf
+        self._noise_variances = (tracker.system.nominal_noise**2).tolist()
+        self._names = [each.name for each in tracker.system.measurements]
+        self.restart()
+
+    def restart(self) -> None:
+        count = len(self._names)
+        self.findings = Findings([1.0] * count, [0] * count, [0.0] * count)
+        self._trial: _Trial | None = None
+        self._pause = 0
+
+    def scores(self, step: Step) -> list[float]:
+        """The innovations in standard deviations; NaN where there was no reading."""
+        variances = self._noise_variances if step.variances is None else step.variances.tolist()
+        pairs = zip(step.innovations.tolist(), variances, self.findings.offset_variances, strict=True)
+        return [
+            innovation / math.sqrt(abs(variance + offset) or 1e-300) for innovation, variance, offset in pairs
+        ]
+
+    def spikes(self, scores: list[float]) -> list[int]:
+        """The readings to drop. One that stays far out for longer than a spike is real, and is followed."""
+        found, findings = [], self.findings
+        for row, score in enumerate(scores):
+            if score * score > self._spikes[row] ** 2 * max(1.0, findings.levels[row]) > 0:
+                findings.outliers[row] += 1
+                if findings.outliers[row] <= _LONGEST_SPIKE:
+                    found.append(row)
+            elif score == score:
+                findings.outliers[row] = 0
+        return found
+
+    def observe(self, scores: list[float], readings: Array, track: Track, report: Report) -> list[str]:
+        """Take in a step. Returns the names of the measurements that the model does not match."""
+        findings, levels, mismatched = self.findings, self.findings.levels, []
+        findings.offset_variances = report.offset_variances
+        for row, score in enumerate(scores):
+            if row in findings.drifting:
+                spread = math.sqrt(self._noise_variances[row] + report.offset_variances[row])
+                score = (readings[row] - report.predictions[row]) / spread
+            if score == score:
+                levels[row] += (min(score * score, _LARGEST_SQUARE) - levels[row]) / _MEMORY
+            if row in findings.drifting:
+                if levels[row] < 2:
+                    findings.drifting.remove(row)
+            elif levels[row] > self._limit:
+                mismatched.append(self._names[row])
+        if mismatched:
+            self._investigate(readings, track)
+        else:
+            self._trial, self._pause = None, 0
+        return mismatched
+
+    def _investigate(self, readings: Array, track: Track) -> None:
+        trusted = [row for row in range(len(readings)) if row not in self.findings.drifting]
+        if len(trusted) < 3 or not self._tracker.observer.has_covariance or self._tracker.observer.is_slow:
+            return
+        if self._pause:
+            self._pause -= 1
+        elif self._trial is None:
+            self._trial = _Trial(self._tracker, track, trusted)
+        else:
+            readings = readings.copy()
+            readings[self.findings.drifting] = np.nan
+            try:
+                self._trial.advance(track, readings)
+            except DivergenceError:
+                self._trial, self._pause = None, _TRIAL_PAUSE
+                return
+            if self._trial.steps == _TRIAL_STEPS:
+                if (culprit := self._trial.culprit()) is not None:
+                    self.findings.drifting.append(culprit)
+                self._trial, self._pause = None, _TRIAL_PAUSE
+
+
+class _Trial:
+    """Runs one filter without each measurement. The culprit is the one whose absence makes the rest agree."""
+
+    def __init__(self, tracker: Tracker, track: Track, suspects: list[int]) -> None:
+        self._tracker, self._tracks, self.steps = tracker, dict.fromkeys(suspects, track), 0
+        self._innovations: dict[int, list[Array]] = {row: [] for row in suspects}
+        self._variances: dict[int, Array | None] = {}
+
+    def advance(self, live: Track, readings: Array) -> None:
+        self.steps += 1
+        for row, track in self._tracks.items():
+            others = readings.copy()
+            others[row] = np.nan
+            self._tracks[row], step = self._tracker.advance(track, live.time, live.inputs, others)
+            self._variances[row] = step.variances
+            if self.steps > _TRIAL_STEPS // 2:  # the first half lets it shake off the culprit's pull
+                self._innovations[row].append(step.innovations)
+
+    def culprit(self) -> int | None:
+        (best, row), (runner_up, _) = sorted((self._disagreement(row), row) for row in self._tracks)[:2]
+        agree = best < _CONSISTENT * (len(self._tracks) - 1)
+        return row if agree and runner_up > 1.5 * best + _CLEAR_LEAD else None
+
+    def _disagreement(self, row: int) -> float:
+        """A chi-square of the other measurements' mean innovations, allowing for their declared offsets."""
+        innovations = np.array(self._innovations[row])
+        counts = np.isfinite(innovations).sum(axis=0)
+        means = np.nansum(innovations, axis=0) / np.maximum(counts, 1)
+        allowed = np.array(self._tracker.report(self._tracks[row]).offset_variances)
+        allowed = allowed + np.asarray(self._variances[row]) / np.maximum(counts, 1)
+        return float(np.sum(means[counts > 0] ** 2 / allowed[counts > 0]))
