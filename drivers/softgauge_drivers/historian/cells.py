@@ -167,15 +167,19 @@ class SheetCells:
         yield self._block.filter(pl.col("line") >= first_line)
 
 
-def open_cells(path: Path, settings: FileSettings, names: Collection[str]) -> Cells:
-    """`names` are those expected in the file: they tell one code page or sheet from another."""
+def first_bytes(path: Path, count: int) -> bytes:
     if path.exists() and not path.is_file():
         raise InputError(f"{path} is not an ordinary file")
     try:
         with path.open("rb") as file:
-            workbook = file.read(4) in (b"PK\x03\x04", b"\xd0\xcf\x11\xe0")
+            return file.read(count)
     except OSError as error:
         raise InputError(f"cannot read {path}: {error.strerror}") from None
+
+
+def open_cells(path: Path, settings: FileSettings, names: Collection[str]) -> Cells:
+    """`names` are those expected in the file: they tell one code page or sheet from another."""
+    workbook = first_bytes(path, 4) in (b"PK\x03\x04", b"\xd0\xcf\x11\xe0")
     cells: Cells = (SheetCells if workbook else TextCells)(path, settings, names)
     if not cells.head:
         raise InputError(f"{path} is empty")

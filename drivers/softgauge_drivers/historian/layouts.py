@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import polars as pl
 
-from softgauge_drivers.historian.cells import open_cells
+from softgauge_drivers.historian.cells import first_bytes, open_cells
 from softgauge_drivers.historian.names import find, key, split_unit
 from softgauge_drivers.historian.quality import QualityColumn
 from softgauge_drivers.historian.settings import FileSettings
@@ -143,7 +143,11 @@ def _time_column(table: Table, kinds: dict[int, str | None]) -> int:
         dated,
         clocks,
         plain,
-        [i for i in named if re.match(r"(date|time|elapsed|seconds|zeit|ts$|tiempo|temps)", key(titles[i]))],
+        [
+            i
+            for i in named
+            if re.match(r"(date|time|elapsed|seconds|zeit|ts$|t_stamp|tiempo|temps)", key(titles[i]))
+        ],
     ):
         if len(candidates) == 1:
             return candidates[0]
@@ -157,6 +161,8 @@ def _time_column(table: Table, kinds: dict[int, str | None]) -> int:
 
 def tag_names(path: Path, settings: FileSettings) -> tuple[dict[str, str], bool]:
     """FactoryTalk logs number their tags. Gives a file's table of names, and whether that is all it holds."""
+    if b"tagindex" not in first_bytes(path, 50_000).replace(b"\0", b"").lower():
+        return {}, False
     cells = open_cells(path, settings, ())
     titles = {key(text).lstrip(";") for row in cells.head for text in row.cells}
     if not titles & {"tagindex", "ttagindex"}:

@@ -15,8 +15,8 @@ Floats = NDArray[np.float64]
 
 _SWITCHES = {"true": 1.0, "on": 1.0, "false": 0.0, "off": 0.0}
 _PROOF = {
-    mark: rf"^[-+−]?(?:(?:0?|\d{{4,}}|\d{{1,3}}(?:[{group}]\d{{3}})+)[{mark}]\d+|\d+[{mark}](?:\d\d?|\d{{4,}})"
-    rf"|\d+[{mark}]\d+[eE][-+]?\d+|\d{{1,3}}(?:[{group}]\d{{3}}){{2,}})$"
+    mark: rf"^[-+−]?(?:(?:0?|\d{{4,}}|\d{{1,3}}(?:[{group}'\s]\d{{3}})+)[{mark}]\d+"
+    rf"|\d+[{mark}](?:\d\d?|\d{{4,}}|\d+[eE][-+]?\d+)|\d{{1,3}}(?:[{group}]\d{{3}}){{2,}})$"
     for mark, group in (".,", ",.")
 }
 """Numbers that can be read only with this decimal mark."""

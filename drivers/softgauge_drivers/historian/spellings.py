@@ -11,7 +11,8 @@ TWO_WAY_NUMBER = r"^[-+−(]?[1-9]\d{0,2}[.,]\d{3}[-)]?$"
 """1,234 or 1.234: a thousand, or one and a bit."""
 _NUMBERS = {
     mark: re.compile(
-        rf"[-+]?(?:(?:\d+|[1-9]\d{{0,2}}(?:[{group}' ’]\d{{3}})+)(?:[{mark}]\d*)?|[{mark}]\d+)(?:[eE][-+]?\d+)?"
+        rf"[-+]?(?:(?:\d+|[1-9]\d{{0,2}}([{group}' ’])\d{{3}}(?:\1\d{{3}})*)(?:[{mark}]\d*)?|[{mark}]\d+)"
+        r"(?:[eE][-+]?\d+)?"
     )
     for mark, group in (".,", ",.")
 }

@@ -202,6 +202,7 @@ def _unit_row(above: list[Row], below: list[Row]) -> list[str]:
     labelled = [row for row in above if row.cells[0] == "Y_Unit_Label"]
     if labelled:
         return ["", *labelled[-1].cells[1:]]
+    below = [row for row in below if not row.cells[0].startswith("# ")]
     rows = [[re.sub(r"^[\[(](.*)[\])]$", r"\1", text).strip() for text in row.cells] for row in below]
     best = max(rows, key=lambda cells: sum(map(is_unit, cells)), default=[])
     return best if len(rows) == 1 or any(map(is_unit, best)) else []

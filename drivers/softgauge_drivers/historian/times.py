@@ -93,8 +93,8 @@ class TimeReader:
             scale = SECONDS[self.form.unit]
             return np.round(counts * scale, 3 if scale > 1 else 6)
         seconds = (counts - EXCEL_DAY_OF_1970) * 86400
-        whole = np.round(seconds)
-        return np.round(seconds, 3) if (abs(seconds - whole) > 0.05).any() else whole
+        whole, coarse = np.round(seconds), not (abs(np.round(counts, 5) - counts) > 1e-9).any()
+        return np.round(seconds, 3) if (abs(seconds - whole) > (0.44 if coarse else 0.05)).any() else whole
 
     def _number_form(self, usual_unit: str | None) -> TimeForm:
         table, column = self.table, self.columns[0]
@@ -124,11 +124,12 @@ class TimeReader:
     def _days_or_seconds(self, counts: Floats) -> str:
         """Numbers around 45000 are the spreadsheet days of our years, but also seconds around noon."""
         step = float(np.median(np.diff(counts))) if len(counts) > 1 else 1.0
-        if step >= 1 and not re.search("date|datum", key(self.title)):
-            return "s"
-        seconds = counts * 86400
-        if step >= 1 or (abs(np.round(counts, 3) - counts).max() > 1e-9 and (step < 1e-3 or _whole(seconds))):
+        seconds, many_decimals = counts * 86400, abs(np.round(counts, 3) - counts).max() > 1e-9
+        whole_seconds = abs(seconds - np.round(seconds)).max() < 0.05
+        if re.search("date|datum", key(self.title)) or (many_decimals and (step < 1e-3 or whole_seconds)):
             return "excel"
+        if step >= 1:
+            return "s"
         raise InputError(
             f"{self.table.place(self.table.first_line)}: the time {counts[0]:.10g} is ambiguous: it may count "
             "seconds or spreadsheet days. Give --time-unit s or --time-unit excel"
@@ -209,10 +210,6 @@ class TimeReader:
             f"{' or '.join(_ORDER_WORDS[order] for order in readings)}. "
             f"Give {' or '.join(f'--date-order {order}' for order in readings)}"
         )
-
-
-def _whole(seconds: Floats) -> bool:
-    return bool(abs(seconds - np.round(seconds)).max() < 0.05)
 
 
 def _read(texts: pl.Series, pattern: str, zone: str) -> Floats:
