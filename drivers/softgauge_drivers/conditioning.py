@@ -175,7 +175,7 @@ class Conditioner:
             if spread is not None
         }
         if given.limits:
-            changes["limits"] = tuple(map(self.to_model, given.limits))
+            changes["limits"] = tuple(self.to_model(limit) for limit in given.limits)
         return given.model_copy(update=changes)
 
 

@@ -49,6 +49,10 @@ class Block:
         self.retry_at = 0.0
         self._bits = points[0].tag.is_bit
 
+    def __str__(self) -> str:
+        last = f" to {self.start + self.count - 1}" if self.count > 1 else ""
+        return f"{self.points[0].tag.table} {self.start}{last}"
+
     def request(self) -> ModbusPDU:
         first = self.points[0]
         return _REQUESTS[first.tag.table](dev_id=first.device_id, address=self.start, count=self.count)

@@ -32,7 +32,7 @@ class RefusalError(Exception):
         self.code = code
 
 
-class _ClosedError(LinkError):
+class ClosedError(LinkError):
     """The other end hung up."""
 
 
@@ -59,7 +59,7 @@ class _Connection(asyncio.Protocol):
 
     def connection_lost(self, exc: Exception | None) -> None:
         self.transport = None
-        self._finish(_ClosedError("the connection was lost"))
+        self._finish(ClosedError("the connection was lost"))
 
     def close(self) -> None:
         if transport := self.transport:
@@ -95,7 +95,7 @@ class Link:
         async with self._turn:
             try:
                 reply = await self._exchange(request, patience or self._timeout)
-            except _ClosedError:
+            except ClosedError:
                 # Some devices hang up on an idle connection, or after every reply. That is no outage.
                 if not (repeatable and self._connection.proven):
                     raise
@@ -119,7 +119,7 @@ class Link:
             await asyncio.wait([reply], timeout=patience + _LONGEST_EXCHANGE * self._byte_time)
         finally:
             self._connection.reply, self._free_at = None, monotonic() + self._pause
-        outcome = reply.result() if reply.done() else self.framing.give_up(self._timeout)
+        outcome: bytes | Exception = reply.result() if reply.done() else self.framing.give_up(self._timeout)
         if isinstance(outcome, LinkError):
             self.close()
         if isinstance(outcome, Exception):
@@ -142,7 +142,7 @@ class Link:
             except Exception as error:  # serial drivers also raise ValueError and termios.error
                 raise LinkError(f"cannot connect to {self.endpoint}: {_cause(error)}") from None
         if self._connection.transport is None:
-            raise _ClosedError("the connection was lost")
+            raise ClosedError("the connection was lost")
         return self._connection.transport
 
 

@@ -13,7 +13,7 @@ from pymodbus.pdu.register_message import WriteMultipleRegistersRequest, WriteSi
 
 from softgauge_drivers.modbus.blocks import Block, Point, merge
 from softgauge_drivers.modbus.framing import LONGEST_BACK_OFF, DeviceError, LinkError
-from softgauge_drivers.modbus.link import Link, RefusalError
+from softgauge_drivers.modbus.link import ClosedError, Link, RefusalError
 from softgauge_drivers.modbus.settings import ModbusSettings, ModbusTag
 from softgauge_drivers.source import Slot, Source, WriteError
 from softgauge_estimators.errors import InputError
@@ -65,6 +65,7 @@ class ModbusSource(Source[ModbusSettings, ModbusTag]):
         super().__init__(name, settings, folder, clock)
         self._link = Link(settings)
         self._line = _Health()
+        self._write_turn = asyncio.Lock()
         self._devices: dict[int, _Device] = {}
         self._written: dict[tuple[int, str, int], str] = {}
         self._interval: float | None = None
@@ -111,17 +112,19 @@ class ModbusSource(Source[ModbusSettings, ModbusTag]):
     async def write(self, tag: ModbusTag, value: float) -> None:
         point = self._locate(tag)
         device = self._devices[point.device_id]
-        try:
+        async with self._write_turn:  # so that writes queued behind a failed one need not each time out
             if self._interval is None:
-                raise LinkError("the source is not running")
-            # Waiting for a device that is known to be away would only take the line from the others.
+                raise WriteError(f"{point.slot.address}: the source is not running")
             if self._line.problem or (device.problem and (device.points or device.resting)):
                 raise WriteError(f"{point.slot.address}: {self._line.problem or device.problem}")
-            await self._write(device, point, value)
-        except (LinkError, DeviceError, RefusalError, ValueError) as error:
-            if isinstance(error, DeviceError):
-                self._device_failed(device, str(error))
-            raise WriteError(f"{point.slot.address}: {error}") from None
+            try:
+                await self._write(device, point, value)
+            except (LinkError, DeviceError, RefusalError, ValueError) as error:
+                if isinstance(error, DeviceError):
+                    self._device_failed(device, str(error))
+                elif isinstance(error, LinkError) and not isinstance(error, ClosedError):
+                    self._line.failed(str(error), 0.0)
+                raise WriteError(f"{point.slot.address}: {error}") from None
         if not device.points:
             device.recovered()
 
@@ -189,7 +192,10 @@ class ModbusSource(Source[ModbusSettings, ModbusTag]):
                 else:
                     position += 1
         except DeviceError as error:
-            self._device_failed(device, str(error))
+            # Some devices meet a wrong address with silence, so the request is a clue.
+            self._device_failed(device, f"{error} (reading {device.blocks[position]})")
+        else:
+            device.recovered()
 
     async def _read(self, device: _Device, block: Block) -> list[Block]:
         """Read a block, or return the smaller ones to try in its place."""
@@ -200,14 +206,12 @@ class ModbusSource(Source[ModbusSettings, ModbusTag]):
             reply = await self._ask(device, block.request(), repeatable=True)
             block.deliver(reply, asked_at)
         except RefusalError as refusal:
-            device.recovered()
             if refusal.code in _CURED_BY_ASKING_FOR_LESS and (halves := block.halves()):
                 return halves
             block.fail(asked_at, str(refusal))
             if refusal.code not in _BUSY:
                 self._refused(block, str(refusal))
             return []
-        device.recovered()
         if self._interval is None:
             block.explain(reply)
         if any(point.refused for point in block.points):
@@ -245,6 +249,8 @@ class ModbusSource(Source[ModbusSettings, ModbusTag]):
     def _device_failed(self, device: _Device, problem: str) -> None:
         device.failed(problem, self._interval or 0.0)
         self._fail(device, f"device {device.id}: {problem}")
+        for block in device.blocks:
+            block.retry_at = 0.0
         if self._link.endpoint.rtu and device.id not in self._link.framing.heard:
             device.retry_at = max(
                 device.retry_at, monotonic() + self.settings.timeout

@@ -139,6 +139,30 @@ async def test_an_unanswered_write_is_reported_and_not_repeated():
             await until(lambda: source.up)
 
 
+async def test_writes_queued_behind_an_unanswered_one_fail_at_once():
+    async with Device(holding={0: 0}) as device:
+        source = connect(device.url, timeout=0.3)
+        slot = source.watch(tag(0))
+        async with running(source):
+            await until(lambda: good(slot))
+            device.fault = lambda request, frame: asyncio.sleep(0)
+            outcomes = await asyncio.gather(
+                *(source.write(tag(0), n) for n in range(50)), return_exceptions=True
+            )
+    assert all(isinstance(outcome, WriteError) for outcome in outcomes)
+    assert sum(request.function == 16 for request in device.requests) <= 1
+
+
+async def test_silence_on_one_address_names_the_request():
+    async with Device(holding={0: 1, 8: 0, 9: 0}) as device:
+        device.fault = lambda request, frame: asyncio.sleep(0, None if request.address else frame)
+        source = connect(device.url, timeout=0.1)
+        source.watch(tag(0))
+        slot = source.watch(tag(8, "float32"))
+        async with running(source):
+            await until(lambda: bad(slot, "no reply (reading holding 8 to 9)"))
+
+
 async def test_a_device_that_hangs_up_after_every_reply_never_looks_down():
     async with Device(holding={0: 1, 5: 2}) as device:
         device.hang_up = True
