@@ -3,11 +3,11 @@
 from collections.abc import Mapping
 from typing import Any
 
-from softgauge_estimators.control.base import Controller, Loop, Move, Wiring
+from softgauge_estimators.control.base import Controller, LoopState, Move, Placement
 from softgauge_estimators.errors import InputError
 from softgauge_estimators.naming import load_registered
 
-__all__ = ["CONTROLLERS", "Controller", "Loop", "Move", "Wiring", "build_controller"]
+__all__ = ["CONTROLLERS", "Controller", "LoopState", "Move", "Placement", "build_controller"]
 
 CONTROLLERS = {
     "pid": "softgauge_estimators.control.pid:Pid",
@@ -21,11 +21,13 @@ CONTROLLERS = {
 }
 
 
-def build_controller(table: Mapping[str, Any], wiring: Wiring, place: str = "controller") -> Controller[Any]:
+def build_controller(
+    table: Mapping[str, Any], placement: Placement, place: str = "controller"
+) -> Controller[Any]:
     """The controller that a table of settings describes. Its `kind` is "pid" unless it says otherwise."""
     settings = dict(table)
     try:
         kind: type[Controller[Any]] = load_registered("controller", settings.pop("kind", "pid"), CONTROLLERS)
     except InputError as error:
         raise InputError(f"{place}.kind: {error}") from None
-    return kind(kind.settings_type.parse(settings, place), wiring, place)
+    return kind(kind.settings_type.parse(settings, place), placement, place)

@@ -6,7 +6,7 @@ from math import ceil, isfinite, isnan, nan
 from typing import Any
 from zlib import crc32
 
-from softgauge_estimators.control import Loop
+from softgauge_estimators.control import LoopState
 from softgauge_estimators.control.connection import NAME, Connection, variables_of
 from softgauge_estimators.control.settings import Delay
 from softgauge_estimators.errors import InputError
@@ -100,7 +100,7 @@ class ControllerAdvisor(Advisor):
         if situation.quality is Quality.GOOD and not lacking:
             target = values[setpoint] if isinstance(setpoint, str) else setpoint or 0.0
             dt = situation.dt if recent else self.period
-            move = controller.step(own, Loop(dt, target, position, values, following))
+            move = controller.step(own, LoopState(dt, target, position, values, following))
             if not move.held:
                 recent = [*recent, move.output][-self.patience :] if following else [position, move.output]
                 return Advice({**memory, "controller": move.memory, "recent": recent}, [move.output])

@@ -14,7 +14,7 @@ if TYPE_CHECKING:
 UNLIMITED = (-inf, inf)
 
 
-class Wiring(NamedTuple):
+class Placement(NamedTuple):
     """Where a controller sits."""
 
     controlled: str
@@ -25,7 +25,7 @@ class Wiring(NamedTuple):
     model: "Model | None" = None
 
 
-class Loop(NamedTuple):
+class LoopState(NamedTuple):
     """What a controller is told at each step."""
 
     dt: float
@@ -57,17 +57,17 @@ class Controller(ABC, Generic[SettingsT]):
 
     settings_type: ClassVar[type[ControllerSettings]]
 
-    def __init__(self, settings: SettingsT, wiring: Wiring, place: str = "controller") -> None:
-        self.settings, self.wiring, self.place = settings, wiring, place
-        self.limits = settings.limits or wiring.limits
-        self.reads = {wiring.controlled, *settings.feedforward}
+    def __init__(self, settings: SettingsT, placement: Placement, place: str = "controller") -> None:
+        self.settings, self.placement, self.place = settings, placement, place
+        self.limits = settings.limits or placement.limits
+        self.reads = {placement.controlled, *settings.feedforward}
         self.prepare()
 
     def prepare(self) -> None:
         """Do the design, and add to `reads`."""
 
     @abstractmethod
-    def law(self, memory: Any, loop: Loop, low: float, high: float) -> Move:
+    def law(self, memory: Any, loop: LoopState, low: float, high: float) -> Move:
         """The feedback part of the output. It is cut to `low`..`high`, so do not wind up beyond them."""
 
     def kept(self, memory: Any) -> Any:
@@ -78,7 +78,7 @@ class Controller(ABC, Generic[SettingsT]):
         """The memory after a step without a move. The next step is a bumpless start."""
         return memory and {"law": self.kept(memory["law"]), "terms": {}, "added": 0.0}
 
-    def step(self, memory: Any, loop: Loop) -> Move:
+    def step(self, memory: Any, loop: LoopState) -> Move:
         """`memory` is None at the start. If a number it needs is missing, the actuator stays where it is."""
         if not all(
             map(isfinite, (loop.setpoint, loop.actuator, *(loop.values[name] for name in self.reads)))
@@ -88,7 +88,7 @@ class Controller(ABC, Generic[SettingsT]):
         terms, added = {}, 0.0
         for name, term in self.settings.feedforward.items():
             before = memory["terms"].get(name)
-            terms[name], amount = compensate(term, before, loop.values[name], loop.dt, self.wiring.period)
+            terms[name], amount = compensate(term, before, loop.values[name], loop.dt, self.placement.period)
             added += amount
         reach = (self.settings.max_rate or inf) * loop.dt
         low, high = clip(loop.actuator - reach, *self.limits), clip(loop.actuator + reach, *self.limits)
@@ -100,9 +100,9 @@ class Controller(ABC, Generic[SettingsT]):
             {"law": move.memory, "terms": terms, "added": added}, clip(move.output + added, low, high)
         )
 
-    def hand_over(self, memory: Any, wanted: float, loop: Loop, transfer: float | None) -> Move:
+    def hand_over(self, memory: Any, wanted: float, loop: LoopState, transfer: float | None) -> Move:
         """For a law with no integral to absorb a bump: start at the actuator and fade over to `wanted`."""
-        transfer = 10 * self.wiring.period if transfer is None else transfer
+        transfer = 10 * self.placement.period if transfer is None else transfer
         if not transfer:
             return Move(0.0, wanted)
         offset = memory if memory is not None and loop.following else loop.actuator - wanted

@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from softgauge_estimators.control.base import UNLIMITED, Controller, Loop, Move, clip
+from softgauge_estimators.control.base import UNLIMITED, Controller, LoopState, Move, clip
 from softgauge_estimators.control.pid import Pid, PidSettings
 from softgauge_estimators.control.settings import Limits
 from softgauge_estimators.errors import InputError
@@ -28,12 +28,12 @@ class Cascade(Controller[CascadeSettings]):
             raise InputError(
                 f"{self.place}.inner: feedforward and max_rate belong in the table above this one"
             )
-        self.outer = Pid(self.settings, self.wiring)
-        self.inner = Pid(inner, self.wiring._replace(controlled=inner.controlled))
+        self.outer = Pid(self.settings, self.placement)
+        self.inner = Pid(inner, self.placement._replace(controlled=inner.controlled))
         self.setpoint_limits: Limits = inner.limits or UNLIMITED
         self.reads.add(inner.controlled)
 
-    def law(self, memory: Any, loop: Loop, low: float, high: float) -> Move:
+    def law(self, memory: Any, loop: LoopState, low: float, high: float) -> Move:
         setpoint, (floor, ceiling) = loop.values[self.settings.inner.controlled], self.setpoint_limits
         if memory and loop.following:
             setpoint = memory["setpoint"]

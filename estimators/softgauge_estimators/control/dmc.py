@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 from pydantic import Field, PositiveFloat
 from scipy.linalg import toeplitz
 
-from softgauge_estimators.control.base import Controller, Loop, Move
+from softgauge_estimators.control.base import Controller, LoopState, Move
 from softgauge_estimators.control.settings import ControllerSettings, Delay, Gain
 from softgauge_estimators.errors import InputError
 from softgauge_estimators.settings import Duration, Settings
@@ -54,7 +54,7 @@ class Dmc(Controller[DmcSettings]):
     settings_type = DmcSettings
 
     def prepare(self) -> None:
-        settings, process, period = self.settings, self.settings.process, self.wiring.period
+        settings, process, period = self.settings, self.settings.process, self.placement.period
         self.every = max(round((settings.interval or process.time_constant / 6) / period), 1)
         self.interval = self.every * period
         self.horizon = settings.horizon or ceil(
@@ -74,7 +74,7 @@ class Dmc(Controller[DmcSettings]):
         self.first_move = np.linalg.solve(dynamic.T @ dynamic + weight * np.eye(moves), dynamic.T)[0]
         self.reads |= set(settings.disturbances)
 
-    def law(self, memory: Any, loop: Loop, low: float, high: float) -> Move:
+    def law(self, memory: Any, loop: LoopState, low: float, high: float) -> Move:
         if memory and memory["wait"]:
             target = memory["target"] if loop.following else loop.actuator + memory["move"]
             return Move({**memory, "wait": memory["wait"] - 1, "target": target}, target)
@@ -85,13 +85,13 @@ class Dmc(Controller[DmcSettings]):
             made, *disturbed = np.subtract(causes, memory["causes"])
             course = np.append(memory["course"][1:], memory["course"][-1]) + made * self.responses[0]
             course[1:] += disturbed @ self.responses[1:, :-1]
-            prediction = loop.values[self.wiring.controlled] + course[1 : self.horizon + 1] - course[0]
+            prediction = loop.values[self.placement.controlled] + course[1 : self.horizon + 1] - course[0]
             move = float(self.first_move @ (self._setpoints(loop) - prediction))
         target = loop.actuator + move
         remembered = {"course": course.tolist(), "causes": causes, "move": move, "target": target}
         return Move({**remembered, "wait": self.every - 1}, target)
 
-    def _setpoints(self, loop: Loop) -> NDArray[np.float64]:
+    def _setpoints(self, loop: LoopState) -> NDArray[np.float64]:
         if self.settings.preview and loop.preview:
             return np.array([loop.preview(self.interval * (ahead + 1)) for ahead in range(self.horizon)])
         return np.full(self.horizon, loop.setpoint)

@@ -2,7 +2,7 @@
 
 from typing import Any, NamedTuple
 
-from softgauge_estimators.control.base import Wiring
+from softgauge_estimators.control.base import Placement
 from softgauge_estimators.errors import InputError
 from softgauge_estimators.model.system import System
 from softgauge_estimators.model.tuning import with_fixed_parameters
@@ -17,14 +17,18 @@ class Equations(NamedTuple):
     """Its index in u."""
 
 
-def equations(wiring: Wiring, place: str) -> Equations:
-    if wiring.model is None:
+def equations(placement: Placement, place: str) -> Equations:
+    if placement.model is None:
         raise InputError(f"{place}: this kind of controller needs a model")
-    system = System(with_fixed_parameters(wiring.model))
+    system = System(with_fixed_parameters(placement.model))
     formulas = {each.name: system.h[row] for row, each in enumerate(system.measurements)}
     formulas |= {each.name: system.g[row] for row, each in enumerate(system.published)}
-    if wiring.controlled not in formulas:
-        raise InputError(f"{place}.controlled: {unknown('variable', wiring.controlled, formulas)}")
-    if wiring.manipulated not in wiring.model.inputs:
-        raise InputError(f"{place}.manipulated: {unknown('input', wiring.manipulated, wiring.model.inputs)}")
-    return Equations(system, formulas[wiring.controlled], list(wiring.model.inputs).index(wiring.manipulated))
+    if placement.controlled not in formulas:
+        raise InputError(f"{place}.controlled: {unknown('variable', placement.controlled, formulas)}")
+    if placement.manipulated not in placement.model.inputs:
+        raise InputError(
+            f"{place}.manipulated: {unknown('input', placement.manipulated, placement.model.inputs)}"
+        )
+    return Equations(
+        system, formulas[placement.controlled], list(placement.model.inputs).index(placement.manipulated)
+    )

@@ -10,7 +10,7 @@ from typing import Any
 import casadi as ca
 from pydantic import PositiveFloat
 
-from softgauge_estimators.control.base import Controller, Loop, Move, clip
+from softgauge_estimators.control.base import Controller, LoopState, Move, clip
 from softgauge_estimators.control.equations import equations
 from softgauge_estimators.control.settings import TransferSettings
 from softgauge_estimators.errors import InputError
@@ -31,25 +31,25 @@ class Inversion(Controller[InversionSettings]):
     settings_type = InversionSettings
 
     def prepare(self) -> None:
-        system, formula, self.index = equations(self.wiring, self.place)
+        system, formula, self.index = equations(self.placement, self.place)
         self.system, manipulated = system, system.u[self.index]
         derivatives = [formula]
         while not ca.depends_on(derivatives[-1], manipulated) and len(derivatives) <= HIGHEST_ORDER:
             derivatives.append(ca.jtimes(derivatives[-1], system.x, system.f))
         if len(derivatives) == 1 or not ca.depends_on(derivatives[-1], manipulated):
             raise InputError(
-                f"{self.place}: {self.wiring.manipulated} must act on {self.wiring.controlled} "
+                f"{self.place}: {self.placement.manipulated} must act on {self.placement.controlled} "
                 f"through 1 to {HIGHEST_ORDER} balances of the model"
             )
         order = len(derivatives) - 1
         self.weights = [comb(order, k) * self.settings.gain ** (order - k) for k in range(order + 1)]
         motion = sum(weight * each for weight, each in zip(self.weights[1:], derivatives[1:], strict=True))
         self.motion = system.kernel(motion, ca.jacobian(motion, manipulated))
-        used = {symbol.name() for symbol in ca.symvar(motion)} - {self.wiring.manipulated}
+        used = {symbol.name() for symbol in ca.symvar(motion)} - {self.placement.manipulated}
         self.reads |= used & {each.name for each in (*system.states, *system.inputs)}
 
-    def law(self, memory: Any, loop: Loop, low: float, high: float) -> Move:
-        value, approach = loop.values[self.wiring.controlled], self.settings.approach
+    def law(self, memory: Any, loop: LoopState, low: float, high: float) -> Move:
+        value, approach = loop.values[self.placement.controlled], self.settings.approach
         reference, slopes = loop.setpoint, [loop.setpoint_rate]
         if approach:
             gap = (
@@ -64,21 +64,23 @@ class Inversion(Controller[InversionSettings]):
         move = self.hand_over(memory and memory["offset"], wanted, loop, self.settings.transfer)
         return Move({"reference": reference, "offset": move.memory}, move.output)
 
-    def _solve(self, demand: float, loop: Loop, low: float, high: float) -> float:
+    def _solve(self, demand: float, loop: LoopState, low: float, high: float) -> float:
         """Newton's method within the limits; one step where the input enters linearly. NaN if it fails."""
         system, values = self.system, loop.values
         x = [values[name] if name in self.reads else 0.0 for name in system.names]
         u = [values[each.name] if each.name in self.reads else each.nominal for each in system.inputs]
         p = [values.get(each.name, each.value) for each in system.parameters]
-        guess = clip(loop.actuator, low, high)
+        guess, undefined_at = clip(loop.actuator, low, high), nan
         for _ in range(NEWTON_STEPS):
             u[self.index] = guess
             motion, slope = self.motion(x, u, p).tolist()
             if not (slope and isfinite(slope + motion)):
                 # At a closed valve, say, the slope can vanish or be infinite: look from a little way in.
-                guess += 0.01 * ((low + high) / 2 - guess)
+                guess, undefined_at = guess + 1e-6 * ((low + high) / 2 - guess), guess
                 continue
             guess = clip(guess + (demand - motion) / slope, low, high)
-            if abs(guess - u[self.index]) <= 1e-9 * (abs(guess) + abs(motion / slope)):
+            if guess == undefined_at or abs(guess - u[self.index]) <= 1e-9 * (
+                abs(guess) + abs(motion / slope)
+            ):
                 return guess
         return nan

@@ -4,7 +4,7 @@ from typing import Any, Literal
 
 from pydantic import PositiveFloat
 
-from softgauge_estimators.control.base import Controller, Loop, Move, clip
+from softgauge_estimators.control.base import Controller, LoopState, Move, clip
 from softgauge_estimators.control.settings import ControllerSettings, Delay, Gain, TransferSettings
 from softgauge_estimators.errors import InputError
 from softgauge_estimators.settings import Duration
@@ -26,8 +26,8 @@ class PidSettings(TransferSettings):
 class Pid(Controller[PidSettings]):
     settings_type = PidSettings
 
-    def law(self, memory: Any, loop: Loop, low: float, high: float) -> Move:
-        settings, value = self.settings, loop.values[self.wiring.controlled]
+    def law(self, memory: Any, loop: LoopState, low: float, high: float) -> Move:
+        settings, value = self.settings, loop.values[self.placement.controlled]
         error = loop.setpoint - value
         watched = error if settings.derivative_on == "error" else -value
         derivative = 0.0
@@ -51,7 +51,7 @@ class Pid(Controller[PidSettings]):
 
 def integrate(
     memory: Any,
-    loop: Loop,
+    loop: LoopState,
     direct: float,
     growth: float,
     low: float,
@@ -81,6 +81,6 @@ class FeedforwardOnly(Controller[ControllerSettings]):
         if not self.settings.feedforward:
             raise InputError(f"{self.place}.feedforward: is required")
 
-    def law(self, memory: Any, loop: Loop, low: float, high: float) -> Move:
+    def law(self, memory: Any, loop: LoopState, low: float, high: float) -> Move:
         bias = memory if memory is not None and loop.following else loop.actuator
         return Move(bias, bias)

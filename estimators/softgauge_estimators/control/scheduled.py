@@ -12,7 +12,7 @@ from typing import Any
 from pydantic import Field, NonNegativeFloat
 
 from softgauge_estimators.control import build_controller
-from softgauge_estimators.control.base import Controller, Loop, Move, clip
+from softgauge_estimators.control.base import Controller, LoopState, Move, clip
 from softgauge_estimators.control.settings import ControllerSettings, Delay
 from softgauge_estimators.errors import InputError
 
@@ -44,11 +44,11 @@ class Scheduled(Controller[ScheduledSettings]):
                 raise InputError(f'{place}.kind: a zone is "pid" or "dmc"')
             if shared := sorted(table.keys() & ControllerSettings.model_fields.keys()):
                 raise InputError(f"{place}.{shared[0]}: holds for all zones, so it belongs in {self.place}")
-            self.zones.append(build_controller(table, self.wiring, place))
-        self.by = self.settings.by or self.wiring.controlled
+            self.zones.append(build_controller(table, self.placement, place))
+        self.by = self.settings.by or self.placement.controlled
         self.reads = self.reads.union([self.by], *(zone.reads for zone in self.zones))
 
-    def law(self, memory: Any, loop: Loop, low: float, high: float) -> Move:
+    def law(self, memory: Any, loop: LoopState, low: float, high: float) -> Move:
         settings, level = self.settings, loop.values[self.by]
         if memory is None:
             blank = [None] * len(self.zones)

@@ -4,7 +4,7 @@ from typing import Any
 
 from pydantic import Field
 
-from softgauge_estimators.control.base import Controller, Loop, Move, clip
+from softgauge_estimators.control.base import Controller, LoopState, Move, clip
 from softgauge_estimators.control.settings import ControllerSettings, Delay, Gain
 from softgauge_estimators.identification.recursive import RecursiveFit, RecursiveSettings
 from softgauge_estimators.settings import Duration
@@ -29,13 +29,15 @@ class SelfTuning(Controller[SelfTuningSettings]):
 
     def prepare(self) -> None:
         settings = self.settings
-        self.fit = RecursiveFit(settings, self.wiring.period, settings.closed_loop_time, settings.dead_time)
+        self.fit = RecursiveFit(
+            settings, self.placement.period, settings.closed_loop_time, settings.dead_time
+        )
 
     def kept(self, memory: Any) -> Any:
         return memory and {**memory, "fit": self.fit.interrupted(memory["fit"]), "error": None}
 
-    def law(self, memory: Any, loop: Loop, low: float, high: float) -> Move:
-        settings, value = self.settings, loop.values[self.wiring.controlled]
+    def law(self, memory: Any, loop: LoopState, low: float, high: float) -> Move:
+        settings, value = self.settings, loop.values[self.placement.controlled]
         memory = memory or {
             "fit": None,
             "gain": settings.gain,

@@ -7,7 +7,7 @@ import numpy as np
 import scipy.linalg
 from pydantic import Field, NonNegativeFloat, PositiveFloat, model_validator
 
-from softgauge_estimators.control.base import Controller, Loop, Move
+from softgauge_estimators.control.base import Controller, LoopState, Move
 from softgauge_estimators.control.equations import equations
 from softgauge_estimators.control.pid import integrate
 from softgauge_estimators.control.settings import TransferSettings
@@ -49,13 +49,13 @@ class StateFeedback(Controller[StateFeedbackSettings]):
         except (np.linalg.LinAlgError, ModelError) as error:
             reason = error if isinstance(error, ModelError) else "the equations of the design are singular"
             raise InputError(
-                f"{self.place}: {self.wiring.manipulated} cannot control these states this way: {reason}"
+                f"{self.place}: {self.placement.manipulated} cannot control these states this way: {reason}"
             ) from None
         self.reads |= set(self.states)
 
     def _linearise(self) -> tuple[Array, Array]:
         """[[A, B], [C, D]] for the chosen states, and the size of a change that matters in each."""
-        system, controlled, index = equations(self.wiring, self.place)
+        system, controlled, index = equations(self.placement, self.place)
         self.states = list(dict.fromkeys(self.settings.states or system.names))
         inputs = {each.name: each.nominal for each in system.inputs}
         self._known("states", "state", self.states, system.names)
@@ -71,7 +71,7 @@ class StateFeedback(Controller[StateFeedbackSettings]):
         return full[np.ix_(slow, slow)] - full[np.ix_(slow, fast)] @ settled, system.scale[kept]
 
     def _design(self, linear: Array, scale: Array) -> None:
-        settings, period, count = self.settings, self.wiring.period, len(self.states)
+        settings, period, count = self.settings, self.placement.period, len(self.states)
         # The order is states, integral of the error, input; each divided by a size that matters.
         slopes = np.insert(np.vstack([linear[:-1], -linear[-1], np.zeros(count + 1)]), count, 0.0, axis=1)
         scale = np.append(scale, [100 * period * (np.abs(linear[-1, :-1]) @ scale or 1.0), 1.0])
@@ -88,7 +88,7 @@ class StateFeedback(Controller[StateFeedbackSettings]):
             closed = linear[:, :-1] - linear[:, -1:] * self.gains
             static = linear[-1, -1] - closed[-1] @ np.linalg.solve(closed[:-1], linear[:-1, -1])
             if not static:
-                raise ModelError(f"it has no lasting effect on {self.wiring.controlled}")
+                raise ModelError(f"it has no lasting effect on {self.placement.controlled}")
             self.precompensator = float(1 / static)
 
     def _lqr(self, a: Array, b: Array, scale: Array) -> Array:
@@ -105,7 +105,10 @@ class StateFeedback(Controller[StateFeedbackSettings]):
         if len(poles) != len(a) or max(np.real(poles)) >= 0:
             raise InputError(f"{self.place}.poles: needs {len(a)} poles, all with a negative real part")
         # Sampled poles crowd around 1, which ruins the formula's conditioning; shifted to 0 they do not.
-        shifted, wanted = a - np.eye(len(a)), np.poly(np.expm1(np.multiply(poles, self.wiring.period))).real
+        shifted, wanted = (
+            a - np.eye(len(a)),
+            np.poly(np.expm1(np.multiply(poles, self.placement.period))).real,
+        )
         powers = [np.linalg.matrix_power(shifted, k) for k in range(len(a) + 1)]
         controllability = np.hstack([power @ b for power in powers[:-1]])
         gains: Array = np.linalg.solve(controllability, np.tensordot(wanted[::-1], powers, 1))[-1]
@@ -117,11 +120,11 @@ class StateFeedback(Controller[StateFeedbackSettings]):
         if wrong := [name for name in names if name not in known]:
             raise InputError(f"{self.place}.{key}: {unknown(kind, wrong[0], known)}")
 
-    def law(self, memory: Any, loop: Loop, low: float, high: float) -> Move:
+    def law(self, memory: Any, loop: LoopState, low: float, high: float) -> Move:
         deviations = np.subtract([loop.values[name] for name in self.states], self.rest)
         direct = -float(self.gains[: len(self.states)] @ deviations)
         if self.settings.integral:
-            growth = -float(self.gains[-1]) * (loop.setpoint - loop.values[self.wiring.controlled])
+            growth = -float(self.gains[-1]) * (loop.setpoint - loop.values[self.placement.controlled])
             return integrate(memory, loop, direct, growth, low, high)
         wanted = self.rest_input + direct + self.precompensator * (loop.setpoint - self.rest_value)
         return self.hand_over(memory, wanted, loop, self.settings.transfer)

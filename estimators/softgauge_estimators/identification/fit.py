@@ -60,7 +60,7 @@ def fit_first_order(record: Record) -> Fit:
             "the input never moved enough: its effect on the output cannot be told from noise and drift. "
             "Make a step that moves the output by at least five times its noise"
         )
-    if not found.sds.gain < abs(found.process.gain) / 3:
+    if not found.sds.gain < abs(found.process.gain) / 3 or found.process.time_constant > 5 * record.time[-1]:
         raise InputError(
             "the input never moved enough, or not for long enough, to tell the gain. "
             "Hold a step until the output levels off; one that never does, such as a level, has no gain"

@@ -51,7 +51,7 @@ class RecursiveFit(NamedTuple):
         y = memory["y"] + share * (y - memory["y"])
         inputs = [*memory["u"][1:], memory["u"][-1] + share * (u - memory["u"][-1])]
         gate = fading * memory["gate"] + exciter - memory["exciter"]
-        is_open = abs(gate) >= settings.excitation * (GATE_CLOSES_AT if memory["open"] else 1)
+        is_open = bool(abs(gate) >= settings.excitation * (GATE_CLOSES_AT if memory["open"] else 1))
         new = {**memory, "y": y, "u": inputs, "exciter": exciter, "gate": gate, "open": is_open}
         rest_y, rest_u = memory["rest"]
         if is_open:

@@ -1,0 +1,35 @@
+"""How well a loop held its set point."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+
+class Performance(NamedTuple):
+    iae: float
+    """The integral of the error's size over time, in seconds."""
+    peak: float
+    overshoot: float
+    """How far the error went the other way after the peak that an event caused."""
+    settling: float | None
+    """The longest time from an event until the error stayed within the band; None if it once did not."""
+    travel: float
+    """The sum of the actuator's moves."""
+
+
+def performance(
+    errors: Sequence[float], outputs: Sequence[float], period: float, events: Sequence[int], band: float
+) -> Performance:
+    """`events` are the steps at which something disturbed the loop."""
+    overshoot, settling, settled = 0.0, 0.0, True
+    for error in np.split(np.asarray(errors), [step for step in events if step]):
+        peak = np.abs(error).argmax()
+        overshoot = max(overshoot, float((-np.sign(error[peak]) * error[peak:]).max()))
+        outside = np.flatnonzero(np.abs(error) > band)
+        settling = max(settling, period * float(outside.max(initial=-1) + 1))
+        settled &= bool(abs(error[-1]) <= band)
+    sizes, travel = np.abs(errors), float(np.abs(np.diff(outputs)).sum())
+    return Performance(
+        period * float(sizes.sum()), float(sizes.max()), overshoot, settling if settled else None, travel
+    )
