@@ -1,5 +1,6 @@
 """A plant and its scenarios, and the simulator that turns them into rows of logged and true values."""
 
+import math
 from collections import deque
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, field
@@ -14,9 +15,12 @@ from softgauge_estimators.model.language import Model
 from softgauge_estimators.model.system import System
 from softgauge_estimators.model.tuning import with_fixed_parameters
 from softgauge_estimators.naming import unknown
+from softgauge_estimators.sensor.wiring import BATCH_SIGNAL
 
 _SLICES = 6
 """Pieces that a period is cut into while a hidden disturbance is moving."""
+_IDLE_STEPS = 300
+"""Between one batch and the next."""
 
 
 class Row(NamedTuple):
@@ -45,6 +49,20 @@ class Scenario:
     options: Mapping[str, Any] = field(default_factory=dict)
     """For `Plant.build`."""
     loop: Callable[[Model], Loop] | None = None
+    lags: Mapping[str, float] = field(default_factory=dict)
+    """Inputs that follow their command with a time constant, in seconds. The log shows what they reached."""
+    noise_limit: float = math.inf
+    """Noise is cut at this many standard deviations."""
+
+
+def schedule(*changes: tuple[float, Mapping[str, float]]) -> Callable[..., Mapping[str, float]]:
+    """Steps for a scenario's `inputs` or `hidden`: each is a time and the values that hold from then on."""
+    ordered = sorted(changes, key=lambda change: change[0])
+
+    def at(time: float, truth: object = None) -> dict[str, float]:
+        return {name: value for start, values in ordered if time >= start for name, value in values.items()}
+
+    return at
 
 
 class Upset(NamedTuple):
@@ -75,15 +93,20 @@ class Plant:
             raise InputError(unknown("scenario", name, self.scenarios))
         return self.scenarios[name]
 
-    def simulator(self, scenario: str | Scenario | None = None, seed: int = 0) -> "Simulator":
+    def simulator(
+        self, scenario: str | Scenario | None = None, seed: int = 0, *, endless: bool = False
+    ) -> "Simulator":
         chosen = scenario if isinstance(scenario, Scenario) else self.scenario(scenario)
-        return Simulator((self.truth or self.build)(**chosen.options), chosen, seed)
+        return Simulator((self.truth or self.build)(**chosen.options), chosen, seed, endless=endless)
 
 
 class Simulator:
-    """Steps a model through a scenario, and beyond its end for as long as it is asked."""
+    """Steps a model through a scenario, and beyond its end for as long as it is asked.
 
-    def __init__(self, model: Model, scenario: Scenario, seed: int = 0) -> None:
+    An `endless` batch plant waits, runs the scenario and starts over, and logs `batch_running` to say which.
+    """
+
+    def __init__(self, model: Model, scenario: Scenario, seed: int = 0, *, endless: bool = False) -> None:
         self.model, self.scenario, self.period = model, scenario, model.period
         self.system = system = System(with_fixed_parameters(model))
         self.overrides: dict[str, float] = {}
@@ -93,18 +116,25 @@ class Simulator:
         self._steps, self._random = 0, np.random.default_rng(seed)
         self._integrator = Integrator(system, tolerance=1e-5)
         self._observe = system.kernel(system.g, system.h, system.noise)
-        self._loop = scenario.loop(model) if scenario.loop else None
         self._learned = [name for name, each in model.parameters.items() if each.drift is not None]
         self._nominal = {each.name: each.nominal for each in system.inputs}
+        self._repeats = endless and model.batch
+        self._begin()
+
+    def _begin(self) -> None:
+        system, scenario = self.system, self.scenario
+        self._first_step = self._steps + _IDLE_STEPS * self._repeats
+        self._loop = scenario.loop(self.model) if scenario.loop else None
         self._commands: dict[str, float] = {}
         self._lines: dict[str, deque[float]] = {}
         self._x = system.nominal_state
         self._acting = self._nominal | dict(scenario.inputs(0.0))
+        self._reached = {name: self._acting[name] for name in scenario.lags}
         u, p = self._givens(0.0)
         self._x = system.start(u, p, np.full(len(system.measurements), np.nan)).x
         for name, value in (scenario.initial or {}).items():
             self._x[system.names.index(name)] = value
-        if scenario.initial is None and not model.batch:
+        if scenario.initial is None and not self.model.batch:
             self._x = steady_state(system, u, p, self._x)
 
     def run(self) -> Iterator[Row]:
@@ -114,25 +144,39 @@ class Simulator:
 
     def step(self) -> Row:
         """The row at the present time. Then the plant moves on by one period."""
-        system, time = self.system, round(self._steps * self.period, 9)
+        if self._repeats and (self._steps - self._first_step) * self.period > self.scenario.duration:
+            self._begin()
+        running = self._steps >= self._first_step
+        row = self._step(round(max(self._steps - self._first_step, 0) * self.period, 9), running=running)
+        if self._repeats:
+            row = Row(
+                round(self._steps * self.period, 9), row.signals | {BATCH_SIGNAL: float(running)}, row.truth
+            )
+        self._steps += 1
+        return row
+
+    def _step(self, time: float, *, running: bool) -> Row:
+        system, limit = self.system, self.scenario.noise_limit
         given = (
             self._upset({**self._nominal, **self._commands, **self.scenario.inputs(time)}) | self.overrides
         )
-        noise = (
-            self._random.standard_normal(len(system.inputs) + len(system.measurements)) * self.scenario.noisy
-        )
-        if self._loop:
-            self._commands = dict(self._loop(self._row(time, given, noise, final=False)))
+        draws = self._random.standard_normal(len(system.inputs) + len(system.measurements)).tolist()
+        noise = [min(max(draw, -limit), limit) * self.scenario.noisy for draw in draws]
+        if self._loop and running:
+            self._commands = dict(self._loop(self._row(time, given | self._reached, noise, final=False)))
             given |= self._upset(self._commands) | self.overrides
+        for name, lag in self.scenario.lags.items():
+            self._reached[name] += (given[name] - self._reached[name]) * -math.expm1(-self.period / lag)
+        given |= self._reached
         self._acting = {
             each.name: self._delayed(each.name, given[each.name], each.delay) for each in system.inputs
         }
         row = self._row(time, given, noise, final=True)
-        self._advance(time)
-        self._steps += 1
+        if running:
+            self._advance(time)
         return row
 
-    def _row(self, time: float, given: dict[str, float], noise: Array, *, final: bool) -> Row:
+    def _row(self, time: float, given: dict[str, float], noise: list[float], *, final: bool) -> Row:
         system, count = self.system, len(self.system.inputs)
         u, p = self._givens(time)
         published, measured, sds = (part[:, 0].tolist() for part in self._observe.parts(self._x, u, p))
@@ -141,18 +185,17 @@ class Simulator:
         truth |= {each.name: value for each, value in zip(system.published, published, strict=True)}
         truth |= {name: parameters[name] for name in self._learned}
         signals = dict(given)
-        for each, draw in zip(system.inputs, noise[:count].tolist(), strict=True):
+        for each, draw in zip(system.inputs, noise[:count], strict=True):
             signals[each.name] += each.noise * draw
-        for meter, value, sd, draw in zip(
-            system.measurements, measured, sds, noise[count:].tolist(), strict=True
-        ):
+        for meter, value, sd, draw in zip(system.measurements, measured, sds, noise[count:], strict=True):
             truth.setdefault(meter.name, value)
             signals[meter.name] = self._delayed(meter.name, value, meter.delay, keep=final) + sd * draw
         return Row(time, signals, truth)
 
     def _advance(self, time: float) -> None:
         first, last = self._givens(time + 1e-6 * self.period), self._givens(time + (1 - 1e-6) * self.period)
-        if all(np.all(np.abs(a - b) <= 1e-7 * np.abs(a)) for a, b in zip(first, last, strict=True)):
+        before, after = np.concatenate(first), np.concatenate(last)
+        if (np.abs(after - before) <= 1e-7 * np.abs(before)).all():
             self._x = self._integrator.advance(self._x, *first, self.period)
             return
         for piece in range(_SLICES):
@@ -173,7 +216,7 @@ class Simulator:
         return np.array(u, dtype=float), np.array(list(parameters.values()), dtype=float)
 
     def _upset(self, values: dict[str, float]) -> dict[str, float]:
-        values = dict(values)
+        values = dict(values) if self.upsets else values
         for upset in self.upsets.values():
             if upset.name in values:
                 values[upset.name] = values[upset.name] * upset.factor + upset.shift

@@ -9,6 +9,7 @@ if TYPE_CHECKING:
 
 PLANTS = {
     "cstr": "softgauge_estimators.plants.cstr:PLANT",
+    "cooled_cstr": "softgauge_estimators.plants.cooled_cstr:PLANT",
 }
 
 
