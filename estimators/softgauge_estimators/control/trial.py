@@ -87,6 +87,9 @@ class Trial:
             scenario = replace(scenario, inputs=self._inputs, loop=lambda _: self._control)
         self._simulator = Simulator(truth, scenario, seed)
         self.period = self._simulator.period
+        self.added_signals = {f"{loop.controlled}_setpoint": loop.setpoints for loop in self.loops}
+        estimating = filter(self._needs_estimates, self.loops)
+        self.added_signals |= {f"estimated_{loop.controlled}": loop.seen for loop in estimating}
         self.events: list[int] = []
         """The steps at which a set point or a disturbance began to change, the start included."""
 
@@ -106,10 +109,7 @@ class Trial:
                 if now != before and not moving:
                     self.events.append(step)
                 before, moving = now, now != before
-            for loop in self.loops:
-                row.signals[f"{loop.controlled}_setpoint"] = loop.setpoints[-1]
-                if self._needs_estimates(loop):
-                    row.signals[f"estimated_{loop.controlled}"] = loop.seen[-1]
+            row.signals.update({name: record[-1] for name, record in self.added_signals.items()})
             yield row
 
     def _inputs(self, time: float) -> Mapping[str, float]:

@@ -20,7 +20,7 @@ class RecursiveSettings(Settings):
     excitation: PositiveFloat
     """The smallest change of the exciting signal to learn from. Keep it well clear of that signal's noise."""
     forgetting: float | None = Field(default=None, gt=0.5, le=1)
-    """The weight that the past keeps at each step. The default remembers four time constants."""
+    """The weight that the past keeps at each step. The default remembers two time constants."""
     smoothing: Duration | None = None
     """A filter on both signals, which takes out noise and leaves the model as it is. The default is a sixth
     of the time constant."""
@@ -62,7 +62,7 @@ class RecursiveFit(NamedTuple):
 
     def _learn(self, memory: Any, regressor: list[float], y: float, change: float) -> dict[str, Any]:
         """In information form, which starts from nothing where a covariance needs a first value."""
-        keep = self.settings.forgetting or exp(-self.period / (4 * self.time_constant))
+        keep = self.settings.forgetting or exp(-self.period / (2 * self.time_constant))
         theta, phi = np.array(memory["theta"]), np.array(regressor)
         information = keep * np.array(memory["information"] or np.zeros((2, 2))) + np.outer(phi, phi)
         size = np.sqrt(np.diag(information)) + 1e-150

@@ -1,0 +1,1 @@
+"""The `simulate` command: a plant alone, or under controllers."""
