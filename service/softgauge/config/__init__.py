@@ -1,0 +1,7 @@
+"""The configuration file. These functions need no device, secret or protocol library; `live` adds them."""
+
+from softgauge.config.loading import Config, load_config, load_target
+from softgauge.config.sensors import SensorConfig
+from softgauge.config.signals import SignalConfig
+
+__all__ = ["Config", "SensorConfig", "SignalConfig", "load_config", "load_target"]

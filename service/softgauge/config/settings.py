@@ -1,0 +1,24 @@
+"""The tables that say how the service keeps its data and its log."""
+
+from typing import Literal
+
+from pydantic import Field
+
+from softgauge_estimators.settings import Duration, Settings
+
+
+class StorageSettings(Settings):
+    folder: str = Field(default="softgauge-state", min_length=1)
+    """The state folder, relative to the configuration."""
+    checkpoint_every: Duration | None = None
+    """The default is 5 s, or 0.1 s for each sensor if that is longer."""
+    history: bool = True
+    retention: Duration = 30 * 86400.0
+    """How long history is kept."""
+    max_megabytes: float = Field(default=2000, ge=1)
+    """Beyond this size the oldest history goes, whatever its age."""
+
+
+class LogSettings(Settings):
+    format: Literal["text", "json"] = "text"
+    level: Literal["debug", "info", "warning", "error"] = "info"
