@@ -75,7 +75,9 @@ class StateFeedback(Controller[StateFeedbackSettings]):
         # The order is states, integral of the error, input; each divided by a size that matters.
         slopes = np.insert(np.vstack([linear[:-1], -linear[-1], np.zeros(count + 1)]), count, 0.0, axis=1)
         scale = np.append(scale, [100 * period * (np.abs(linear[-1, :-1]) @ scale or 1.0), 1.0])
-        sampled = scipy.linalg.expm(slopes * scale / scale[:, None] * period)
+        per_step = slopes * scale / scale[:, None] * period
+        sampled = scipy.linalg.expm(per_step)
+        sampled[count] = np.eye(count + 2)[count] + per_step[count]  # the law sums the sampled errors
         size = count + settings.integral
         a, b, scale = sampled[:size, :size], sampled[:size, -1:], scale[:size]
         gains = self._lqr(a, b, scale) if settings.poles is None else self._ackermann(a, b)

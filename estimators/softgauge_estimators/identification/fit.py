@@ -35,10 +35,10 @@ class Fit(NamedTuple):
 
 
 def arx(inputs: Array, outputs: Array, period: float, delay: int) -> Process | None:
-    """Least squares on y[k] = -a y[k-1] + b u[k-1-delay] + c. None unless that is a stable lag."""
+    """Least squares on y[k] = -a y[k-1] + b u[k-1-delay], in deviations. None unless it is a stable lag."""
     count = len(outputs) - 1 - delay
     regressors = np.column_stack([-outputs[delay:-1], inputs[:count]])
-    (a, b), *_ = np.linalg.lstsq(regressors - regressors.mean(axis=0), outputs[delay + 1 :])
+    (a, b), *_ = np.linalg.lstsq(regressors, outputs[delay + 1 :])
     return Process(b / (1 + a), -period / log(-a), delay * period) if -1 < a < 0 else None
 
 
@@ -94,7 +94,9 @@ def _first_guesses(record: Record) -> list[Process]:
         )
         echo = np.abs(correlate(np.diff(y), np.diff(u))[len(u) - 2 :][: len(u) // 2])
         delays = {0, int(echo.argmax()), *np.geomspace(1, len(u) // 2, 12).astype(int).tolist()}
-        guesses += filter(None, (arx(u, y, block * record.period, delay) for delay in sorted(delays)))
+        guesses += filter(
+            None, (arx(u - u.mean(), y - y.mean(), block * record.period, delay) for delay in sorted(delays))
+        )
     return guesses
 
 

@@ -10,7 +10,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from pydantic import Field, PositiveFloat
 
-from softgauge_estimators.settings import Duration, Settings
+from softgauge_estimators.control.settings import Delay
+from softgauge_estimators.settings import Settings
 
 GATE_CLOSES_AT = 0.1
 _LEARNED = ("theta", "information", "samples", "unexplained", "motion")
@@ -21,7 +22,7 @@ class RecursiveSettings(Settings):
     """The smallest change of the exciting signal to learn from. Keep it well clear of that signal's noise."""
     forgetting: float | None = Field(default=None, gt=0.5, le=1)
     """The weight that the past keeps at each step. The default remembers two time constants."""
-    smoothing: Duration | None = None
+    smoothing: Delay | None = None
     """A filter on both signals, which takes out noise and leaves the model as it is. The default is a sixth
     of the time constant."""
 
@@ -47,7 +48,8 @@ class RecursiveFit(NamedTuple):
         if "y" not in memory:
             past = {"y": y, "u": [u] * (round(self.dead_time / self.period) + 1), "exciter": exciter}
             return {**memory, **past, "rest": [y, u], "gate": 0.0, "open": False}
-        share = 1 - exp(-self.period / (settings.smoothing or self.time_constant / 6))
+        smoothing = self.time_constant / 6 if settings.smoothing is None else settings.smoothing
+        share = 1 - exp(-self.period / smoothing) if smoothing else 1.0
         y = memory["y"] + share * (y - memory["y"])
         inputs = [*memory["u"][1:], memory["u"][-1] + share * (u - memory["u"][-1])]
         gate = fading * memory["gate"] + exciter - memory["exciter"]

@@ -60,6 +60,7 @@ def test_the_precompensator_reaches_the_set_point():
 def test_placed_gains_agree_with_scipy():
     slopes = np.array([[-0.2, 0, 0], [0.05, -0.05, 0], [0, -1, 0]])
     a, b, *_ = signal.cont2discrete((slopes, np.array([[0.4], [0], [0]]), np.eye(3), np.zeros((3, 1))), 1.0)
+    a[2], b[2] = [0, -1, 1], 0
     expected = signal.place_poles(a, b, np.exp([-0.2, -0.06 + 0.02j, -0.06 - 0.02j])).gain_matrix[0]
     assert Rig(INTEGRATING["placed"]).controller.gains == pytest.approx(expected)
 
