@@ -32,6 +32,7 @@ class Piece:
     unit: str | None
     time: TimeReader
     spool: Spool = field(default_factory=Spool)
+    span: tuple[float, float] = (0.0, 0.0)
     flaws: Counter[int] = field(default_factory=Counter)
     """How many points have each verdict other than good."""
     garbled: tuple[int, str] | None = None
@@ -45,8 +46,11 @@ class Extraction:
         names: Collection[str] | None,
         verdicts: Verdicts,
         numbered_tags: Mapping[str, str],
+        required: Collection[str],
     ) -> None:
         self.table, self.names, self.verdicts, self.numbered_tags = table, names, verdicts, numbered_tags
+        self.required = required
+        """The names that must be numbers; any other may be text."""
         self.layout = find_layout(table, names)
         self.titles = self.layout.titles
         self.numbers = NumberReader(table)
@@ -158,9 +162,7 @@ class Extraction:
         present = (texts != "").to_numpy()
         if (words := present & np.isnan(values)).any():
             said = texts.filter(words)
-            codes = {
-                text: self.verdicts.code(Quality.BAD, text[:200]) for text in said.unique(maintain_order=True)
-            }
+            codes = {text: self.verdicts.code(Quality.BAD, text) for text in said.unique(maintain_order=True)}
             points["verdict"][words] = said.replace_strict(codes).to_numpy()
         if channel.quality and len(times):
             entries = cell(rows, channel.quality.column)
@@ -187,9 +189,9 @@ class Extraction:
 
     def _tell(self, pieces: Mapping[str, Piece]) -> None:
         table, told = self.table, []
-        for piece in pieces.values():
+        for name, piece in pieces.items():
             flawed = piece.flaws.total()
-            if piece.garbled and flawed > piece.spool.size / 2 and self.names is not None:
+            if piece.garbled and flawed > piece.spool.size / 2 and name in self.required:
                 line, text = piece.garbled
                 raise InputError(
                     f"{table.place(line)}: {text!r} in {piece.title!r} is not a number, like most of that "

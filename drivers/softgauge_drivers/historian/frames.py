@@ -41,7 +41,7 @@ class Timeline:
     ) -> None:
         """`signals` are in the model's units. Those named in `on_change` stand until their next point."""
         self.signals, self.period, self.form = signals, period, form.fine_enough_for(period)
-        self.on_change = {name for name in signals if name in on_change or "*" in on_change}
+        self.on_change = {name for name in signals if name in on_change}
         self.notes: list[str] = []
         logged = {name: series for name, series in signals.items() if name not in self.on_change}
         first = (series.start for series in signals.values())

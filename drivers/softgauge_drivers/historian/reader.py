@@ -31,6 +31,8 @@ class Recording:
     """Every tag in the files, read or not."""
     notes: list[str]
     """What was understood and what was left out, a line each, for the user."""
+    spans: dict[str, list[tuple[float, float]]]
+    """For each name, its first and last time in each file that has it."""
 
     def in_unit(self, name: str, unit: str, assumed: str | Conditioning | None = None) -> Series:
         """A series converted to `unit`, from the unit that its file states, or else from `assumed`."""
@@ -76,12 +78,14 @@ def read(
     pieces: dict[str, list[Piece]] = {}
     for index, path in enumerate(paths):
         table = Table(path, settings.for_file(path), wanted or ())
-        extraction = Extraction(table, wanted, verdicts, numbered_tags)
+        extraction = Extraction(table, wanted, verdicts, numbered_tags, names or ())
         found = extraction.run(advance and partial(_share, advance, index, len(paths)))
         for piece in {id(piece): piece for piece in found.values()}.values():
             points = piece.spool.read()
             place_times(points["time"], piece.time.form, str(path), table.notes)
             piece.spool.write(points, 0)
+            piece.span = (points["time"].min(initial=np.inf), points["time"].max(initial=-np.inf))
+            del points
         for name, piece in found.items():
             pieces.setdefault(name, []).append(piece)
         titles += extraction.titles
@@ -97,7 +101,10 @@ def read(
     forms = {str(piece.time.table.path): piece.time.form for piece in filled}
     check_one_axis(forms)
     series = {name: _joined(group, verdicts, notes) for name, group in pieces.items()}
-    return Recording(series, next(iter(forms.values()), TimeForm()), titles, notes)
+    spans = {
+        name: sorted(piece.span for piece in group if piece.spool.size) for name, group in pieces.items()
+    }
+    return Recording(series, next(iter(forms.values()), TimeForm()), titles, notes, spans)
 
 
 def check_one_axis(forms: Mapping[str, TimeForm]) -> None:
@@ -166,7 +173,7 @@ def _joined(pieces: list[Piece], verdicts: Verdicts, notes: list[str]) -> Series
 
 def _check_one_run(pieces: list[Piece], parts: list[Points]) -> None:
     """Files may overlap where they agree, as successive exports do. Two experiments must not be mixed."""
-    spans = [(part["time"].min(initial=np.inf), part["time"].max(initial=-np.inf)) for part in parts]
+    spans = [piece.span for piece in pieces]
     for one, other in combinations(range(len(parts)), 2):
         start, end = max(spans[one][0], spans[other][0]), min(spans[one][1], spans[other][1])
         if start >= end:

@@ -9,7 +9,7 @@ from math import inf
 from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
+from numpy.typing import ArrayLike, NDArray
 
 from softgauge_estimators.readings import Quality
 from softgauge_estimators.units import Conversion
@@ -83,6 +83,13 @@ class Series:
             (float(times[i]), float(times[i + 1])) for i in np.flatnonzero(steps > 20 * self.spacing)
         ]
         """The times before and after each long silence."""
+
+    @classmethod
+    def of(cls, title: str, times: ArrayLike, values: ArrayLike) -> "Series":
+        """From good values at rising times."""
+        points = np.zeros(np.size(times), POINT)
+        points["time"], points["value"] = times, values
+        return cls(title, None, points, Verdicts())
 
     def __len__(self) -> int:
         return self._spool.size

@@ -1,0 +1,85 @@
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+from softgauge.commands._data_options import with_data_options
+
+Many = list[str] | None
+
+
+@with_data_options
+def command(
+    target: Annotated[str, typer.Argument(help="A configuration file, or the name of a built-in plant.")],
+    data: Annotated[list[Path], typer.Argument(help="The files of one run, or a folder for each run.")],
+    out: Annotated[
+        Path, typer.Option(metavar="CSV", help="The estimates; a folder if there are several runs.")
+    ],
+    sensor: Annotated[
+        Many, typer.Option(metavar="NAME", help="One of several sensors, or * for all. Can be repeated.")
+    ] = None,
+    estimator: Annotated[
+        Many, typer.Option(metavar="KIND", help="In place of the sensor's own. Repeat it to compare others.")
+    ] = None,
+    samples: Annotated[
+        Many, typer.Option(metavar="CSV", help="Laboratory results; RUN:CSV for one run. Can be repeated.")
+    ] = None,
+    values: Annotated[
+        Many,
+        typer.Option(
+            "--set",
+            metavar="NAME=VALUE",
+            help="An initial value, a parameter or a constant input; RUN:NAME=VALUE for one run.",
+        ),
+    ] = None,
+    reference: Annotated[
+        Many, typer.Option(metavar="NAME=COLUMN", help="The column to score an estimate against.")
+    ] = None,
+    report: Annotated[Path | None, typer.Option(metavar="HTML", help="A page of charts and scores.")] = None,
+    reasons: Annotated[bool, typer.Option("--reasons", help="Also write the reasons and alerts.")] = False,
+    each: Annotated[bool, typer.Option("--each", help="Every file is a run of its own.")] = False,
+    jobs: Annotated[
+        int | None,
+        typer.Option(min=1, metavar="N", help="Processes for several runs; by default one a core."),
+    ] = None,
+    scheduler: Annotated[str | None, typer.Option(metavar="URL", help="Run on this Dask cluster.")] = None,
+    as_json: Annotated[bool, typer.Option("--json", help="Print JSON.")] = False,
+    *,
+    data_options: dict[str, Any],
+) -> None:
+    """Run a sensor over recorded data, and score it where the data has a reference."""
+    import json
+    import sys
+
+    from softgauge.commands._data_options import data_settings
+    from softgauge.parallel import run_all
+    from softgauge.progress import progress_bar
+    from softgauge.replay import job, plan, summary
+    from softgauge.replay.runs import find_runs
+    from softgauge_drivers.files import write_whole
+
+    config, sensors = plan.choose_sensors(target, sensor or [])
+    settings = plan.checked_settings(
+        data_settings(data_options, config.data), reference or [], config, sensors
+    )
+    runs = find_runs(data, each=each, values=values or [], samples=samples or [])
+    work = job.Work(settings, list(dict.fromkeys(estimator or [])), reasons=reasons, report=bool(report))
+    planned = plan.plan_jobs(config, sensors, runs, work, out, report, as_folder=each)
+    if scheduler:
+        planned = list(map(plan.for_elsewhere, planned))
+    with progress_bar() as progress:
+        results = run_all(job.replay, planned, progress, workers=jobs, scheduler=scheduler)
+        outcomes = [result for result in results if isinstance(result, job.Outcome)]
+        if report and outcomes:
+            progress("drawing", 0)
+            from softgauge.replay.report import page
+
+            write_whole(report, page(outcomes))
+    summaries = [outcome.summary for outcome in outcomes]
+    for line in dict.fromkeys(line for each_run in summaries for line in summary.warnings(each_run)):
+        print(line, file=sys.stderr)
+    if summaries and as_json:
+        print(json.dumps({"runs": summaries, "mean_scores": summary.mean_scores(summaries)}, indent=2))
+    elif summaries:
+        print(summary.text(summaries) + (f"\nwrote {report}" if report else ""))
+    plan.raise_failures(planned, results)

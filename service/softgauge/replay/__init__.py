@@ -1,0 +1,1 @@
+"""A sensor over recorded data: estimates, their scores and a report."""

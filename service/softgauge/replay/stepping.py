@@ -1,0 +1,130 @@
+"""Driving a sensor through frames, with events and laboratory samples at their times."""
+
+from array import array
+from collections import Counter, deque
+from collections.abc import Iterable, Sequence
+from math import inf, nan
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from softgauge_drivers.historian.history import Event
+from softgauge_drivers.historian.samples import Delivery
+from softgauge_estimators.errors import InputError
+from softgauge_estimators.readings import Frame, Quality
+from softgauge_estimators.sensor.results import Result
+from softgauge_estimators.sensor.sensor import Sensor
+
+Array = NDArray[np.float64]
+
+
+class Stretch(NamedTuple):
+    """The results of consecutive steps, a row a step."""
+
+    times: Array
+    qualities: list[Quality]
+    values: Array
+    sds: Array
+    innovations: Array
+    """A column a measurement; NaN where it was not used. No rows unless they were asked for."""
+    remarks: dict[int, Result]
+    """The steps that have reasons or alerts, by row."""
+
+
+class Fate(NamedTuple):
+    """What became of a sample."""
+
+    delivery: Delivery
+    status: str
+    reason: str | None = None
+
+
+class Stepper:
+    def __init__(
+        self, sensor: Sensor, events: Iterable[Event], deliveries: Sequence[Delivery], *, innovations: bool
+    ) -> None:
+        self.sensor, self._keeps_innovations = sensor, innovations
+        self.measurements = [each.name for each in sensor.system.measurements]
+        self.qualities = Counter[Quality]()
+        self.reasons = Counter[str]()
+        """How many steps had each reason or alert."""
+        self._events, self._deliveries = deque(events), deque(deliveries)
+        self._fates: list[Fate] = []
+        self._accepted: dict[str, int] = {}
+
+    def advance(self, frames: Sequence[Frame]) -> Stretch:
+        step, due, names = self.sensor.step, self._next_due(), self.measurements
+        values, sds, innovations, qualities, remarks = array("d"), array("d"), array("d"), [], {}
+        for row, frame in enumerate(frames):
+            if frame.time >= due:
+                self._act(frame.time)
+                due = self._next_due()
+            result = step(frame)
+            values.extend(result.values)
+            sds.extend(result.sds)
+            qualities.append(result.quality)
+            if result.reasons or result.alerts:
+                remarks[row] = result
+            if self._keeps_innovations:
+                innovations.extend([result.innovations.get(name, nan) for name in names])
+        self.qualities.update(qualities)
+        self.reasons.update(text for result in remarks.values() for text in result.reasons + result.alerts)
+        self._follow_samples()
+        count = len(frames)
+        return Stretch(
+            np.array([frame.time for frame in frames]),
+            qualities,
+            np.reshape(values, (count, -1)),
+            np.reshape(sds, (count, -1)),
+            np.reshape(innovations, (count if self._keeps_innovations else 0, len(names))),
+            remarks,
+        )
+
+    def fates(self) -> list[Fate]:
+        """Of all samples, once the last frame is done."""
+        late = [Fate(each, "not used", "it was reported after the data ends") for each in self._deliveries]
+        unfinished = {"status": "not used", "reason": "the data ends before it was worked in"}
+        return [
+            fate._replace(**unfinished) if fate.status == "pending" else fate for fate in self._fates
+        ] + late
+
+    def _next_due(self) -> float:
+        event = self._events[0].time if self._events else inf
+        return min(event, self._deliveries[0].reported_at if self._deliveries else inf) - 1e-6
+
+    def _act(self, now: float) -> None:
+        """Do what the service would have done between the last step and the one at `now`."""
+        sensor = self.sensor
+        while self._deliveries and self._deliveries[0].reported_at <= now + 1e-6:
+            # One that was taken just now waits until the sensor has got there.
+            if sensor.time is None or self._deliveries[0].sample.taken_at > sensor.time + sensor.period:
+                break
+            self._deliver(self._deliveries.popleft())
+        while self._events and self._events[0].time <= now + 1e-6:
+            _, action, values = self._events.popleft()
+            if action == "reset":
+                sensor.reset()
+            elif action == "batch":
+                sensor.start_batch(values)
+            elif action == "batch_end":
+                sensor.end_batch()
+
+    def _deliver(self, delivery: Delivery) -> None:
+        try:
+            record = self.sensor.add_sample(delivery.sample)
+        except InputError as error:
+            self._fates.append(Fate(delivery, "refused", str(error)))
+            return
+        if record.id in self._accepted and not delivery.sample.confirmed:
+            self._fates.append(Fate(delivery, "duplicate", "the same sample counts once"))
+        else:
+            self._accepted[record.id] = len(self._fates)
+            self._fates.append(Fate(delivery, record.status, record.reason))
+        self._follow_samples()
+
+    def _follow_samples(self) -> None:
+        """The sensor forgets old samples, so their state is noted along the way."""
+        for record in self.sensor.samples if self._accepted else ():
+            index = self._accepted[record.id]
+            self._fates[index] = Fate(self._fates[index].delivery, record.status, record.reason)
