@@ -14,7 +14,7 @@ from softgauge_estimators.errors import DivergenceError, InputError
 from softgauge_estimators.naming import unknown
 from softgauge_estimators.plants import load_plant
 from softgauge_estimators.readings import Quality
-from softgauge_estimators.simulation import Scenario, Upset
+from softgauge_estimators.simulation import Row, Scenario, Simulator, Upset
 
 log = logging.getLogger(__name__)
 
@@ -61,13 +61,12 @@ class SimulatedPlant:
         self.broken: set[str] = set()
         self.link_cut = False
         self.on_restart: list[Callable[[], None]] = []
-        """Called when a batch, or a plant that has run away, has started again."""
+        """Called when the plant has run away and been started again."""
         self.on_change: list[Callable[[], None]] = []
         """Called when the signals have changed."""
-        self._seed, self._steps, self._first_step = seed, 0, 0
-        self._simulator = self.plant.simulator(self.scenario, seed)
+        self._seed, self._steps = seed, 0
+        self._start()
         self.period = self._simulator.period
-        self._row = self._simulator.step()
         self._truths = deque([array("d", self._row.truth.values())], maxlen=REMEMBERED_STEPS)
         self._epoch: float | None = None
 
@@ -95,12 +94,12 @@ class SimulatedPlant:
         """Hold an input, set point or parameter at a value in the model's unit. None lets it go."""
         model = self._simulator.model
         declared = {**model.inputs, **model.parameters}
-        if name not in declared and (name not in self._row.signals or name in model.measurements):
+        if name not in declared:
             raise InputError(unknown("input or parameter", name, declared))
         if value is None:
             self.settings.pop(name, None)
             return
-        low, high = declared[name].bounds if name in declared else (-inf, inf)
+        low, high = declared[name].bounds
         if not (isfinite(value) and low <= value <= high):
             raise InputError(f"{name} must be a finite number from {low:g} to {high:g}, not {value:g}")
         self.settings[name] = value
@@ -128,20 +127,16 @@ class SimulatedPlant:
 
     def step(self) -> None:
         self._steps += 1
-        restart = self.model.batch and (self._steps - self._first_step) * self.period > self.scenario.duration
-        if not restart:
-            try:
-                self._apply_changes()
-                self._row = self._simulator.step()
-            except DivergenceError as error:
-                log.warning("the simulated %s has run away and starts again: %s", self.name, error)
-                self.settings, self.upsets, restart = {}, {}, True
-        if restart:
-            self._first_step = self._steps
-            self._simulator = self.plant.simulator(self.scenario, self._seed + self._steps)
+        listeners = self.on_change
+        try:
+            self._apply_changes()
             self._row = self._simulator.step()
+        except DivergenceError as error:
+            log.warning("the simulated %s has run away and starts again: %s", self.name, error)
+            self.settings, self.upsets, listeners = {}, {}, [*self.on_change, *self.on_restart]
+            self._start()
         self._truths.append(array("d", self._row.truth.values()))
-        _call([*self.on_change, *(self.on_restart if restart else ())])
+        _call(listeners)
 
     async def catch_up(self, time: float) -> None:
         while self.time + self.period <= time + 1e-6 * self.period:
@@ -157,6 +152,12 @@ class SimulatedPlant:
                 await self.catch_up(self.clock())
         finally:
             self._epoch = None
+
+    def _start(self) -> None:
+        self._simulator: Simulator = self.plant.simulator(
+            self.scenario, self._seed + self._steps, endless=True
+        )
+        self._row: Row = self._simulator.step()
 
     def _apply_changes(self) -> None:
         simulator, parameters = self._simulator, self._simulator.model.parameters

@@ -1,6 +1,5 @@
 """The instruments of a simulated plant, and where a client finds them."""
 
-from collections.abc import Mapping
 from dataclasses import dataclass
 from math import isfinite, nan
 from typing import Literal
@@ -8,7 +7,9 @@ from typing import Literal
 from softgauge_drivers.conditioning import Conditioner, Conditioning
 from softgauge_drivers.modbus.codec import Codec
 from softgauge_estimators.model.declarations import Input, Measurement
+from softgauge_estimators.model.expressions import Expr
 from softgauge_estimators.model.language import Model
+from softgauge_estimators.sensor.wiring import BATCH_SIGNAL
 
 HOST, MODBUS_PORT, OPCUA_PORT = "127.0.0.1", 5020, 4841
 NAMESPACE = "urn:softgauge:plant"
@@ -19,6 +20,17 @@ REMOTE_SIZE = 4
 _CURRENT, _VOLTAGE = "siemens-4-20mA", "siemens-0-10V"
 _COUNTS, _LOWEST, _HIGHEST, _WIRE_BREAK = 27648, -4864, 32511, 32767
 _FIELD_UNITS = {"K": "degC", "m^3/s": "m^3/h", "kg/s": "kg/h", "Pa": "bar"}
+_BATCH_FLAG = Input(
+    name=BATCH_SIGNAL,
+    unit="1",
+    symbol=Expr(0.0),
+    description="1 while a batch runs",
+    nominal=0.0,
+    noise=0.0,
+    accuracy=0.0,
+    delay=0.0,
+    optional=True,
+)
 
 
 @dataclass(frozen=True)
@@ -54,7 +66,9 @@ def wire(*models: Model) -> dict[str, Channel]:
     channels: dict[str, Channel] = {}
     address = 0
     for model in models:
-        signals: Mapping[str, Input | Measurement] = {**model.measurements, **model.inputs}
+        signals: dict[str, Input | Measurement] = {**model.measurements, **model.inputs}
+        if model.batch:
+            signals[BATCH_SIGNAL] = _BATCH_FLAG
         for name, declared in signals.items():
             if name not in channels:
                 by_opcua = name in list(model.inputs)[::2]

@@ -58,14 +58,17 @@ def test_the_plc_follows_a_good_value_and_falls_back_on_quality_or_heartbeat(pla
     assert after(plant, 1, "coolant_flow") == own
 
 
-def test_a_continuous_plant_outlives_its_scenario_and_a_batch_starts_again():
+def test_a_plant_outlives_its_scenario():
     short = replace(load_plant("cstr").scenario("steady"), duration=12, initial={"c_a": 500})
-    continuous, batch = SimulatedPlant("cstr", short), SimulatedPlant("cstr", short)
-    batch.model.batch = True
-    starts = []
-    batch.on_restart.append(lambda: starts.append(batch.time))
-    assert after(continuous, 6, "c_a") > 510
-    assert after(batch, 6, "c_a") == 500 and starts == [18, 36]
+    assert after(SimulatedPlant("cstr", short), 6, "c_a") > 510
+
+
+def test_a_plant_that_runs_away_starts_again(plant):
+    restarts = []
+    plant.on_restart.append(lambda: restarts.append(plant.time))
+    plant.set("volume", 0)
+    assert after(plant, 2, "c_a") == pytest.approx(1105.28, abs=0.5)
+    assert restarts == [6] and not plant.settings
 
 
 async def test_in_process_the_plant_follows_the_sources_clock():
