@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from softgauge_estimators.errors import InputError
+    from softgauge_estimators.model.curves import curve
     from softgauge_estimators.model.expressions import (
         cos,
         exp,
@@ -30,6 +31,7 @@ __all__ = [
     "Sample",
     "Sensor",
     "cos",
+    "curve",
     "exp",
     "log",
     "maximum",
@@ -41,7 +43,7 @@ __all__ = [
     "where",
 ]
 
-_HOMES = ("errors", "readings", "model.expressions", "model.language", "sensor.sensor")
+_HOMES = ("errors", "readings", "model.expressions", "model.curves", "model.language", "sensor.sensor")
 
 
 def __getattr__(name: str) -> Any:

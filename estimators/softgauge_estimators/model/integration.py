@@ -35,7 +35,7 @@ def runge_kutta(slope: Any, x: Any, start: Any, dt: Any, substeps: int) -> tuple
 
 
 def fastest_rate(jacobian: Any) -> Any:
-    """A bound on the eigenvalues' size that does not depend on the states' units (Gershgorin, symmetrised)."""
+    """A bound on the eigenvalues' size, whatever the states' units (Gershgorin, symmetrised)."""
     return ca.mmax(ca.densify(ca.sum2(ca.sqrt(ca.fabs(jacobian * jacobian.T)))))
 
 
@@ -88,8 +88,9 @@ class Integrator:
 
     def _implicit(self, x: Array, u: Array, p: Array, dt: float, push: Array | float) -> Array:
         given = np.concatenate([u, p, np.broadcast_to(push, x.shape), [dt]])
+        solver, scale = self._cvodes, self.system.scale
         try:
-            end: Array = self._cvodes(x0=x, p=given)["xf"].full()[:, 0]
+            end: Array = solver(x0=x / scale, p=given)["xf"].full()[:, 0] * scale
         except RuntimeError:
             end = np.full_like(x, np.nan)
         if not np.isfinite(end).all():
@@ -99,10 +100,11 @@ class Integrator:
     @cached_property
     def _cvodes(self) -> Any:
         system, dt = self.system, ca.SX.sym("dt")
-        problem = {"x": system.x, "p": flat(system.u, system.p, self._push, dt), "ode": dt * self._slope}
+        scaled_slope = ca.substitute(self._slope, system.x, system.x * system.scale) / system.scale
+        problem = {"x": system.x, "p": flat(system.u, system.p, self._push, dt), "ode": dt * scaled_slope}
         options = {
             "reltol": 1e-4 * self.tolerance,
-            "abstolv": list(1e-2 * self.tolerance * system.scale),
+            "abstol": 1e-2 * self.tolerance,
             "max_num_steps": 2000,
             "disable_internal_warnings": True,
             "show_eval_warnings": False,

@@ -23,8 +23,8 @@ class _Buffers(threading.local):
     def __init__(self, function: Any, spans: list[slice]) -> None:
         arguments, results = np.zeros(function.nnz_in(0)), np.zeros(function.nnz_out(0))
         self.buffer, evaluate = function.buffer()
-        self.buffer.set_arg(0, memoryview(arguments))
-        self.buffer.set_res(0, memoryview(results))
+        self.buffer.set_arg(0, arguments.data)
+        self.buffer.set_res(0, results.data)
         self.parts = [arguments[span] for span in spans], evaluate, results
 
 

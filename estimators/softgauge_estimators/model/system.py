@@ -18,7 +18,7 @@ _T = TypeVar("_T")
 
 
 class Belief(NamedTuple):
-    """An estimate and its error: noise gives it `covariance`, and each offset adds a column of `sensitivity`."""
+    """An estimate and its error: `covariance` from noise, and a column of `sensitivity` per offset."""
 
     x: Array
     covariance: Array
@@ -143,6 +143,13 @@ class System:
                 raise ModelError(f"the initial value of {each.name!r} is {value} at the nominal inputs")
 
     @cached_property
+    def inputs_in_use(self) -> set[str]:
+        """The others, such as a set point, are there for advisors and cannot harm the estimate."""
+        starts = self.open([each.initial for each in self.states])
+        formulas = flat(self.f, self.h, self.g, self.noise, self.conditions_open, starts)
+        return {each.name for each in self.inputs if ca.depends_on(formulas, each.symbol.sx)}
+
+    @cached_property
     def initial_sd(self) -> Array:
         """The part of each entry's initial uncertainty that is its own, not inherited through a formula."""
         sds = []
@@ -172,9 +179,10 @@ class System:
     def drift_variance(self) -> Array:
         """Process noise: the variance that each entry of x gains per second."""
         variances = []
-        for index, each in enumerate([*self.states, *self.drifting]):
-            if each.drift is not None:
-                variances.append(each.drift**2 / self.model.seconds_per_time_unit)
+        drifts = [each.drift for each in self.states] + [each.drift for each in self.drifting]
+        for index, drift in enumerate(drifts):
+            if drift is not None:
+                variances.append(drift**2 / self.model.seconds_per_time_unit)
             elif index in self.measured_states:
                 variances.append(
                     (0.1 * self.nominal_noise[self.measured_states[index]]) ** 2 / self.model.period

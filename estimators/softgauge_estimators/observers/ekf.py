@@ -83,7 +83,7 @@ class ExtendedKalmanFilter(Observer[Settings]):
     def update(self, belief: Belief, tick: Tick) -> tuple[Belief, Array, Array]:
         """The belief after the measurements, the innovations and their variances."""
         readings = self._linearise_readings.parts(belief.x, tick.inputs, tick.parameters, tick.measurements)
-        (x, covariance, sensitivity), spread = _correct(belief, *readings[:3], np.eye, _solve)
+        (x, covariance, sensitivity), spread = _correct(belief, readings[:3], np.eye, _solve)
         x = np.minimum(np.maximum(x, self.system.lower), self.system.upper)
         innovations, noise_variance = readings[3][:, 0], readings[4][:, 0]
         return Belief(x, covariance, sensitivity), innovations, spread.diagonal() * noise_variance
@@ -112,7 +112,7 @@ class ExtendedKalmanFilter(Observer[Settings]):
         prior = _propagate(before, clipped(end), *motion, ca.sparsify(ca.DM(self._drift)) * dt)
         prior = prior._replace(covariance=ca.triu2symm(ca.triu(prior.covariance)))
         readings = ca.substitute(self._readings, [system.x], [prior.x])
-        after, spread = _correct(prior, *readings[:3], ca.SX.eye, _solve_symbolic)
+        after, spread = _correct(prior, readings[:3], ca.SX.eye, _solve_symbolic)
         covariance = ca.triu2symm(ca.triu(after.covariance))
         trusted = ca.logic_and(
             ca.logic_and(self._integrator.excess(end, error) < 1, ca.fabs(ca.sum1(flat(*after))) < np.inf),
@@ -168,10 +168,10 @@ def _propagate(belief: Belief, x: Any, transition: Any, response: Any, drift: An
 
 
 def _correct(
-    belief: Belief, innovations: Any, by_state: Any, by_offset: Any, eye: Callable[[int], Any], solve: Any
+    belief: Belief, readings: list[Any], eye: Callable[[int], Any], solve: Any
 ) -> tuple[Belief, Any]:
     """The update for measurements of unit noise, and the covariance of their innovations."""
-    x, covariance, sensitivity = belief
+    (x, covariance, sensitivity), (innovations, by_state, by_offset) = belief, readings
     seen = by_state @ covariance
     spread = seen @ by_state.T + eye(by_state.shape[0])
     gain = solve(spread, seen).T

@@ -5,6 +5,7 @@ from dataclasses import dataclass, field
 
 from softgauge_estimators.readings import Quality, Reading
 
+NOTHING_YET = "no reading yet"
 _GOOD, _BAD = Quality.GOOD, Quality.BAD
 _JITTER_MEMORY = 20
 
@@ -40,7 +41,7 @@ class Channel:
         self.frozen_after = frozen_after if noise > 0 else 0  # a command or a set point may well stand still
         self.noise, self.delay = noise, delay
         self.past = Past()
-        self.verdict = Reading.bad(math.nan, "no reading yet")
+        self.verdict = Reading.bad(math.nan, NOTHING_YET)
 
     def take(self, given: Reading | float | None, now: float) -> bool:
         """Judge what a frame holds for this signal. True if that is a new and good reading."""

@@ -1,7 +1,7 @@
 """The stored form of a sensor's memory.
 
 Version 1: the part `state` is JSON. Each part `page/N` is a line of JSON with the page's first track, then
-its rows as little-endian doubles. Every part starts with the CRC-32 of the rest, as eight hex digits.
+its rows as little-endian doubles, zlib-compressed. Every part starts with the CRC-32 of the rest, in hex.
 """
 
 import json
@@ -15,6 +15,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from softgauge_estimators.errors import InputError
+from softgauge_estimators.model.system import System
 from softgauge_estimators.readings import Quality, Reading, Sample
 from softgauge_estimators.sensor.batches import Batch
 from softgauge_estimators.sensor.channel import Past
@@ -62,7 +63,7 @@ def restore(sensor: "Sensor", parts: Mapping[str, bytes]) -> None:
             raise InputError(
                 f"the checkpoint has format {state['version']}, newer than this release's {VERSION}"
             )
-        _check_identity(state["identity"], _identity(sensor))
+        _check_identity(state["identity"], sensor)
         _fill(sensor, state, parts)
     except InputError:
         raise
@@ -85,6 +86,8 @@ def _fill(sensor: "Sensor", state: dict[str, Any], parts: Mapping[str, bytes]) -
     sensor._advice = [state["advice"].get(name) for name in _advisor_names(sensor)]
     journal, (first, count) = sensor._journal, state["pages"]
     journal.pages = deque(_page(number, parts[f"page/{number}"]) for number in range(first, first + count))
+    if journal.pages:
+        journal.pages[-1].open_rows = array("d", journal.pages[-1].rows())
     journal.records = {
         key: SampleRecord(key, Sample(*sample), *rest) for key, sample, *rest in state["samples"]
     }
@@ -95,14 +98,13 @@ def _fill(sensor: "Sensor", state: dict[str, Any], parts: Mapping[str, bytes]) -
 
 
 def _identity(sensor: "Sensor") -> dict[str, Any]:
-    """What gives the memory its meaning. Noise levels and quality rules are free to change."""
+    """What gives the memory its meaning. Initial values, noise and quality rules may change."""
     system, observer = sensor.system, sensor.observer
 
     def build() -> dict[str, Any]:
         # The equations are known by their values at an arbitrary point, which outlives library versions.
         x = np.clip(system.nominal_state + 0.0137 * system.scale, system.lower, system.upper)
         inputs = np.where(system.nominal_inputs != 0, 1.0137 * system.nominal_inputs, 0.0137)
-        equations = system.kernel(system.f, system.h)(x, inputs, system.nominal_parameters)
         identity = {
             "states": [[each.name, each.unit] for each in system.estimated],
             "signals": [each.name for each in [*system.inputs, *system.measurements]],
@@ -111,17 +113,23 @@ def _identity(sensor: "Sensor") -> dict[str, Any]:
             "period": sensor.period,
             "batch mode": system.model.batch,
             "parameters": {each.name: each.value for each in system.parameters},
-            "equations": equations,
+            "equations": [x, inputs, _equations(system, x, inputs)],
         }
         return dict(json.loads(_json(identity)))
 
     return system.shared("identity", build)
 
 
-def _check_identity(saved: dict[str, Any], ours: dict[str, Any]) -> None:
-    for aspect, value in ours.items():
+def _equations(system: System, x: Any, inputs: Any) -> Any:
+    kernel = system.shared("equations", lambda: system.kernel(system.f, system.h))
+    return kernel(x, inputs, system.nominal_parameters)
+
+
+def _check_identity(saved: dict[str, Any], sensor: "Sensor") -> None:
+    for aspect, value in _identity(sensor).items():
         if aspect == "equations":
-            same = np.allclose(saved[aspect], value, rtol=1e-7, atol=1e-14, equal_nan=True)
+            x, inputs, values = saved[aspect]
+            same = np.allclose(values, _equations(sensor.system, x, inputs), 1e-7, 1e-14, equal_nan=True)
         else:
             same = saved[aspect] == value
         if not same:
@@ -145,15 +153,21 @@ def _track(stored: list[Any]) -> Track:
 
 
 def _page_bytes(page: Page) -> bytes:
-    if not page.saved or page.saved[0] is not page.start or page.saved[1] != len(page.rows):
-        rows = np.array(page.rows, dtype="<f8").tobytes()
-        page.saved = page.start, len(page.rows), _sealed(_json(page.start) + b"\n" + rows)
-    return page.saved[2]
+    if page.saved and page.saved[0] is page.start:
+        return page.saved[1]
+    rows = page.packed()
+    part = _sealed(_json(page.start) + b"\n" + rows)
+    if page.open_rows is None:
+        page.saved, page.packed_rows = (
+            (page.start, part),
+            memoryview(part)[-len(rows) :],
+        )  # one copy serves both
+    return part
 
 
 def _page(number: int, part: bytes) -> Page:
     start, rows = _opened(part).split(b"\n", 1)
-    return Page(number, _track(json.loads(start)), array("d", np.frombuffer(rows, dtype="<f8")))
+    return Page(number, _track(json.loads(start)), None, rows)
 
 
 def _json(value: Any) -> bytes:

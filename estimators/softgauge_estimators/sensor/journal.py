@@ -2,6 +2,7 @@
 
 import hashlib
 import math
+import zlib
 from array import array
 from collections import deque
 from collections.abc import Iterator
@@ -29,9 +30,21 @@ class Page:
 
     number: int
     start: Track
-    rows: "array[float]" = field(default_factory=lambda: array("d"))
-    saved: tuple[Track, int, bytes] | None = None
-    """Its last encoding, with the start and length that it was made from."""
+    open_rows: "array[float] | None" = field(default_factory=lambda: array("d"))
+    packed_rows: bytes | memoryview = b""
+    """A full page is kept compressed: readings from analog cards shrink several times."""
+    saved: tuple[Track, bytes] | None = None
+    """The checkpoint's part for a full page, and the start that it was made from."""
+
+    def rows(self) -> Array:
+        if self.open_rows is not None:
+            return np.array(self.open_rows)
+        return np.frombuffer(zlib.decompress(self.packed_rows), dtype="<f8")
+
+    def packed(self) -> bytes | memoryview:
+        return (
+            self.packed_rows if self.open_rows is None else zlib.compress(self.rows().astype("<f8").data, 1)
+        )
 
 
 class Journal:
@@ -61,11 +74,11 @@ class Journal:
 
     def record(self, track: Track, measurements: Array) -> Track:
         """Note the step that led to `track`. Returns the live track with what samples have added."""
-        page = self.pages[-1]
-        page.rows.append(track.time)
-        page.rows.frombytes(track.inputs.tobytes())
-        page.rows.frombytes(measurements.tobytes())
-        if len(page.rows) >= _PAGE_STEPS * self._width:
+        rows = self.pages[-1].open_rows
+        assert rows is not None
+        rows.append(track.time)
+        rows.frombytes(track.inputs.tobytes() + measurements.tobytes())
+        if len(rows) >= _PAGE_STEPS * self._width:
             self._turn(track)
         if self.waiting:
             for key in [key for key in self.waiting if self._due(self.records[key].sample) <= track.time]:
@@ -122,32 +135,42 @@ class Journal:
         queue = deque(sorted((r for r in self.records.values() if r.status != "withdrawn"), key=_in_order))
         while queue and self._due(queue[0].sample) <= before:
             queue.popleft()
-        offset = 0
+        steps = self._steps_from(page)
         while True:
             while queue and self._due(queue[0].sample) <= track.time:
                 record = queue.popleft()
                 track, estimate, held = correct(self.tracker, track, record.sample)
                 known = estimate if math.isfinite(estimate) else None
-                outcomes[record.id] = SampleRecord(
-                    record.id, record.sample, "held" if held else "applied", held, known
+                outcome = SampleRecord(record.id, record.sample, "held" if held else "applied", held, known)
+                outcomes[record.id] = outcome
+                self.records[record.id] = (
+                    outcome if held or record.status == "applied" else outcome._replace(status="pending")
                 )
-                self.records[record.id] = outcomes[record.id]._replace(status="held" if held else "pending")
-            if offset == len(page.rows):
+            if (step := next(steps, None)) is None:
                 break
-            row = np.array(page.rows[offset : offset + self._width])
-            track, _ = self.tracker.advance(
-                track, float(row[0]), row[1 : 1 + self._inputs], row[1 + self._inputs :]
-            )
-            offset += self._width
+            row, page_it_starts = step
+            inputs, measurements = row[1 : 1 + self._inputs], row[1 + self._inputs :]
+            track, _ = self.tracker.advance(track, float(row[0]), inputs, measurements)
+            if page_it_starts:
+                page_it_starts.start = track
             yield None
-            if offset == len(page.rows) and page is not self.pages[-1]:
-                page, offset = self.pages[page.number + 1 - self.pages[0].number], 0
-                page.start = track
         self.records.update(outcomes)
         yield track
 
+    def _steps_from(self, page: Page) -> Iterator[tuple[Array, Page | None]]:
+        """Each row, with the page that starts after it. Rows added meanwhile are included."""
+        done = 0
+        while len(rows := page.rows().reshape(-1, self._width)[done:]):
+            following = None if page is self.pages[-1] else self.pages[page.number + 1 - self.pages[0].number]
+            for row in rows[:-1]:
+                yield row, None
+            yield rows[-1], following
+            page, done = (following, 0) if following else (page, done + len(rows))
+
     def _turn(self, track: Track) -> None:
-        self.pages.append(Page(self.pages[-1].number + 1, track))
+        full = self.pages[-1]
+        full.packed_rows, full.open_rows = full.packed(), None
+        self.pages.append(Page(full.number + 1, track))
         if self.redo_from is not None:
             return
         while len(self.pages) > 2 and self.pages[2].start.time < track.time - self.span:
@@ -167,12 +190,12 @@ class Journal:
     def _time_before(self, position: int) -> float:
         """The time of the step before a page's start. Samples due until then are in that start already."""
         if position:
-            return self.pages[position - 1].rows[-2 * self._width]
+            return float(self.pages[position - 1].rows()[-2 * self._width])
         return self.pages[0].start.time - self.tracker.observer.period
 
     def _end(self) -> float:
         page = self.pages[-1]
-        return page.rows[-self._width] if page.rows else page.start.time
+        return page.open_rows[-self._width] if page.open_rows else page.start.time
 
     def _check_reach(self, sample: Sample) -> None:
         if not self.pages:

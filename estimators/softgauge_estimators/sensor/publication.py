@@ -11,10 +11,11 @@ from softgauge_estimators.naming import unknown
 from softgauge_estimators.observers.base import Observer
 from softgauge_estimators.readings import Quality, Reading, worst
 from softgauge_estimators.sensor.advisor import Advice, Advisor, Situation
-from softgauge_estimators.sensor.quality import Finding
+from softgauge_estimators.sensor.quality import RULES, Finding
 from softgauge_estimators.sensor.results import Result, Variable
 from softgauge_estimators.sensor.tracker import Report, Track
 
+_ORDER = {rule: position for position, rule in enumerate(RULES)}
 _KINDS: dict[type, Any] = {State: "state", Parameter: "parameter", Rate: "rate", Output: "output"}
 
 
@@ -67,7 +68,7 @@ class Publication:
         alerts = self._judge(report, findings) if report else []
         quality = Quality.GOOD
         if findings:
-            findings.sort(key=lambda finding: finding.quality.code)
+            findings.sort(key=lambda finding: _ORDER[finding.rule])
             quality = findings[0].quality
         if report is None or quality == Quality.BAD:
             values, sds, alerts = [math.nan] * self._estimated, [math.nan] * self._estimated, []

@@ -1,4 +1,4 @@
-"""The quality rules: every reason for which an estimate is not good. docs/quality.md has the same table."""
+"""The quality rules: every reason for which an estimate is not good, the gravest first."""
 
 from typing import NamedTuple
 

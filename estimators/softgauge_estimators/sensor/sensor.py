@@ -41,8 +41,8 @@ class Sensor:
     Args:
         estimator: a name or a table such as `{"kind": "mhe", "horizon": 20}`; by default the model's.
         period: the usual time between frames; by default the model's.
-        signals: the signals that are wired, each with a table of rules, which may be empty. By default they
-            are all measurements and all inputs that are not optional.
+        signals: the signals that are wired, each with a table of rules, which may be empty. By default all
+            are, and an optional input is nominal until a frame has it.
         quality: the limits of the quality rules.
         advisors: logic that publishes beside the estimates, such as a controller.
     """
@@ -64,6 +64,7 @@ class Sensor:
         self.signals = check_wiring(
             model, {n: u for each in advisors for n, u in each.signals.items()}, signals
         )
+        self._may_be_absent = {n for n, each in model.inputs.items() if each.optional and signals is None}
         self.system = wired_system(model, self.signals)
         self.model = self.system.model
         self.observer = build_observer(self.system, estimator or model.estimator, self.period)
@@ -80,6 +81,26 @@ class Sensor:
         self._warm_up = self._rules.warm_up or model.warm_up or self._default_warm_up()
         self._give_up_after = self._rules.give_up_after or _GIVE_UP_PERIODS * self.period
         self._begin()
+
+    def _begin(self) -> None:
+        """Set everything that changes while the sensor runs."""
+        self.time: float | None = None
+        self._wiring = Wiring(
+            self.system, self.signals, self._may_be_absent, self.period, self._give_up_after
+        )
+        spikes = [self.signals[each.name].spike for each in self.system.measurements]
+        self._monitor = Monitor(self._tracker, spikes, self._rules.mismatch)
+        span = self._rules.sample_buffer or _BUFFER_PERIODS * self.period
+        self._journal = Journal(self._tracker, span, self._wiring.lag)
+        self._track: Track | None = None
+        self._parameters = self.system.nominal_parameters
+        self._warm_at = -math.inf
+        self._advice: list[Any] = [None] * len(self._publication.advisors)
+        charges = [name for name in self.signals if name in self.model.parameters]
+        signalled = BATCH_SIGNAL in self.signals
+        self._batches = (
+            Batches(charges, signalled=signalled, period=self.period) if self.model.batch else None
+        )
 
     def twin(self) -> Self:
         """A new sensor like this one was when it was built. They share their compiled equations."""
@@ -169,24 +190,6 @@ class Sensor:
         other = self.twin()
         checkpoint.restore(other, parts)
         vars(self).update(vars(other))
-
-    def _begin(self) -> None:
-        """Set everything that changes while the sensor runs."""
-        self.time: float | None = None
-        self._wiring = Wiring(self.system, self.signals, self.period, self._give_up_after)
-        spikes = [self.signals[each.name].spike for each in self.system.measurements]
-        self._monitor = Monitor(self._tracker, spikes, self._rules.mismatch)
-        span = self._rules.sample_buffer or _BUFFER_PERIODS * self.period
-        self._journal = Journal(self._tracker, span, self._wiring.lag)
-        self._track: Track | None = None
-        self._parameters = self.system.nominal_parameters
-        self._warm_at = -math.inf
-        self._advice: list[Any] = [None] * len(self._publication.advisors)
-        charges = [name for name in self.signals if name in self.model.parameters]
-        signalled = BATCH_SIGNAL in self.signals
-        self._batches = (
-            Batches(charges, signalled=signalled, period=self.period) if self.model.batch else None
-        )
 
     def _default_warm_up(self) -> float:
         # A covariance says for itself how little is known at first; without one, only time can tell.

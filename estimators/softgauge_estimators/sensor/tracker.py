@@ -8,6 +8,7 @@ import numpy as np
 
 from softgauge_estimators.errors import DivergenceError
 from softgauge_estimators.model.kernel import Array, Kernel, flat
+from softgauge_estimators.model.rest import first_belief
 from softgauge_estimators.model.system import Belief
 from softgauge_estimators.observers.base import Observer, Step, Tick, unpack
 from softgauge_estimators.observers.ekf import ExtendedKalmanFilter
@@ -71,7 +72,7 @@ class Tracker:
 
     def start(self, time: float, inputs: Array, measurements: Array, parameters: Array) -> tuple[Track, Step]:
         tick = Tick(0.0, inputs, inputs, measurements, parameters)
-        memory = self.observer.start(self.system.start(inputs, parameters, measurements), tick)
+        memory = self.observer.start(first_belief(self.system, inputs, parameters, measurements), tick)
         step = self.observer.step(memory, tick)
         return Track(time, step.memory, inputs, parameters, step.rates), step
 

@@ -1,7 +1,7 @@
 """The signals of one sensor: which are wired, what state they are in, and the vectors they make."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from typing import Any
 
 import numpy as np
@@ -14,7 +14,7 @@ from softgauge_estimators.model.system import System
 from softgauge_estimators.model.tuning import tuned
 from softgauge_estimators.naming import unknown
 from softgauge_estimators.readings import Frame, Quality, Reading
-from softgauge_estimators.sensor.channel import Channel
+from softgauge_estimators.sensor.channel import NOTHING_YET, Channel
 from softgauge_estimators.sensor.quality import Finding
 from softgauge_estimators.sensor.settings import SignalRules
 
@@ -36,8 +36,7 @@ def check_wiring(
 ) -> dict[str, SignalRules]:
     """The rules of each wired signal. `extra` are the advisors' signals. The error lists every problem."""
     if signals is None:
-        required = [name for name, each in model.inputs.items() if not each.optional]
-        return dict.fromkeys([*required, *model.measurements, *extra], SignalRules())
+        return dict.fromkeys([*model.inputs, *model.measurements, *extra], SignalRules())
     known = signal_units(model) | dict(extra)
     problems = [f"signals: {unknown('signal', name, known)}" for name in signals if name not in known]
     needed = [*(name for name, each in model.inputs.items() if not each.optional), *extra]
@@ -67,9 +66,14 @@ class Wiring:
     """Turns frames into the input and measurement vectors, lined up for their dead times."""
 
     def __init__(
-        self, system: System, signals: Mapping[str, SignalRules], period: float, give_up_after: float
+        self,
+        system: System,
+        signals: Mapping[str, SignalRules],
+        may_be_absent: Collection[str],
+        period: float,
+        give_up_after: float,
     ) -> None:
-        self._give_up_after = give_up_after
+        self._may_be_absent, self._give_up_after = may_be_absent, give_up_after
         self.lag = max((each.delay for each in system.measurements), default=0.0)
         """How old the estimate is: every signal is delayed to match the slowest instrument."""
 
@@ -85,7 +89,7 @@ class Wiring:
         self._inputs = [
             (index, channel(each.name, each, each.noise, self.lag + each.delay))
             for index, each in enumerate(system.inputs)
-            if each.name in signals
+            if each.name in signals and each.name in system.inputs_in_use
         ]
         self.measurements = [
             channel(each.name, each, noise, self.lag - each.delay)
@@ -107,6 +111,8 @@ class Wiring:
             channel.take(given(channel.name), now)
             value = channel.past.usable
             if channel.verdict.quality != _GOOD:
+                if channel.verdict.reason == NOTHING_YET and channel.name in self._may_be_absent:
+                    continue
                 findings.append(self._input_finding(channel, now))
             if channel.delay and value == value:
                 value = channel.delayed(value, (channel.past.line or [value])[0])
