@@ -25,8 +25,9 @@ def performance(
     overshoot, settling, settled = 0.0, 0.0, True
     for error in np.split(np.asarray(errors), [step for step in events if step]):
         peak = np.abs(error).argmax()
-        if abs(error[peak]) > band:
-            overshoot = max(overshoot, float((-np.sign(error[peak]) * error[peak:]).max()))
+        back = float((-np.sign(error[peak]) * error[peak:]).max())
+        if abs(error[peak]) > band and back > 1e-6 * band:  # less is rounding
+            overshoot = max(overshoot, back)
         outside = np.flatnonzero(np.abs(error) > band)
         settling = max(settling, period * float(outside.max(initial=-1) + 1))
         settled &= bool(abs(error[-1]) <= band)

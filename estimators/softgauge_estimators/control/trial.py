@@ -1,6 +1,6 @@
 """A simulated plant under the user's controllers and changes."""
 
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -64,6 +64,7 @@ class Trial:
     """Each controller takes its input over from the scenario, whose other loops go on.
 
     `sensor` builds the estimator, if a controller needs one. Without it they are given the true values.
+    `wired` names the measurements that they may read; by default all.
     """
 
     def __init__(
@@ -74,13 +75,14 @@ class Trial:
         changes: Sequence[Change] = (),
         sensor: Callable[[], Sensor] | None = None,
         seed: int = 0,
+        wired: Collection[str] | None = None,
     ) -> None:
         self.scenario, self._changes = scenario, sorted(changes, key=lambda change: change.time)
         self.loops = [ClosedLoop(name, each, scenario, self._changes) for name, each in connections.items()]
         self._taken = {loop.manipulated for loop in self.loops}
         if len(self._taken) < len(self.loops):
             raise InputError(f"{', '.join(connections)} cannot run together: two of them move the same input")
-        self._measured = {*truth.inputs, *truth.measurements}
+        self._measured = {*truth.inputs, *(truth.measurements if wired is None else wired)}
         self._sensor = sensor() if sensor and any(map(self._needs_estimates, self.loops)) else None
         if self.loops:
             self._own_loop = scenario.loop(truth) if scenario.loop else None
@@ -133,6 +135,6 @@ class Trial:
             }
             good = result.quality is Quality.GOOD
         for loop in self.loops:
-            values = loop.connection.values(estimates, row.signals)
+            values = loop.connection.values(estimates, {name: row.signals[name] for name in self._measured})
             commands[loop.manipulated] = loop.move(row, values, good or not self._needs_estimates(loop))
         return commands

@@ -119,5 +119,7 @@ def _serve(
     from softgauge_drivers.simulated.plant import SimulatedPlant
     from softgauge_drivers.simulated.site import serve_until_stopped
 
+    if Path(name).suffix:
+        raise InputError("--serve takes the name of a built-in plant, not a configuration")
     plant = SimulatedPlant(name, scenario, seed=seed, speed=1.0 if speed is None else speed)
     asyncio.run(serve_until_stopped([plant], **addresses))

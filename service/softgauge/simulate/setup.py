@@ -2,19 +2,21 @@
 
 import tomllib
 from collections.abc import Mapping, Sequence
-from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-from softgauge_estimators.control.changes import Change
+from softgauge.config import load_target
+from softgauge.simulate.process import process
+from softgauge_estimators.control.changes import Change, changed
 from softgauge_estimators.control.connection import Connection
 from softgauge_estimators.control.trial import Trial
 from softgauge_estimators.errors import InputError
+from softgauge_estimators.model.declarations import Input
 from softgauge_estimators.naming import unknown
-from softgauge_estimators.plants import load_plant
+from softgauge_estimators.observers import ESTIMATORS
 from softgauge_estimators.sensor.sensor import Sensor
+from softgauge_estimators.sensor.settings import SignalRules
 from softgauge_estimators.settings import Settings
-from softgauge_estimators.units import seconds
 
 
 class ControllerFile(Settings):
@@ -27,17 +29,15 @@ class Setup:
     def __init__(
         self, target: str, sensor: str | None, scenario: str | None, duration: str | None, noise: bool | None
     ) -> None:
-        self.files: list[Path] = []
+        config, self.sensor = load_target(target, sensor)
+        self.scenario, self.truth, self.model = process(self.sensor, scenario, duration, noise)
+        model_file = config.folder / (self.sensor.reference.rpartition(".py")[0] + ".py")
+        self.files = [config.path, model_file] if config.path else []
         """Those that were read, and must not be written over."""
-        plant = load_plant(target)
-        self.scenario = plant.scenario(scenario)
-        self.model = plant.build(**self.scenario.options)
-        self.truth = plant.truth(**self.scenario.options) if plant.truth else self.model
-        self._tables: Mapping[str, Any] = {}
-        if duration is not None:
-            self.scenario = replace(self.scenario, duration=_duration(duration))
-        if noise is not None:
-            self.scenario = replace(self.scenario, noisy=noise)
+        wired = self.sensor.rules if config.path else dict.fromkeys(self.sensor.units, SignalRules())
+        self._signals = {
+            name: wired[name] for name in (*self.model.inputs, *self.model.measurements) if name in wired
+        }
 
     def connections(self, references: Sequence[str], feedback: str | None) -> dict[str, Connection]:
         if feedback not in (None, "measured", "estimated"):
@@ -67,9 +67,18 @@ class Setup:
                     raise InputError(
                         f"the run ends before that, at {self.scenario.duration:g} s; see --duration"
                     )
+                self._check_bounds(changes)
             except InputError as error:
                 raise InputError(f"--change {text}: {error}") from None
         return changes
+
+    def _check_bounds(self, changes: list[Change]) -> None:
+        time, name, *_ = changes[-1]
+        if declared := self.truth.inputs.get(name) or self.truth.parameters.get(name):
+            usual = declared.nominal if isinstance(declared, Input) else declared.value
+            value, (low, high) = changed(usual, [name], time, sorted(changes)), declared.bounds
+            if not low <= value <= high:
+                raise InputError(f"{value:g} {declared.unit} is outside the model's {low:g} to {high:g}")
 
     def trial(
         self,
@@ -78,22 +87,21 @@ class Setup:
         estimator: str | None,
         seed: int,
     ) -> Trial:
+        if estimator not in (None, "true", *ESTIMATORS):
+            raise InputError(f"--estimator: {unknown('estimator', estimator or '', [*ESTIMATORS, 'true'])}")
         sensor = None if estimator == "true" else lambda: self._sensor(estimator)
-        return Trial(self.truth, self.scenario, connections, changes, sensor, seed)
+        return Trial(self.truth, self.scenario, connections, changes, sensor, seed, self._signals)
 
     def _sensor(self, estimator: str | None) -> Sensor:
-        # Without noise a healthy signal can stand still.
-        rules = {} if self.scenario.noisy else {"frozen_after": 0}
-        return Sensor(
-            self.model,
-            estimator,
-            signals=dict.fromkeys([*self.model.inputs, *self.model.measurements], rules),
-        )
+        signals = self._signals
+        if not self.scenario.noisy:  # then a healthy signal can stand still
+            signals = {name: rules.model_copy(update={"frozen_after": 0}) for name, rules in signals.items()}
+        return self.sensor.build(estimator, model=self.model, signals=signals, advisors=[])
 
     def _named(self, reference: str) -> dict[str, tuple[Any, str]]:
         """The tables that one `--controller` stands for, each with its place."""
         file, suffix, name = reference.rpartition(".toml")
-        tables, place = self._tables, "controllers"
+        tables, place = self.sensor.controllers, f"sensors.{self.sensor.name}.controllers"
         if suffix:
             self.files.append(path := Path(file + suffix))
             tables, place, name = _read(path), f"{path}: controllers", name.removeprefix(":")
@@ -110,12 +118,3 @@ def _read(path: Path) -> dict[str, dict[str, Any]]:
     except ValueError as error:
         raise InputError(f"{path}: {error}") from None
     return ControllerFile.parse(document, str(path)).controllers
-
-
-def _duration(text: str) -> float:
-    try:
-        if not 0 < (duration := seconds(text)) < float("inf"):
-            raise InputError("must be more than zero")
-    except InputError as error:
-        raise InputError(f"--duration: {error}") from None
-    return duration

@@ -7,8 +7,9 @@ import pytest
 
 from softgauge_estimators.control.advisors import build_advisors
 from softgauge_estimators.errors import InputError
-from softgauge_estimators.readings import Quality, Reading
+from softgauge_estimators.readings import Frame, Quality, Reading
 from softgauge_estimators.sensor.advisor import Situation
+from softgauge_estimators.sensor.sensor import Sensor
 from tests.estimators.control.toy import PI, two_lags
 
 TABLE = {"controlled": "water", "manipulated": "power", "setpoint": 100, **PI}
@@ -109,6 +110,28 @@ def test_every_wrong_table_is_reported_with_its_place():
     places = ["water", "a.controlled", "b.limits", "c.setpoint", "d.setpoint", "e", "f.setpoint", "g"]
     expected = [*(f"s.controllers.{place}" for place in places), "s.identifiers.h.input"]
     assert [line.split(":")[0] for line in str(error.value).splitlines()] == expected
+
+
+def test_a_sensor_publishes_the_advice_and_resumes_it_from_a_checkpoint():
+    def sensor():
+        model = two_lags()
+        return Sensor(
+            model, advisors=build_advisors(model, 1.0, {"advice": TABLE | {"setpoint": 104}}, {}, "s")
+        )
+
+    def frame(time, power):
+        return Frame(time, {"power": power, "load": 0.0, "water": 100 + 0.1 * (-1) ** time})
+
+    first, second, advice = sensor(), sensor(), []
+    for time in range(14):
+        advice.append(first.step(frame(time, advice[-1].value if advice else 50)).estimates["advice"])
+    assert advice[0] == (50, None, "%", Quality.UNCERTAIN)
+    second.restore(first.save())
+    carried_on, resumed = (
+        each.step(frame(14, advice[-1].value)).estimates["advice"] for each in (first, second)
+    )
+    assert resumed.value == carried_on.value > advice[-1].value > 50
+    assert carried_on.quality is Quality.GOOD
 
 
 def follow(bench, powers, gains, loads, noise=0.05):

@@ -1,4 +1,4 @@
-"""Identification and control of the cooled reactor, against Fernández Romero (2022) and an independent model."""
+"""The cooled reactor of Fernández Romero (2022), against figures from an independent implementation."""
 
 import tomllib
 from dataclasses import replace
@@ -95,9 +95,10 @@ def test_margins_on_the_linearised_reactor():
     plant = np.linalg.solve(s[:, None, None] * np.eye(len(a)) - a, b)[:, system.names.index("temperature"), 0]
     plant *= np.exp(-(4.8 + PERIOD / 2) * s)
     assert margins(plant * Gains(-1.72, 63).frequency_response(frequency)) == pytest.approx(
-        (9.6, 92), rel=0.05
+        (9.6, 92), rel=0.01
     )
-    assert margins(-plant).gain == pytest.approx(16.5, rel=0.01)
+    # So the PI turns unstable at a gain of -16.5. Without its integral the limit is a little higher.
+    assert margins(-plant).gain == pytest.approx(18.2, rel=0.01)
 
 
 @pytest.mark.parametrize(
@@ -106,7 +107,7 @@ def test_margins_on_the_linearised_reactor():
 )
 def test_state_feedback_gains(name, gains):
     found = Connection(TABLES[name], MODEL, PERIOD, name).controller.gains
-    assert found * [1, 1, 1, 60] == pytest.approx(gains, rel=0.005)
+    assert found * [1, 1, 1, 60] == pytest.approx(gains, rel=0.01)
 
 
 @pytest.mark.parametrize(

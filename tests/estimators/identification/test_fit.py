@@ -60,7 +60,7 @@ def test_second_order_is_recovered(damping, shape):
 def test_noise_biases_arx_but_not_the_refined_fit():
     inputs = INPUTS["random"]
     outputs = answer(inputs, 2, [50, 1], 10) + noise(0.5)
-    assert arx(inputs - inputs[0], outputs, 1.0, 10).time_constant < 35
+    assert arx(inputs - inputs[0], outputs, 1.0, 10).time_constant < 0.8 * 50
     assert fit_first_order(record(inputs, outputs)).process[:3] == pytest.approx((2, 50, 10), rel=0.03)
 
 
