@@ -14,7 +14,7 @@ from softgauge_estimators.errors import DivergenceError, InputError
 from softgauge_estimators.naming import unknown
 from softgauge_estimators.plants import load_plant
 from softgauge_estimators.readings import Quality
-from softgauge_estimators.simulation import Row, Scenario, Simulator, Upset
+from softgauge_estimators.simulation import Scenario, Upset
 
 log = logging.getLogger(__name__)
 
@@ -154,10 +154,8 @@ class SimulatedPlant:
             self._epoch = None
 
     def _start(self) -> None:
-        self._simulator: Simulator = self.plant.simulator(
-            self.scenario, self._seed + self._steps, endless=True
-        )
-        self._row: Row = self._simulator.step()
+        self._simulator = self.plant.simulator(self.scenario, self._seed + self._steps, endless=True)
+        self._row = self._simulator.step()
 
     def _apply_changes(self) -> None:
         simulator, parameters = self._simulator, self._simulator.model.parameters

@@ -113,8 +113,9 @@ def tag(address, type="uint16", table="holding", **keys):
     return ModbusTag(table=table, address=address, **kind, **keys)
 
 
-def connect(url, name="plc", **keys):
-    return ModbusSource(name, ModbusSettings(protocol="modbus", url=url, **keys), Path(), time.monotonic)
+def connect(url, name="plc", timeout=60, **keys):
+    settings = ModbusSettings(protocol="modbus", url=url, timeout=timeout, **keys)
+    return ModbusSource(name, settings, Path(), time.monotonic)
 
 
 @asynccontextmanager

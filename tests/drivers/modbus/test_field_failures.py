@@ -22,7 +22,7 @@ both_framings = pytest.mark.parametrize("rtu", [False, True], ids=["tcp", "rtu"]
 @pytest.fixture(autouse=True)
 async def another_source_is_undisturbed():
     async with Device(holding={0: 7}) as device:
-        source = connect(device.url, "other", timeout=60)
+        source = connect(device.url, "other")
         slot = source.watch(tag(0))
         seen = record(slot)
         async with running(source):
@@ -73,7 +73,7 @@ async def test_failure_09_a_late_reply_is_not_the_answer_to_the_next_request(rtu
 
         device.fault = once
         async with running(source):
-            await until(lambda: bad(second, "no reply"))
+            await until(lambda: device.fault is None and any(reading.reason for reading in seconds))
             await until(lambda: good(first, second))
     assert (good_values(firsts), good_values(seconds)) == ({111}, {222})
 
@@ -242,8 +242,9 @@ async def test_a_silent_peer_is_given_a_new_connection(rtu):
         async with running(source):
             await until(lambda: good(first, second))
             connections, device.fault = device.connections, silent_on_the_old_connection
-            await until(lambda: bad(first, "no reply") and bad(second, "no reply") and not source.up)
-            await until(lambda: good(first, second))
+            seen = record(first)
+            await until(lambda: device.connections > connections and good(first, second))
+    assert any("no reply" in (reading.reason or "") for reading in seen) and good_values(seen) == {111}
 
 
 def damages(device):

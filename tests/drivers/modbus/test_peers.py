@@ -61,7 +61,7 @@ async def serial_device(libmodbus, folder):
 
 async def test_a_libmodbus_device_over_a_serial_pair(libmodbus, tmp_path):
     async with serial_device(libmodbus, tmp_path):
-        await exercise(connect(f"rtu://{tmp_path}/ours?baudrate=19200"))
+        await exercise(connect(f"rtu://{tmp_path}/ours?baudrate=19200", timeout=2))
 
 
 async def test_a_serial_adapter_is_pulled_out_and_plugged_in_again(libmodbus, tmp_path):

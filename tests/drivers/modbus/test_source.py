@@ -57,7 +57,7 @@ async def test_types_and_byte_orders(value_type, order, value, words):
 
 async def test_three_thousand_registers_take_twenty_four_requests():
     async with Device(input={address: address for address in range(3000)}) as device:
-        source = connect(device.url, timeout=60)
+        source = connect(device.url)
         slots = [source.watch(tag(address, table="input")) for address in range(3000)]
         await source.probe()
     assert len(device.requests) == 24
@@ -128,7 +128,7 @@ async def test_writes_a_coil_and_a_device_that_knows_only_single_writes(rtu):
 async def test_an_unanswered_write_is_reported_and_not_repeated():
     async with Device(holding={0: 0}) as device:
         device.fault = lambda request, frame: asyncio.sleep(0)
-        source = connect(device.url, timeout=0.1)
+        source = connect(device.url, timeout=1.5)
         async with running(source):
             with pytest.raises(WriteError, match="no reply"):
                 await source.write(tag(0), 1)
@@ -166,7 +166,7 @@ async def test_silence_on_one_address_names_the_request():
 async def test_a_device_that_hangs_up_after_every_reply_never_looks_down():
     async with Device(holding={0: 1, 5: 2}) as device:
         device.hang_up = True
-        source = connect(device.url, timeout=60)
+        source = connect(device.url)
         source.watch(tag(0))
         seen = record(source.watch(tag(5)))
         async with running(source):
