@@ -95,6 +95,36 @@ class Condition:
     rule: Literal["outside_range", "shut_down", "alert"]
 
 
+@dataclass(frozen=True)
+class Recipe:
+    """Quantities are given by name."""
+
+    controlled: str
+    manipulated: str
+    target: str | float
+    approach_rate: str | float
+    gain: float
+    setpoint: str | None
+
+    def __post_init__(self) -> None:
+        if self.gain <= 0:
+            raise ModelError("the gain of a recipe must be more than zero")
+
+
+@dataclass(frozen=True)
+class Objective:
+    """Quantities are given by name, and times in seconds."""
+
+    utility: str
+    clock: str
+    horizon: float
+    confirm: float
+
+    def __post_init__(self) -> None:
+        if not 0 < self.confirm < self.horizon:
+            raise ModelError("the horizon of a batch must be longer than `confirm`, and that more than zero")
+
+
 def closed(bounds: Bounds | None) -> Range:
     low, high = bounds or (None, None)
     return (-math.inf if low is None else float(low), math.inf if high is None else float(high))

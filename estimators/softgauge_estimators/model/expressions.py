@@ -88,34 +88,34 @@ def symbolic(value: Value, role: str = "an operand") -> Any:
     return ca.SX(float(value))
 
 
-def _apply(function: Callable[..., Any], *arguments: Value) -> Any:
+def apply(function: Callable[..., Any], *arguments: Value) -> Any:
     result = function(*(symbolic(argument) for argument in arguments))
     return Expr(result) if any(isinstance(argument, Expr) for argument in arguments) else float(result)
 
 
 def exp(x: Value) -> Any:
-    return _apply(ca.exp, x)
+    return apply(ca.exp, x)
 
 
 def log(x: Value) -> Any:
     """The natural logarithm."""
-    return _apply(ca.log, x)
+    return apply(ca.log, x)
 
 
 def sqrt(x: Value) -> Any:
-    return _apply(ca.sqrt, x)
+    return apply(ca.sqrt, x)
 
 
 def sin(x: Value) -> Any:
-    return _apply(ca.sin, x)
+    return apply(ca.sin, x)
 
 
 def cos(x: Value) -> Any:
-    return _apply(ca.cos, x)
+    return apply(ca.cos, x)
 
 
 def tanh(x: Value) -> Any:
-    return _apply(ca.tanh, x)
+    return apply(ca.tanh, x)
 
 
 def minimum(a: Value, b: Value) -> Any:
@@ -129,7 +129,7 @@ def maximum(a: Value, b: Value) -> Any:
 
 def where(condition: Value, then: Value, otherwise: Value) -> Any:
     """The `if` of the model language. A NaN in the branch not taken does no harm."""
-    return _apply(ca.if_else, condition, then, otherwise)
+    return apply(ca.if_else, condition, then, otherwise)
 
 
 def root(residual: Callable[[Expr], Expr], guess: Value, *, iterations: int = 6) -> Expr:

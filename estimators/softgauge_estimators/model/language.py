@@ -1,37 +1,20 @@
 """The model language: a process as named quantities with units, and its equations."""
 
-import re
 from collections.abc import Callable, Mapping
-from typing import TYPE_CHECKING, Any, TypeVar
+from functools import partial
+from pkgutil import resolve_name
+from typing import TYPE_CHECKING, Any
 
-import casadi as ca
-
-from softgauge_estimators.errors import InputError, ModelError
-from softgauge_estimators.model.declarations import (
-    Bounds,
-    Condition,
-    Declared,
-    Input,
-    Measurement,
-    Output,
-    Parameter,
-    Range,
-    Rate,
-    State,
-    closed,
-)
+from softgauge_estimators.errors import ModelError
+from softgauge_estimators.model.declarations import Condition, Declared, Objective, Recipe
 from softgauge_estimators.model.expressions import Expr, Value, symbolic
-from softgauge_estimators.units import conversion, parse_unit, quantity
+from softgauge_estimators.model.quantities import Quantities, number_in
 
 if TYPE_CHECKING:
     from softgauge_estimators.sensor.advisor import Advisor
 
-_NAME = re.compile(r"[A-Za-z][A-Za-z0-9_]*")
-_RESERVED = {"time", "quality", "reasons", "alerts", "heartbeat", "batch_running"}
-_DeclaredT = TypeVar("_DeclaredT", bound=Declared)
 
-
-class Model:
+class Model(Quantities):
     """A process model. Declare its quantities, then give every state a derivative.
 
     Formulas are plain arithmetic on the numbers in the declared units; nothing in them is converted.
@@ -41,6 +24,8 @@ class Model:
         time_unit: derivatives are per this unit, and a `drift` is the sd of the change over one of it.
         estimator: the default, as a name or a table such as `{"kind": "mhe", "horizon": 20}`.
         warm_up: how long an estimate is uncertain after a start.
+        starts_at_rest: start from the steady state that fits the first readings. The initial values are
+            then only a first guess, except those of states with `from_reading=False`.
         batch: the process runs in batches, each of which starts from the initial values.
         headline: the estimate to show first.
     """
@@ -53,190 +38,40 @@ class Model:
         time_unit: str = "s",
         estimator: str | Mapping[str, Any] = "ekf",
         warm_up: float | str | None = None,
+        starts_at_rest: bool = False,
         batch: bool = False,
         headline: str | None = None,
     ) -> None:
-        self.name, self.estimator, self.batch, self.headline = name, estimator, batch, headline
-        self.period = _number(period, "s", f"period of model {name!r}")
+        super().__init__(name)
+        self.estimator, self.headline = estimator, headline
+        self.starts_at_rest, self.batch = starts_at_rest, batch
+        self.period = number_in(period, "s", f"period of model {name!r}")
         if self.period <= 0:
             raise ModelError(f"period of model {name!r} must be more than zero")
         self.time_unit = time_unit
-        self.seconds_per_time_unit = _number(f"1 {time_unit}", "s", f"time_unit of model {name!r}")
-        self.warm_up = None if warm_up is None else _number(warm_up, "s", f"warm_up of model {name!r}")
-        self.states: dict[str, State] = {}
-        self.inputs: dict[str, Input] = {}
-        self.parameters: dict[str, Parameter] = {}
-        self.rates: dict[str, Rate] = {}
-        self.measurements: dict[str, Measurement] = {}
-        self.outputs: dict[str, Output] = {}
-        self.derivatives: dict[str, Expr] = {}
+        self.seconds_per_time_unit = number_in(f"1 {time_unit}", "s", f"time_unit of model {name!r}")
+        self.warm_up = None if warm_up is None else number_in(warm_up, "s", f"warm_up of model {name!r}")
         self.conditions: list[Condition] = []
         self.tunings: dict[str, dict[str, Any]] = {}
         self.advisors: list[Callable[[Model], Advisor]] = []
         self.views: list[dict[str, Any]] = []
-
-    def state(
-        self,
-        name: str,
-        unit: str,
-        *,
-        initial: Expr | float | str,
-        initial_sd: float | None = None,
-        drift: float | None = None,
-        bounds: Bounds | None = None,
-        from_reading: bool = True,
-        span: Range | None = None,
-        description: str = "",
-    ) -> Expr:
-        """A quantity with a balance.
-
-        Args:
-            initial: a number, or a formula of parameters, inputs and the states declared before.
-            initial_sd: how wrong `initial` may be. The default is a tenth of it.
-            drift: how far the state may stray from its balance in one time unit (process noise, 1 sd).
-            from_reading: if the state is measured, start it at its first reading.
-            span: the range of a display or transmitter.
-        """
-        common = self._common(name, unit, description, span, bounds)
-        start = initial if isinstance(initial, Expr) else _number(initial, unit, f"initial of {name!r}")
-        state = State(**common, initial=start, initial_sd=initial_sd, drift=drift, from_reading=from_reading)
-        return self._add(self.states, state)
-
-    def input(
-        self,
-        name: str,
-        unit: str,
-        *,
-        nominal: float | str = 0.0,
-        noise: float = 0.0,
-        accuracy: float = 0.0,
-        delay: float | str = 0.0,
-        optional: bool = False,
-        bounds: Bounds | None = None,
-        span: Range | None = None,
-        description: str = "",
-    ) -> Expr:
-        """A signal that drives the balances. It holds its value from one step to the next.
-
-        Args:
-            noise: one sd of the noise on a reading.
-            accuracy: one sd of a constant offset of the instrument.
-            delay: dead time between the signal and its effect.
-            optional: when it is not wired, use `nominal`.
-            bounds: readings outside these are impossible, and are dropped.
-        """
-        signal = Input(
-            **self._common(name, unit, description, span, bounds),
-            nominal=_number(nominal, unit, f"nominal of {name!r}"),
-            noise=noise,
-            accuracy=accuracy,
-            delay=_number(delay, "s", f"delay of {name!r}"),
-            optional=optional,
-        )
-        return self._add(self.inputs, signal)
-
-    def parameter(
-        self,
-        name: str,
-        unit: str,
-        value: float | str,
-        *,
-        sd: float | None = None,
-        drift: float | None = None,
-        relative: bool = False,
-        bounds: Bounds | None = None,
-        span: Range | None = None,
-        description: str = "",
-    ) -> Expr:
-        """A constant of the process.
-
-        Args:
-            sd: how wrong `value` may be. For a fixed parameter it widens the published sd.
-            drift: its change in one time unit (1 sd). Any number, 0 too, makes it estimated online.
-            relative: `sd` and `drift` are fractions of the value, which then keeps its sign.
-        """
-        common = self._common(name, unit, description, span, bounds)
-        number = _number(value, unit, f"value of {name!r}")
-        return self._add(
-            self.parameters, Parameter(**common, value=number, sd=sd, drift=drift, relative=relative)
-        )
-
-    def rate(self, name: str, unit: str, law: Value, *, description: str = "") -> Expr:
-        """A term whose law is uncertain. Estimators that need no kinetics work around it or estimate it."""
-        symbolic(law, f"the law of rate {name!r}")
-        return self._add(self.rates, Rate(**self._common(name, unit, description), law=law))
-
-    def output(
-        self, name: str, unit: str, formula: Value, *, span: Range | None = None, description: str = ""
-    ) -> Expr:
-        """A formula to publish beside the states."""
-        common = self._common(name, unit, description, span)
-        common["symbol"] = Expr(symbolic(formula, f"output {name!r}"), name)
-        return self._add(self.outputs, Output(**common))
-
-    def derivative(self, state: Expr, formula: Value) -> None:
-        """The balance of a state: its change per time unit."""
-        if not isinstance(state, Expr) or not self._owns(self.states, state):
-            raise ModelError(
-                f"{state!r} is not a state of model {self.name!r}, so it cannot have a derivative"
-            )
-        name = str(state.name)
-        if name in self.derivatives:
-            raise ModelError(f"state {name!r} has two derivatives")
-        self.derivatives[name] = Expr(symbolic(formula, f"the derivative of {name!r}"))
-
-    def measure(
-        self,
-        what: Expr,
-        *,
-        noise: Value,
-        name: str | None = None,
-        unit: str | None = None,
-        accuracy: float = 0.0,
-        delay: float | str = 0.0,
-        bounds: Bounds | None = None,
-        span: Range | None = None,
-        description: str = "",
-    ) -> None:
-        """An instrument on a state, an output or any formula. A sensor uses the ones that are wired.
-
-        Args:
-            noise: one sd of the noise on a reading; a formula if it varies.
-            name, unit: needed for a bare formula, or for a second instrument on one quantity.
-            accuracy: one sd of a constant offset of the instrument.
-            delay: dead time of the reading.
-            bounds: readings outside these are impossible, and are dropped.
-        """
-        formula = Expr(symbolic(what, "a measurement"), getattr(what, "name", None))
-        known = next((table[str(what.name)] for table in self._tables() if self._owns(table, what)), None)
-        if known:
-            name, unit = name or known.name, unit or known.unit
-            span, description = span or known.span, description or known.description
-        if name is None or unit is None:
-            raise ModelError(f"the measurement of {what!r} needs a name and a unit")
-        if name in self.measurements or name in self.inputs:
-            raise ModelError(f"there is already a signal named {name!r}")
-        if not known or name != known.name:
-            self._check_new(name, unit)
-        if known and unit != known.unit:
-            formula = Expr(symbolic(conversion(known.unit, unit)(formula)))  # type: ignore[arg-type]
-        self.measurements[name] = Measurement(
-            name=name,
-            unit=unit,
-            symbol=formula,
-            description=description,
-            span=span,
-            bounds=closed(bounds),
-            noise=noise,
-            accuracy=accuracy,
-            delay=_number(delay, "s", f"delay of {name!r}"),
-        )
+        self.recipe: Recipe | None = None
+        self.objective: Objective | None = None
+        self._clock: Expr | None = None
 
     def clock(self, name: str = "elapsed") -> Expr:
         """A state that counts the time since the start or the batch began, in the model's time unit."""
-        elapsed = self.state(name, self.time_unit, initial=0.0, initial_sd=0.0, drift=0.0)
-        self.derivative(elapsed, 1.0)
-        return elapsed
+        if self._clock is None:
+            self._clock = self.state(
+                name,
+                self.time_unit,
+                initial=0.0,
+                initial_sd=0.0,
+                drift=0.0,
+                description="Time since the start",
+            )
+            self.derivative(self._clock, 1.0)
+        return self._clock
 
     def valid_if(self, condition: Expr, otherwise: str) -> None:
         """Where the equations hold. Elsewhere the estimate is uncertain, for the reason `otherwise`."""
@@ -245,7 +80,7 @@ class Model:
         )
 
     def running_if(self, condition: Expr, otherwise: str) -> None:
-        """When the plant runs, judged from inputs. At other times the sensor rests and its estimate is bad."""
+        """When the plant runs, judged from inputs. Otherwise the sensor rests and its estimate is bad."""
         self.conditions.append(Condition(~Expr(symbolic(condition, "a condition")), otherwise, "shut_down"))
 
     def alert_if(self, condition: Expr, message: str) -> None:
@@ -256,43 +91,92 @@ class Model:
         """Default settings for one kind of estimator on this model."""
         self.tunings[estimator] = settings
 
-    def _tables(self) -> tuple[Mapping[str, Declared], ...]:
-        return self.states, self.inputs, self.parameters, self.rates, self.outputs
+    def follow(
+        self,
+        controlled: Expr,
+        *,
+        by: Expr,
+        target: Value,
+        approach_rate: Value,
+        gain: float,
+        setpoint: Expr | None = None,
+    ) -> None:
+        """The recipe of a batch. The input that keeps to it is published as `recommended_<input>`.
 
-    @staticmethod
-    def _owns(table: Mapping[str, Declared], symbol: Expr) -> bool:
-        name = getattr(symbol, "name", None)
-        return name in table and table[name].symbol is symbol
+        Args:
+            controlled: the state or output that goes from its first value to `target` along an exponential.
+            by: the input that steers it, within its span.
+            target, approach_rate: numbers or parameters. The rate is per time unit.
+            gain: the rate at which a departure from the recipe is to fade, per time unit.
+            setpoint: an optional input. Where it is wired, it takes the place of the exponential.
+        """
+        self._check_batch("recipe", self.recipe)
+        self.recipe = Recipe(
+            self._published_name(controlled),
+            self._name_in(self.inputs, by, "an input"),
+            self._constant(target, "the target of a recipe"),
+            self._constant(approach_rate, "the approach_rate of a recipe"),
+            number_in(gain, "1", "the gain of a recipe"),
+            None if setpoint is None else self._name_in(self.inputs, setpoint, "an input"),
+        )
+        self.advisors.append(partial(_advisor, "recipe:RecipeAdvisor"))
 
-    def _check_new(self, name: str, unit: str) -> None:
-        if not isinstance(name, str) or not _NAME.fullmatch(name):
-            raise ModelError(f"{name!r} is not a valid name: use a letter, then letters, digits and _")
-        if name in _RESERVED or name.endswith("_sd") or name.startswith("true_"):
-            raise ModelError(f"the name {name!r} is reserved: softgauge uses it in its own output")
-        if any(name in table for table in (*self._tables(), self.measurements)):
-            raise ModelError(f"the name {name!r} is declared twice in model {self.name!r}")
-        try:
-            parse_unit(unit)
-        except InputError:
-            raise ModelError(f"unknown unit {unit!r} for {name!r}") from None
+    def maximize(self, utility: Expr, *, horizon: float | str, confirm: float | str | None = None) -> None:
+        """End a batch where this output peaks. Publishes `stop_time`, `best_utility` and `stop_advised`.
 
-    def _common(
-        self, name: str, unit: str, description: str, span: Range | None = None, bounds: Bounds | None = None
-    ) -> dict[str, Any]:
-        self._check_new(name, unit)
-        symbol = Expr(ca.SX.sym(name), name)
-        return dict(
-            name=name, unit=unit, symbol=symbol, description=description, span=span, bounds=closed(bounds)
+        Args:
+            horizon: how far ahead to look for the peak.
+            confirm: how long the peak must be past before the advice latches. The default is 30 periods.
+        """
+        self._check_batch("utility", self.objective)
+        name = self._published_name(utility)
+        self.objective = Objective(
+            name,
+            str(self.clock().name),
+            number_in(horizon, "s", "the horizon of a batch"),
+            30 * self.period if confirm is None else number_in(confirm, "s", "confirm"),
+        )
+        self.advisors.append(partial(_advisor, "stop:StopAdvisor"))
+        names = {"stop_time": "stop_time", "best": "best_utility", "stop": "stop_advised"}
+        title = self._published()[name].description or name
+        self.views.append(
+            {"kind": "utility", "title": title, "variable": name, "elapsed": self.objective.clock, **names}
         )
 
-    @staticmethod
-    def _add(table: dict[str, _DeclaredT], declared: _DeclaredT) -> Expr:
-        table[declared.name] = declared
-        return declared.symbol
+    def show_profile(self, title: str, points: Mapping[str, Expr]) -> None:
+        """Have the operator page draw these estimates, by label and from bottom to top, as one profile."""
+        variables = [self._published_name(each) for each in points.values()]
+        self.views.append({"kind": "profile", "title": title, "variables": variables, "labels": list(points)})
+
+    def show_margin(self, title: str, variable: Expr, *, limit: float, warning: float) -> None:
+        """Have the operator page show an estimate's distance from a limit. `warning` is on the safe side."""
+        levels = {"limit": limit, "warning": warning}
+        levels = {key: number_in(level, "1", f"{key} of {title!r}") for key, level in levels.items()}
+        if limit == warning:
+            raise ModelError(f"the warning of {title!r} must differ from its limit")
+        self.views.append(
+            {"kind": "margin", "title": title, "variable": self._published_name(variable), **levels}
+        )
+
+    def _published(self) -> dict[str, Declared]:
+        return {**self.states, **self.rates, **self.outputs}
+
+    def _published_name(self, symbol: Expr) -> str:
+        return self._name_in(self._published(), symbol, "a state, rate or output")
+
+    def _constant(self, value: Value, role: str) -> str | float:
+        if isinstance(value, Expr):
+            return self._name_in(self.parameters, value, "a parameter")
+        return number_in(value, "1", role)
+
+    def _check_batch(self, what: str, existing: object) -> None:
+        if not self.batch:
+            raise ModelError(f"model {self.name!r} can have a {what} only with batch=True")
+        if existing:
+            raise ModelError(f"model {self.name!r} already has a {what}")
 
 
-def _number(given: float | str, unit: str, role: str) -> float:
-    try:
-        return quantity(given, unit)
-    except InputError as error:
-        raise ModelError(f"{role}: {error}") from None
+def _advisor(reference: str, model: Model) -> "Advisor":
+    # Looked up late, because the advisors are themselves built from the model language.
+    advisor: Advisor = resolve_name(f"softgauge_estimators.batch.{reference}")(model)
+    return advisor

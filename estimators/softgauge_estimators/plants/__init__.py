@@ -10,6 +10,10 @@ if TYPE_CHECKING:
 PLANTS = {
     "cstr": "softgauge_estimators.plants.cstr:PLANT",
     "cooled_cstr": "softgauge_estimators.plants.cooled_cstr:PLANT",
+    "column": "softgauge_estimators.plants.column:PLANT",
+    "gasifier": "softgauge_estimators.plants.gasifier:PLANT",
+    "htc": "softgauge_estimators.plants.htc:PLANT",
+    "digester": "softgauge_estimators.plants.digester:PLANT",
 }
 
 

@@ -46,8 +46,8 @@ def build(cooling: str = "jacket") -> Model:
     )  # fmt: skip
 
     c_in = model.parameter(
-        "feed_concentration", "mol/m^3", FEED_CONCENTRATION, sd=60, drift=2, bounds=(0, None), span=(700, 1200),
-        description="Concentration of A in the feed",
+        "feed_concentration", "mol/m^3", FEED_CONCENTRATION, sd=60, drift=2, bounds=(0, None),
+        span=(700, 1200), description="Concentration of A in the feed",
     )  # fmt: skip
     ua = model.parameter(
         "ua", "W/K", 4.88e4, sd=0.15, drift=1e-3, relative=True, description="Heat transfer",

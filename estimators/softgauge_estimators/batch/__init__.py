@@ -1,0 +1,1 @@
+"""Planning and advice for any batch model with a recipe or a utility."""

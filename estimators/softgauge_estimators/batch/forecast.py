@@ -1,0 +1,84 @@
+"""The rest of a batch as its model and recipe foresee it, and where its utility peaks."""
+
+import math
+from collections.abc import Mapping
+from typing import NamedTuple
+
+import casadi as ca
+import numpy as np
+
+from softgauge_estimators.batch.recipe import Steering
+from softgauge_estimators.errors import DivergenceError
+from softgauge_estimators.model.kernel import Array, flat
+from softgauge_estimators.model.language import Model
+from softgauge_estimators.model.system import System
+from softgauge_estimators.model.tuning import with_fixed_parameters
+
+
+class Course(NamedTuple):
+    """The set point goes from `start` to `target` along an exponential; the rate is per second."""
+
+    start: float = 0.0
+    target: float = 0.0
+    rate: float = 0.0
+
+
+class Peak(NamedTuple):
+    time: float
+    value: float
+
+
+class Forecast:
+    """Inputs hold, except the one that the recipe steers. `shares` are the times wanted, from 0 to 1."""
+
+    def __init__(self, model: Model, shares: Array, names: list[str] | None = None) -> None:
+        self.steering = Steering(model) if model.recipe else None
+        self.system = system = self.steering.system if self.steering else System(with_fixed_parameters(model))
+        self._shares = shares
+        share, duration, course = ca.SX.sym("share"), ca.SX.sym("duration"), ca.SX.sym("course", 3)
+        start, target, rate = ca.vertsplit(course)
+        gap = (target - start) * ca.exp(-rate * share * duration)
+        inputs = self.steering.symbolic_inputs(target, gap, rate) if self.steering else system.u
+        formulas = {each.name: inputs[row] for row, each in enumerate(system.inputs)}
+        if model.recipe and model.recipe.setpoint:
+            formulas[model.recipe.setpoint] = target - gap
+        slope, published = ca.substitute([system.f, system.g], [system.u], [inputs])
+        formulas |= {each.name: published[row] for row, each in enumerate(system.published)}
+        self.names = names or list(formulas)
+        given = flat(system.u, system.p, course, duration)
+        options = {
+            "reltol": 1e-9,
+            "abstol": 1e-8,
+            "disable_internal_warnings": True,
+            "show_eval_warnings": False,
+        }
+        slope = ca.substitute(slope, system.x, system.x * system.scale) / system.scale
+        problem = {"t": share, "x": system.x, "p": given, "ode": duration * slope}
+        self._solve = ca.integrator("forecast", "cvodes", problem, 0.0, shares, options)
+        wanted = flat(*(formulas[name] for name in self.names))
+        self._read = ca.Function("read", [share, system.x, given], [wanted]).map(len(shares))
+
+    def __call__(
+        self, values: Mapping[str, float], course: Course, duration: float
+    ) -> tuple[Array, dict[str, Array]]:
+        """Seconds from now, and each name's values then. `values` holds states, inputs and parameters."""
+        system = self.system
+        given = [*(values[each.name] for each in [*system.inputs, *system.parameters]), *course, duration]
+        start = np.array([values[name] for name in system.names])
+        try:
+            states = self._solve(x0=start / system.scale, p=given)["xf"].full() * system.scale[:, None]
+        except RuntimeError:
+            raise DivergenceError("the model has no finite solution for the rest of the batch") from None
+        columns = self._read(self._shares[None, :], states, given).full()
+        return self._shares * duration, dict(zip(self.names, columns, strict=True))
+
+
+def peak(times: Array, values: Array) -> Peak | None:
+    """The greatest value, placed between the points by a parabola. None if it still rises at the end."""
+    best = int(np.argmax(values))
+    if best == len(values) - 1 or not math.isfinite(values[best]):
+        return None
+    around = slice(max(best - 1, 0), max(best - 1, 0) + 3)
+    curvature, slope, level = np.polyfit(times[around] - times[best], values[around], 2).tolist()
+    shift = max(-slope / (2 * curvature), float(times[0] - times[best])) if curvature < 0 else 0.0
+    return Peak(float(times[best]) + shift, level + shift * (slope + curvature * shift))

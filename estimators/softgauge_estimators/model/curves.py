@@ -1,0 +1,49 @@
+"""Any smooth Python function of one number as a cheap formula of the model language."""
+
+from collections.abc import Callable
+from typing import Any
+
+import casadi as ca
+import numpy as np
+from numpy.polynomial import chebyshev
+
+from softgauge_estimators.errors import ModelError
+from softgauge_estimators.model.expressions import Value, apply
+
+_DEGREES = (32, 128, 512)
+
+
+def curve(
+    function: Callable[[float], float], low: float, high: float, *, tolerance: float = 1e-6
+) -> Callable[[Value], Any]:
+    """A smooth stand-in for `function`, which may call a solver or a property library.
+
+    It is a Chebyshev series from `low` to `high`, and goes on in a straight line beyond them. `tolerance` is
+    a share of the function's largest size.
+    """
+    if not low < high:
+        raise ModelError(f"a curve runs from low to high, not from {low} to {high}")
+    middle, reach = (low + high) / 2, (high - low) / 2
+    series = _series(lambda z: [function(middle + reach * each) for each in z.tolist()], tolerance)
+    x = ca.SX.sym("x")
+    z = (x - middle) / reach
+    inside = ca.if_else(ca.fabs(z) > 1, ca.sign(z), z)
+    nearer, farther = ca.SX(0), ca.SX(0)
+    for coefficient in series[:0:-1].tolist():  # Clenshaw's recurrence
+        nearer, farther = coefficient + 2 * inside * nearer - farther, nearer
+    first_slope, last_slope = chebyshev.chebval([-1, 1], chebyshev.chebder(series)).tolist()
+    beyond = (z - inside) * ca.if_else(z > 0, last_slope, first_slope)
+    formula = ca.Function("curve", [x], [series[0] + inside * nearer - farther + beyond], {"cse": True})
+    return lambda value: apply(formula, value)
+
+
+def _series(sample: Callable[[Any], list[float]], tolerance: float) -> Any:
+    for degree in _DEGREES:
+        series = chebyshev.chebinterpolate(lambda z: np.array(sample(z), dtype=float), degree)
+        if not np.isfinite(series).all():
+            raise ModelError("the function of a curve is not finite everywhere between its ends")
+        left_out = np.cumsum(np.abs(series[::-1]))[::-1]
+        kept = max(1, int(np.sum(left_out > tolerance * left_out[0])))
+        if kept < 0.8 * degree:
+            return series[:kept]
+    raise ModelError("the function of a curve is not smooth enough; split its range with `where`")

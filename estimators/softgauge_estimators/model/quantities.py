@@ -1,0 +1,264 @@
+"""The half of the model language that declares named quantities, their balances and their instruments."""
+
+import re
+from collections.abc import Mapping
+from typing import Any, TypeVar
+
+import casadi as ca
+
+from softgauge_estimators.errors import InputError, ModelError
+from softgauge_estimators.model.declarations import (
+    Bounds,
+    Declared,
+    Input,
+    Measurement,
+    Output,
+    Parameter,
+    Range,
+    Rate,
+    State,
+    closed,
+)
+from softgauge_estimators.model.expressions import Expr, Value, symbolic
+from softgauge_estimators.units import conversion, parse_unit, quantity
+
+_NAME = re.compile(r"[A-Za-z][A-Za-z0-9_]*")
+_RESERVED = {"time", "quality", "reasons", "alerts", "heartbeat", "batch_running"}
+_DeclaredT = TypeVar("_DeclaredT", bound=Declared)
+
+
+class Quantities:
+    def __init__(self, name: str) -> None:
+        self.name = name
+        self.states: dict[str, State] = {}
+        self.inputs: dict[str, Input] = {}
+        self.parameters: dict[str, Parameter] = {}
+        self.rates: dict[str, Rate] = {}
+        self.measurements: dict[str, Measurement] = {}
+        self.outputs: dict[str, Output] = {}
+        self.derivatives: dict[str, Expr] = {}
+
+    def state(
+        self,
+        name: str,
+        unit: str,
+        *,
+        initial: Expr | float | str,
+        initial_sd: float | None = None,
+        drift: float | None = None,
+        bounds: Bounds | None = None,
+        from_reading: bool = True,
+        span: Range | None = None,
+        description: str = "",
+    ) -> Expr:
+        """A quantity with a balance.
+
+        Args:
+            initial: a number, or a formula of parameters, inputs and the states declared before.
+            initial_sd: how wrong `initial` may be. The default is a tenth of it.
+            drift: how far the state may stray from its balance in one time unit (process noise, 1 sd).
+            from_reading: if the state is measured, start it at its first reading.
+            span: the range of a display or transmitter.
+        """
+        common = self._common(name, unit, description, span, bounds)
+        start = initial if isinstance(initial, Expr) else number_in(initial, unit, f"initial of {name!r}")
+        state = State(**common, initial=start, initial_sd=initial_sd, drift=drift, from_reading=from_reading)
+        return self._add(self.states, state)
+
+    def input(
+        self,
+        name: str,
+        unit: str,
+        *,
+        nominal: float | str = 0.0,
+        noise: float = 0.0,
+        accuracy: float = 0.0,
+        delay: float | str = 0.0,
+        optional: bool = False,
+        bounds: Bounds | None = None,
+        span: Range | None = None,
+        description: str = "",
+    ) -> Expr:
+        """A signal that drives the balances. It holds its value from one step to the next.
+
+        Args:
+            noise: one sd of the noise on a reading.
+            accuracy: one sd of a constant offset of the instrument.
+            delay: dead time between the signal and its effect.
+            optional: when it is not wired, use `nominal`.
+            bounds: readings outside these are impossible, and are dropped.
+        """
+        signal = Input(
+            **self._common(name, unit, description, span, bounds),
+            nominal=number_in(nominal, unit, f"nominal of {name!r}"),
+            noise=noise,
+            accuracy=accuracy,
+            delay=number_in(delay, "s", f"delay of {name!r}"),
+            optional=optional,
+        )
+        return self._add(self.inputs, signal)
+
+    def correct(self, signal: Expr, *, sd: float, drift: float = 0.0) -> Expr:
+        """An input that is only roughly known, plus an offset that is estimated online.
+
+        The sum is published under the input's name, and the offset as `<name>_offset`.
+        """
+        told = self.inputs[self._name_in(self.inputs, signal, "an input")]
+        offset = self.parameter(
+            f"{told.name}_offset", told.unit, 0, sd=sd, drift=drift, description=f"Correction to {told.name}"
+        )
+        corrected = Expr((signal + offset).sx, told.name)
+        return self._add(
+            self.outputs,
+            Output(
+                name=told.name, unit=told.unit, symbol=corrected, span=told.span, description=told.description
+            ),
+        )
+
+    def parameter(
+        self,
+        name: str,
+        unit: str,
+        value: float | str,
+        *,
+        sd: float | None = None,
+        drift: float | None = None,
+        relative: bool = False,
+        bounds: Bounds | None = None,
+        span: Range | None = None,
+        description: str = "",
+    ) -> Expr:
+        """A constant of the process.
+
+        Args:
+            sd: how wrong `value` may be. For a fixed parameter it widens the published sd.
+            drift: its change in one time unit (1 sd). Any number, 0 too, makes it estimated online.
+            relative: `sd` and `drift` are fractions of the value, which then keeps its sign.
+        """
+        common = self._common(name, unit, description, span, bounds)
+        number = number_in(value, unit, f"value of {name!r}")
+        return self._add(
+            self.parameters, Parameter(**common, value=number, sd=sd, drift=drift, relative=relative)
+        )
+
+    def rate(self, name: str, unit: str, law: Value, *, description: str = "") -> Expr:
+        """A term whose law is uncertain. Estimators that need no kinetics work around it or estimate it."""
+        symbolic(law, f"the law of rate {name!r}")
+        return self._add(self.rates, Rate(**self._common(name, unit, description), law=law))
+
+    def output(
+        self, name: str, unit: str, formula: Value, *, span: Range | None = None, description: str = ""
+    ) -> Expr:
+        """A formula to publish beside the states."""
+        common = self._common(name, unit, description, span)
+        common["symbol"] = Expr(symbolic(formula, f"output {name!r}"), name)
+        return self._add(self.outputs, Output(**common))
+
+    def derivative(self, state: Expr, formula: Value) -> None:
+        """The balance of a state: its change per time unit."""
+        if not isinstance(state, Expr) or not self._owns(self.states, state):
+            raise ModelError(
+                f"{state!r} is not a state of model {self.name!r}, so it cannot have a derivative"
+            )
+        name = str(state.name)
+        if name in self.derivatives:
+            raise ModelError(f"state {name!r} has two derivatives")
+        self.derivatives[name] = Expr(symbolic(formula, f"the derivative of {name!r}"))
+
+    def measure(
+        self,
+        what: Expr,
+        *,
+        noise: Value,
+        name: str | None = None,
+        unit: str | None = None,
+        accuracy: float = 0.0,
+        delay: float | str = 0.0,
+        bounds: Bounds | None = None,
+        span: Range | None = None,
+        description: str = "",
+    ) -> None:
+        """An instrument on a state, an output or any formula. A sensor uses the ones that are wired.
+
+        Args:
+            noise: one sd of the noise on a reading; a formula if it varies.
+            name, unit: needed for a bare formula, or for a second instrument on one quantity.
+            accuracy: one sd of a constant offset of the instrument.
+            delay: dead time of the reading.
+            bounds: readings outside these are impossible, and are dropped.
+        """
+        formula = Expr(symbolic(what, "a measurement"), getattr(what, "name", None))
+        known = next((table[str(what.name)] for table in self._tables() if self._owns(table, what)), None)
+        if known:
+            name, unit = name or known.name, unit or known.unit
+            span, description = span or known.span, description or known.description
+        if name is None or unit is None:
+            raise ModelError(f"the measurement of {what!r} needs a name and a unit")
+        if name in self.measurements or name in self.inputs:
+            raise ModelError(f"there is already a signal named {name!r}")
+        if not known or name != known.name:
+            self._check_new(name, unit)
+        if known and unit != known.unit:
+            formula = Expr(symbolic(conversion(known.unit, unit)(formula)))  # type: ignore[arg-type]
+        self.measurements[name] = Measurement(
+            name=name,
+            unit=unit,
+            symbol=formula,
+            description=description,
+            span=span,
+            bounds=closed(bounds),
+            noise=noise,
+            accuracy=accuracy,
+            delay=number_in(delay, "s", f"delay of {name!r}"),
+        )
+
+    def _tables(self) -> tuple[Mapping[str, Declared], ...]:
+        return self.states, self.inputs, self.parameters, self.rates, self.outputs
+
+    @staticmethod
+    def _owns(table: Mapping[str, Declared], symbol: Expr) -> bool:
+        name = getattr(symbol, "name", None)
+        return name in table and table[name].symbol is symbol
+
+    def _name_in(self, table: Mapping[str, Declared], symbol: Expr, kind: str) -> str:
+        if not self._owns(table, symbol):
+            raise ModelError(f"{symbol!r} is not {kind} of model {self.name!r}")
+        return str(symbol.name)
+
+    def _check_new(self, name: str, unit: str) -> None:
+        if not isinstance(name, str) or not _NAME.fullmatch(name):
+            raise ModelError(f"{name!r} is not a valid name: use a letter, then letters, digits and _")
+        if name in _RESERVED or name.endswith("_sd") or name.startswith("true_"):
+            raise ModelError(f"the name {name!r} is reserved: softgauge uses it in its own output")
+        if any(name in table for table in (*self._tables(), self.measurements)):
+            raise ModelError(f"the name {name!r} is declared twice in model {self.name!r}")
+        try:
+            parse_unit(unit)
+        except InputError:
+            raise ModelError(f"unknown unit {unit!r} for {name!r}") from None
+
+    def _common(
+        self, name: str, unit: str, description: str, span: Range | None = None, bounds: Bounds | None = None
+    ) -> dict[str, Any]:
+        self._check_new(name, unit)
+        symbol = Expr(ca.SX.sym(name), name)
+        return {
+            "name": name,
+            "unit": unit,
+            "symbol": symbol,
+            "description": description,
+            "span": span,
+            "bounds": closed(bounds),
+        }
+
+    @staticmethod
+    def _add(table: dict[str, _DeclaredT], declared: _DeclaredT) -> Expr:
+        table[declared.name] = declared
+        return declared.symbol
+
+
+def number_in(given: float | str, unit: str, role: str) -> float:
+    try:
+        return quantity(given, unit)
+    except InputError as error:
+        raise ModelError(f"{role}: {error}") from None
