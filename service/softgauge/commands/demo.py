@@ -1,0 +1,27 @@
+from typing import Annotated
+
+import typer
+
+from softgauge.commands._service_options import AllowInsecure, Http, JsonLogs, OpcUa, StateDir, overrides
+
+
+def command(
+    plants: Annotated[
+        list[str] | None, typer.Argument(metavar="[PLANT]...", help="Built-in plants. The default is all.")
+    ] = None,
+    speed: Annotated[
+        float | None,
+        typer.Option(metavar="N", help="Plant seconds per real second. The default suits each plant."),
+    ] = None,
+    http: Http = None,
+    opcua: OpcUa = None,
+    state_dir: StateDir = None,
+    allow_insecure: AllowInsecure = False,
+    json_logs: JsonLogs = False,
+) -> None:
+    """Run simulated plants behind real Modbus and OPC UA servers, and the service reading them."""
+    from softgauge.demo.show import run_demo
+    from softgauge.process import until_signalled
+
+    changes = overrides(http, opcua, insecure=allow_insecure, json_logs=json_logs)
+    until_signalled(lambda: run_demo(plants or [], speed, state_dir, changes))

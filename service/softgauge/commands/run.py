@@ -1,0 +1,28 @@
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from softgauge.commands._service_options import AllowInsecure, Http, JsonLogs, OpcUa, StateDir, overrides
+
+
+def command(
+    config: Annotated[Path, typer.Argument(metavar="CONFIG", help="The configuration file.")],
+    http: Http = None,
+    opcua: OpcUa = None,
+    state_dir: StateDir = None,
+    allow_insecure: AllowInsecure = False,
+    json_logs: JsonLogs = False,
+) -> None:
+    """Run the sensors of a configuration until SIGINT or SIGTERM."""
+    from softgauge.config.live import load_installation
+    from softgauge.logs import logging_to
+    from softgauge.loop.clock import Clock
+    from softgauge.process import run_service, until_signalled
+    from softgauge.service import Service
+
+    clock = Clock()
+    changes = overrides(http, opcua, insecure=allow_insecure, json_logs=json_logs)
+    site = load_installation(config, lambda source: clock, **changes)
+    with logging_to(site.config.log):
+        until_signalled(lambda: run_service(Service(site, lambda sensor: clock, state_dir)))

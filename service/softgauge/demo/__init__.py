@@ -1,0 +1,1 @@
+"""The service on simulated plants, with the truth beside the estimates."""

@@ -1,0 +1,1 @@
+"""Running sensors in real time."""

@@ -1,0 +1,1 @@
+"""What outlives the process: checkpoints, samples, the audit trail and history."""

@@ -1,0 +1,86 @@
+"""Records as CSV. History and samples are in the forms that `replay` reads."""
+
+import csv
+import io
+from collections.abc import Iterable, Sequence
+from datetime import UTC, datetime, timedelta
+from math import isfinite
+
+from softgauge.storage.history import Marks
+from softgauge.storage.rows import QUALITIES, QUALITY, STAMP, TIME, Layout
+from softgauge.storage.state import Event, SampleEntry
+from softgauge_estimators.model.kernel import Array
+
+_EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
+
+
+def timestamp(time: float) -> str:
+    """ISO 8601 in UTC, to the microsecond."""
+    return (_EPOCH + timedelta(seconds=time)).isoformat(timespec="microseconds").replace("+00:00", "Z")
+
+
+def history_header(layout: Layout) -> str:
+    return _lines([["time", *(name for name, _ in _history_columns(layout)), "event"]])
+
+
+def history_lines(layout: Layout, rows: Array, marks: Marks) -> str:
+    columns = [
+        (index, name.endswith(".quality") or index == QUALITY) for name, index in _history_columns(layout)
+    ]
+    lines = []
+    for step in rows:
+        row = step.tolist()
+        cells = [QUALITIES[row[i]] if is_quality else _number(row[i]) for i, is_quality in columns]
+        lines.append(",".join([timestamp(row[TIME]), *cells, marks.get(row[STAMP], "")]) + "\n")
+    return "".join(lines)
+
+
+def samples_csv(entries: Iterable[SampleEntry]) -> str:
+    header = "taken_at reported_at variable value sd unit confirmed status estimate id reason note"
+    rows = (
+        [
+            *(timestamp(each.taken_at), timestamp(each.reported_at), each.variable),
+            *(_number(each.value), _number(each.sd), each.unit, str(each.confirmed).lower(), each.status),
+            *(_number(each.estimate), each.id, _text(each.reason), _text(each.note)),
+        ]
+        for each in entries
+    )
+    return _lines([header.split(), *rows])
+
+
+def events_csv(events: Iterable[Event]) -> str:
+    rows = (
+        [timestamp(each.time), each.kind, *map(_text, (each.text, each.actor, each.note))] for each in events
+    )
+    return _lines([["time", "kind", "text", "actor", "note"], *rows])
+
+
+def _history_columns(layout: Layout) -> list[tuple[str, int]]:
+    estimates = (("{}", "value"), ("{}_sd", "sd"))
+    signals = (
+        ("signal.{}", "signal"),
+        ("signal.{}.quality", "signal_quality"),
+        ("signal.{}.age", "signal_age"),
+    )
+    return [("quality", QUALITY)] + [
+        (form.format(name), layout.column(field, name))
+        for names, fields in ((layout.estimates, estimates), (layout.signals, signals))
+        for name in names
+        for form, field in fields
+    ]
+
+
+def _number(value: float | None) -> str:
+    return repr(value) if value is not None and isfinite(value) else ""
+
+
+def _text(text: str | None) -> str:
+    """A spreadsheet would run text that starts like a formula, and a line break would start a new cell."""
+    line = " ".join((text or "").split())
+    return f"'{line}" if line.startswith(("=", "+", "-", "@")) else line
+
+
+def _lines(rows: Iterable[Sequence[str]]) -> str:
+    buffer = io.StringIO()
+    csv.writer(buffer, lineterminator="\n").writerows(rows)
+    return buffer.getvalue()
