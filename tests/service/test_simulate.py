@@ -185,3 +185,12 @@ def test_a_controller_that_makes_the_plant_run_away_does_not_end_the_comparison(
     assert scores["heating"]["peak"] < 1
     assert scores["wrong"]["iae"] is None
     assert "ran away" in scores["wrong"]["failure"]
+
+
+@pytest.mark.slow
+def test_the_gasifiers_three_loops_reach_their_set_points_on_estimates(simulate):
+    loops = ("--controller", ROOT / "examples/control/gasifier.toml", "--together")
+    run, _ = simulate("gasifier", "--scenario", "closed_loop_noisy", *loops)
+    assert run["true_temperature"][-100:] == pytest.approx(1100, abs=1)
+    assert run["true_fluidization_number"][-100:] == pytest.approx(7, abs=0.02)
+    assert run["true_y_h2_dry"][-100:] == pytest.approx(0.22, abs=0.001)

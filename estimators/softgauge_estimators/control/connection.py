@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Mapping
+from difflib import get_close_matches
 from typing import Any, Literal
 
 from pydantic import PositiveFloat
@@ -49,6 +50,11 @@ class Connection:
         if not isinstance(table, Mapping):
             raise InputError(f"{place}: must be a table")
         keys = ConnectionSettings.model_fields
+        for key in (
+            table.keys() - keys
+        ):  # the controller would refuse it too, but could not say what was meant
+            if get_close_matches(key, keys, cutoff=0.8):
+                raise InputError(f"{place}: {unknown('key', key, keys)}")
         self.settings = settings = ConnectionSettings.parse({k: table[k] for k in table if k in keys}, place)
         variables = variables_of(model)
         if settings.manipulated not in model.inputs:

@@ -6,7 +6,7 @@ from typing import Any
 
 from softgauge_estimators.control import LoopState
 from softgauge_estimators.control.changes import Change, changed
-from softgauge_estimators.control.connection import Connection
+from softgauge_estimators.control.connection import Connection, variables_of
 from softgauge_estimators.errors import DivergenceError, InputError
 from softgauge_estimators.model.language import Model
 from softgauge_estimators.readings import Frame, Quality
@@ -82,6 +82,10 @@ class Trial:
         self._taken = {loop.manipulated for loop in self.loops}
         if len(self._taken) < len(self.loops):
             raise InputError(f"{', '.join(connections)} cannot run together: two of them move the same input")
+        for loop in self.loops:
+            needed = {loop.controlled} if sensor else loop.connection.controller.reads
+            if absent := (needed - variables_of(truth).keys()) | ({loop.manipulated} - truth.inputs.keys()):
+                raise InputError(f"{loop.name}: the simulated process does not offer it {min(absent)}")
         self._measured = {*truth.inputs, *(truth.measurements if wired is None else wired)}
         self._sensor = sensor() if sensor and any(map(self._needs_estimates, self.loops)) else None
         if self.loops:

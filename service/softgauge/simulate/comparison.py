@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from softgauge.figures import panels
+from softgauge.progress import progress_bar
 from softgauge.tables import table
 from softgauge_drivers.files import whole_file
 from softgauge_estimators.control.performance import Performance, performance
@@ -26,11 +27,13 @@ class Run(NamedTuple):
 def run(trials: Sequence[Trial], out: Path | None) -> list[Run]:
     """Several trials follow one another in the file, told apart by a `controller` column."""
     runs, columns, several = [], list[str](), len(trials) > 1
-    with whole_file(out) if out else nullcontext() as stream:
-        for trial in trials:
+    with whole_file(out) if out else nullcontext() as stream, progress_bar() as progress:
+        for done, trial in enumerate(trials):
             failure, label = None, [trial.loops[0].name] if several else []
             try:
-                for row in trial.run():
+                for step, row in enumerate(trial.run()):
+                    if step % 200 == 0:
+                        progress("simulating", (done + row.time / trial.scenario.duration) / len(trials))
                     if not stream:
                         continue
                     values = row.signals | {f"true_{name}": value for name, value in row.truth.items()}

@@ -134,6 +134,11 @@ def test_a_sensor_publishes_the_advice_and_resumes_it_from_a_checkpoint():
     assert carried_on.quality is Quality.GOOD
 
 
+def test_a_misspelt_key_gets_a_suggestion():
+    with pytest.raises(InputError, match="did you mean 'following'"):
+        Bench(TABLE | {"folowing": "remote"})
+
+
 def follow(bench, powers, gains, loads, noise=0.05):
     water, random = gains[0] * powers[0], np.random.default_rng(0)
     for acting, power, gain, load in zip([powers[0]] * 3 + list(powers), powers, gains, loads, strict=False):
