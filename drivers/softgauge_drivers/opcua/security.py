@@ -78,6 +78,7 @@ class Credentials:
                 "%s: made the certificate %s; the server has to trust it", self._place, self._own_files[0]
             )
         in_use = [identity.certificate for identity in (self._own, self._user) if identity]
+        in_use += self._trusted if self._settings.server_certificate else []
         self._check_dates(in_use)
         policy, offered = await self._negotiate(client)
         if self._own:

@@ -20,6 +20,7 @@ def _requests(*services: str) -> frozenset[ua.NodeId]:
 
 
 _DISCOVERY = _requests("GetEndpoints", "FindServers", "CloseSecureChannel")
+_CREATE_SESSION = _requests("CreateSession")
 _NEVER = _requests(
     "RegisterServer", "RegisterServer2", "Call"
 )  # the rest of what changes things needs an admin
@@ -58,6 +59,8 @@ class _Connection(OPCUAProtocol):  # type: ignore[misc]
         super().connection_made(transport)
         if self.transport is not None:
             transport.set_write_buffer_limits(high=_MOST_UNSENT_BYTES)
+            # A client that loses power says no goodbye, and would keep its place for ever.
+            transport.get_extra_info("socket").setsockopt(socket.SOL_SOCKET, socket.SO_KEEPALIVE, 1)
             self.processor = _Gate(self.iserver, transport, self.limits)
             self.processor.set_policies(self.policies)
             self.processor.allow_list = self.allow_list
@@ -89,6 +92,10 @@ class _Gate(UaProcessor):  # type: ignore[misc]
         self._admitted = False  # also on renewal, which ends the stay of a client taken off the list
         super().open_secure_channel(algohdr, seqhdr, body)
 
+    async def close(self) -> None:
+        await super().close()
+        self._transport.abort()  # asyncua leaves the socket of a session that timed out open
+
     async def _process_message(self, typeid: ua.NodeId, requesthdr: Any, seqhdr: Any, body: Any) -> Any:
         if not self._connection.is_open():
             return False
@@ -103,4 +110,7 @@ class _Gate(UaProcessor):  # type: ignore[misc]
                     codes.BadSecurityChecksFailed if secured else codes.BadSecurityModeRejected
                 )
             self._admitted = True
+        if typeid in _CREATE_SESSION and self.session:  # asyncua would lose track of the one before
+            self._session_watchdog_task.cancel()
+            await self.session.close_session()
         return await super()._process_message(typeid, requesthdr, seqhdr, body)

@@ -45,7 +45,7 @@ class _Internals(LazyInternals):
         self.supported_tokens = (ua.AnonymousIdentityToken,)  # clients are known by their certificate
         self.attribute_service = _ReadOnly(self.aspace)
         self.subscription_service = Subscriptions(self.aspace, self)
-        self.max_connections = self.max_subscriptions = 100
+        self.max_connections = 100
         self.max_monitored_item_queue_size = 20
         self.max_unacked_messages_per_subscription = 10
 

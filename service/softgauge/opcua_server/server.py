@@ -101,7 +101,7 @@ class OpcUaServer:
             self._exit = stack.pop_all()
 
     async def stop(self) -> None:
-        """Tell subscribers that the values are out of service, then close."""
+        """Tell subscribers that the values have ended, then close."""
         await self._exit.aclose()
 
     async def __aenter__(self) -> Self:
@@ -146,7 +146,7 @@ class OpcUaServer:
 
     async def _say_goodbye(self, subscriptions: Any) -> None:
         for state in self._sensors.values():
-            state.withdraw(ua.StatusCodes.BadOutOfService, "the service has stopped")
+            state.withdraw(ua.StatusCodes.BadShutdown, "the service has stopped")
             self._announce(state)
         await self._notify()
         await subscriptions.flush()
@@ -155,11 +155,10 @@ class OpcUaServer:
 
 
 def _bind(address: str) -> socket.socket:
+    host, port = split_address(address)
     try:
-        family, *_, where = socket.getaddrinfo(*split_address(address), type=socket.SOCK_STREAM)[0]
-        if address.startswith("localhost:"):  # may resolve to ::1 first, where few clients look
-            family, where = socket.AF_INET, ("127.0.0.1", where[1])
-        return socket.create_server(where, family=family)
+        family = socket.AF_INET6 if ":" in host else socket.AF_INET
+        return socket.create_server((host, port), family=family)
     except OSError as error:
         cause = os.strerror(error.errno) if error.errno and error.errno > 0 else error.strerror
         raise OperationError(f"the OPC UA server cannot listen on {address}: {cause}") from None

@@ -17,12 +17,21 @@ PLAIN_STATUS = {
     Quality.UNCERTAIN: ua.StatusCode(_Code.Uncertain),
     Quality.BAD: ua.StatusCode(_Code.Bad),
 }
-_STATUS_BY_RULE = {
-    Quality.UNCERTAIN: {
-        "warm_up": _Code.UncertainInitialValue,
-        "model_mismatch": _Code.UncertainSensorNotAccurate,
-    },
-    Quality.BAD: {},
+STATUS_BY_RULE = {
+    "no_data": ua.StatusCode(_Code.BadWaitingForInitialData),
+    "input_lost": ua.StatusCode(_Code.BadSensorFailure),
+    "measurements_lost": ua.StatusCode(_Code.BadSensorFailure),
+    "shut_down": ua.StatusCode(_Code.BadOutOfService),
+    "diverged": ua.StatusCode(_Code.BadDeviceFailure),
+    "input_held": ua.StatusCode(_Code.UncertainSubstituteValue),
+    "input_uncertain": ua.StatusCode(_Code.UncertainSubNormal),
+    "coasting": ua.StatusCode(_Code.UncertainSubNormal),
+    "measurement_dropped": ua.StatusCode(_Code.UncertainSubNormal),
+    "model_mismatch": ua.StatusCode(_Code.UncertainSensorNotAccurate),
+    "uncertainty": ua.StatusCode(_Code.UncertainSensorNotAccurate),
+    "outside_range": ua.StatusCode(_Code.UncertainEngineeringUnitsExceeded),
+    "batch_unknown": ua.StatusCode(_Code.UncertainInitialValue),
+    "warming_up": ua.StatusCode(_Code.UncertainInitialValue),
 }
 
 
@@ -44,24 +53,17 @@ class SensorState:
         """When, on the monotonic clock, the latest result stops counting as current."""
         self._patience = 3 * period + 1
         self._steps = 0
-        self._had_value = False
         self.withdraw(_Code.BadWaitingForInitialData, "waiting for the first step")
 
     def show(self, result: Result, wall_time: float, now: float) -> None:
         self._result, self._time = result, datetime.fromtimestamp(wall_time, UTC)
         self._steps += 1
         self.deadline = now + self._patience
-        self._had_value |= result.quality is not Quality.BAD
         self._statuses = PLAIN_STATUS
-        if result.quality is not Quality.GOOD:
-            self._statuses = PLAIN_STATUS | {
-                quality: ua.StatusCode(code)
-                for quality, codes in _STATUS_BY_RULE.items()
-                for rule, code in reversed(codes.items())
-                if rule in result.rules
-            }
-        if not self._had_value:
-            self._statuses[Quality.BAD] = ua.StatusCode(_Code.BadWaitingForInitialData)
+        # The first rule is the gravest. It can refine the status, but never change its severity.
+        status = STATUS_BY_RULE.get(result.rules[0]) if result.rules else None
+        if status and status.value >> 30 == PLAIN_STATUS[result.quality].value >> 30:
+            self._statuses = PLAIN_STATUS | {result.quality: status}
 
     def withdraw(self, code: int, reason: str) -> None:
         self._result, self._time = Result.bad(0.0, self.variables, {}, "", reason), datetime.now(UTC)

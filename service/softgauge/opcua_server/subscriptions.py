@@ -10,8 +10,10 @@ from asyncua import ua
 from asyncua.server.monitored_item_service import MonitoredItemService
 from asyncua.server.subscription_service import SubscriptionService
 from asyncua.ua.ua_binary import struct_to_binary
+from asyncua.ua.uaprotocol_auto import DataChangeFilter  # decoded filters are not `ua.DataChangeFilter`
 
 _SHORTEST_INTERVAL_MS = 50.0
+_MOST_ITEMS = 100_000
 _Trigger, _Deadband = ua.DataChangeTrigger, ua.DeadbandType
 _DOUBLE_NOTIFICATION = struct.Struct("<IBBdIqq")  # handle, fields present, type, value, status, two times
 _ticks = lru_cache(maxsize=16)(ua.datetime_to_win_epoch)
@@ -42,8 +44,10 @@ class _MonitoredItems(MonitoredItemService):  # type: ignore[misc]
     async def _create_data_change_monitored_item(self, params: Any) -> Any:
         if self._monitored_item_counter % 50 == 0:
             await asyncio.sleep(0)  # one request may hold thousands
+        if len(self.aspace._handle_to_attribute_map) >= _MOST_ITEMS:
+            return ua.MonitoredItemCreateResult(StatusCode=ua.StatusCode("BadTooManyMonitoredItems"))
         wish = params.RequestedParameters.Filter
-        if wish and (not isinstance(wish, ua.DataChangeFilter) or wish.DeadbandType == _Deadband.Percent):
+        if wish and (not isinstance(wish, DataChangeFilter) or wish.DeadbandType == _Deadband.Percent):
             return ua.MonitoredItemCreateResult(StatusCode=ua.StatusCode("BadMonitoredItemFilterUnsupported"))
         return await super()._create_data_change_monitored_item(params)
 
@@ -82,7 +86,7 @@ def _is_news(reported: ua.DataValue | None, new: ua.DataValue, wish: Any) -> boo
     if reported is None or reported.StatusCode != new.StatusCode:
         return True
     before, now = reported.Value.Value, new.Value.Value
-    if isinstance(wish, ua.DataChangeFilter):
+    if isinstance(wish, DataChangeFilter):
         if wish.Trigger == _Trigger.Status:
             return False
         if wish.DeadbandType == _Deadband.Absolute and isinstance(now, int | float):
