@@ -30,7 +30,7 @@ if TYPE_CHECKING:
 
 log = logging.getLogger(__name__)
 
-_SHORTEST_POLL, _LONGEST_POLL = 0.004, 1.0
+_SHORTEST_POLL, _LONGEST_POLL = 0.002, 1.0
 _FIRST_READINGS = 2.0
 """Seconds that a start waits for the sources, so that a restart does not begin with a needless bad step."""
 _SILENT_LOOP = 5.0
@@ -83,7 +83,7 @@ class Service:
         async with AsyncExitStack() as stack:
             self.storage = Storage(self.state_dir, self.config.storage)
             stack.push_async_callback(self.storage.close)
-            stack.callback(lambda: [worker.close() for worker in self._workers.values()])
+            stack.callback(self._close_workers)
             await self.storage.open()
             for live in self.site.sensors.values():
                 self._add(live)
@@ -137,6 +137,10 @@ class Service:
         if live.write_back.targets:
             runner.listeners.append(lambda step: live.write_back.submit(step.result))
 
+    def _close_workers(self) -> None:
+        for worker in self._workers.values():
+            worker.close()
+
     def _opcua_server(self) -> "OpcUaServer":
         from softgauge.opcua_server.server import OpcUaServer
 
@@ -169,8 +173,8 @@ class Service:
         for runner in self.runners.values():
             for name in runner.live.sources:
                 chosen = self.sources[name].settings.poll
-                usual = min(max(runner.real_period / 2, _SHORTEST_POLL), _LONGEST_POLL)
-                polls[name] = min(polls.get(name, math.inf), chosen / runner.clock.speed if chosen else usual)
+                wanted = chosen / runner.clock.speed if chosen else min(runner.real_period / 2, _LONGEST_POLL)
+                polls[name] = max(min(polls.get(name, math.inf), wanted), _SHORTEST_POLL)
         return polls
 
     async def _first_readings(self) -> None:

@@ -2,6 +2,7 @@
 
 import os
 import socket
+from typing import Any
 
 from softgauge.opcua_server.settings import split_address
 from softgauge_estimators.errors import OperationError
@@ -9,6 +10,7 @@ from softgauge_estimators.errors import OperationError
 
 def bind(address: str, what: str) -> socket.socket:
     try:
+        where: Any
         family, *_, where = socket.getaddrinfo(*split_address(address), type=socket.SOCK_STREAM)[0]
         if address.startswith("localhost:"):  # may resolve to ::1 first, where few clients look
             family, where = socket.AF_INET, ("127.0.0.1", where[1])

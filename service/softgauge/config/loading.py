@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from softgauge.config.document import VERSION, read_document
+from softgauge.config.document import VERSION, parse_document, read_document
 from softgauge.config.problems import Problems, SettingsT
 from softgauge.config.sensors import SensorConfig, SensorReader
 from softgauge.config.settings import LogSettings, StorageSettings
@@ -40,9 +40,9 @@ class Config:
     log: LogSettings
 
 
-def load_config(path: Path) -> Config:
-    """Raises one `InputError` with a line for each problem."""
-    return _checked(read_document(path), path)
+def load_config(path: Path, text: str | None = None) -> Config:
+    """Raises one `InputError` with a line for each problem. `text` stands in for the file's content."""
+    return _checked(read_document(path) if text is None else parse_document(text, str(path)), path)
 
 
 def load_target(target: str | Path, sensor: str | None = None) -> tuple[Config, SensorConfig]:

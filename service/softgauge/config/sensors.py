@@ -139,7 +139,7 @@ class SensorReader:
             problems.add(f"{place}.estimator", 'must be a name, or a table such as { kind = "mhe" }')
             estimator = None
 
-        core = naming and self._core(naming.model, timing and timing.period, tables, place)
+        core = self._core(naming.model, timing.period if timing else None, tables, place) if naming else None
         units = signal_units(core.model) | core.extra_signals if core else {}
         signals = self._signals(tables["signals"], core, units, f"{place}.signals")
         if not naming or not core:

@@ -12,7 +12,7 @@ from softgauge_estimators.readings import Quality
 
 _STANDSTILL = 1e-12
 _RESTART_GAP_PERIODS = 500
-_LONGEST_WAIT = 0.8
+_LONGEST_WAIT = 1.0
 _MOST_CATCH_UP = 0.25
 
 

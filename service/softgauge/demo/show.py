@@ -46,13 +46,17 @@ async def simulated_service(
     plants = [clock.plant for clock in clocks.values()]
     async with serve(plants, modbus_port=0, opcua_port=0) as site:
         document = tomllib.loads(sample_config(plants, site.modbus_url, site.opcua_url))
-        readers = {}
+        readers: dict[str, PlantClock] = {}
         for name, sensor in document["sensors"].items():
             sensor["description"] = clocks[name].plant.plant.description
             readers |= {
                 each["source"]: clocks[name] for each in sensor["signals"].values() if "source" in each
             }
-        document["sources"] = {name: each for name, each in document["sources"].items() if name in readers}
+        # The clock waits for the readings, so one poll a step is enough.
+        document["sources"] = {
+            name: document["sources"][name] | {"poll": 0.9 * min(clock.plant.period, clock.speed / 2)}
+            for name, clock in readers.items()
+        }
         service = Service(
             install(document, None, readers.__getitem__, **overrides), clocks.__getitem__, state_dir
         )

@@ -80,11 +80,10 @@ class HistoryFile(Database):
     def newest(self, sensor: str) -> float | None:
         """The stamp of the last step."""
         with self.writing() as connection:
-            stamp: float | None
             (stamp,) = connection.execute(
                 "SELECT max(stamp) FROM blocks WHERE sensor = ?", [sensor]
             ).fetchone()
-        return stamp
+        return None if stamp is None else float(stamp)
 
     def prune(self, oldest: Mapping[str, float], most_bytes: float) -> bool:
         """Delete some of what is too old or too much. `oldest` has stamps by sensor. True if more must go."""

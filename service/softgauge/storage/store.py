@@ -65,20 +65,15 @@ class Storage:
                     raise
             return job()  # in the new file
 
-        ailing = [key for key in self._problems if key[0] is file]
         try:
             result = await self._writer.do(attempt)
         except (sqlite3.Error, OSError) as error:
             self.errors += 1
-            if not any(key[0] is file for key in self._problems):
+            if not self._is_ailing(file):
                 log.error("cannot write %s: %s; estimation goes on", file.path, error)
             problem = self._problems[file, sensor] = f"cannot write {file.path.name}: {error}"
             raise StorageError(problem) from None
-        if (
-            ailing
-            and self._problems.pop((file, sensor), None)
-            and all(key[0] is not file for key in self._problems)
-        ):
+        if self._problems.pop((file, sensor), None) and not self._is_ailing(file):
             log.info("%s is being written again", file.path)
         return result
 
@@ -115,6 +110,9 @@ class Storage:
         self._writer.close()
         self._reader.close()
         self._lock.close()
+
+    def _is_ailing(self, file: Database) -> bool:
+        return any(ailing is file for ailing, _ in self._problems)
 
     def _touch_history(self) -> None:
         with self.history.writing():
