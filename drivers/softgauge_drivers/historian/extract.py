@@ -89,7 +89,12 @@ class Extraction:
             rows, times = self._timed(block, time, [channel.column for channel in own.values()])
             for name, channel in own.items():
                 points, present = self._points(rows, times, channel)
-                self._keep(self._pieces[name], points[present], rows["line"].filter(present))
+                kept = (
+                    (points, rows["line"])
+                    if present.all()
+                    else (points[present], rows["line"].filter(present))
+                )
+                self._keep(self._pieces[name], *kept)
 
     def _long(self, block: pl.DataFrame, tag_column: int, channel: Channel) -> None:
         tags = cell(block, tag_column)

@@ -5,14 +5,14 @@ interpolated or averaged. A point is news once, and carries the time at which it
 """
 
 from collections.abc import Collection, Iterator, Mapping
-from itertools import chain
+from itertools import chain, repeat
 from math import ceil, floor, inf
 from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
-from softgauge_drivers.historian.series import Cursor, Points, Series
+from softgauge_drivers.historian.series import STALE_SPACINGS, Cursor, Points, Series
 from softgauge_drivers.historian.time_form import TimeForm, duration
 from softgauge_estimators.errors import InputError
 from softgauge_estimators.readings import Frame, Reading
@@ -22,7 +22,6 @@ _SAME_TIME = 2e-6
 _JITTER = 0.25
 """A step waits this much of a period for a row that is due, and then takes that row's time."""
 _LONG_GAP, _STEPS_INTO_GAP = 100_000, 1_000
-_STALE_SPACINGS = 2.5
 
 
 class Steps(NamedTuple):
@@ -51,7 +50,7 @@ class Timeline:
         self._runs = self._step_numbers(logged)
         self._awaited = [series for series in logged.values() if self._keeps_step(series)]
         self.stale_after = {
-            name: _STALE_SPACINGS * series.spacing
+            name: STALE_SPACINGS * series.spacing
             for name, series in logged.items()
             if 1.05 * period < series.spacing < inf
         }
@@ -76,20 +75,22 @@ class Timeline:
             yield Steps(times, points, news)
 
     def frames(self) -> Iterator[Frame]:
-        return chain.from_iterable(map(self.frames_of, self.chunks()))
+        return chain.from_iterable(map(self._frames, self.chunks()))
 
-    def frames_of(self, steps: Steps) -> list[Frame]:
-        names = list(steps.points)
-        rows = zip(*(points["value"].tolist() for points in steps.points.values()), strict=True)
-        readings: list[dict[str, Reading | float]] = [dict(zip(names, row, strict=False)) for row in rows]
+    def _frames(self, steps: Steps) -> Iterator[Frame]:
+        """Frames are made one at a time: thousands of live ones would keep the garbage collector busy."""
+        names, columns, complete = list(steps.points), [], True
         for name, points in steps.points.items():
-            news, verdicts = steps.news[name], self.signals[name].verdicts
+            column, news, verdicts = points["value"].tolist(), steps.news[name], self.signals[name].verdicts
             for index in np.flatnonzero(~news).tolist():
-                del readings[index][name]
+                column[index], complete = None, False
             marked = np.flatnonzero(news & ((points["verdict"] != 0) | (points["time"] != steps.times)))
             for index, (time, value, verdict) in zip(marked.tolist(), points[marked].tolist(), strict=True):
-                readings[index][name] = Reading(value, time, *verdicts[verdict])
-        return list(map(Frame, steps.times.tolist(), readings))
+                column[index] = Reading(value, time, *verdicts[verdict])
+            columns.append(column)
+        rows = map(zip, repeat(names), zip(*columns, strict=True))
+        readings = map(dict, rows) if complete else ({n: r for n, r in row if r is not None} for row in rows)
+        return map(Frame, steps.times.tolist(), readings)
 
     def _times(self) -> Iterator[NDArray[np.float64]]:
         cursors = [Cursor(series) for series in self._awaited]
@@ -146,14 +147,14 @@ class Timeline:
                 remarks.append(f"{every}; a value stands for up to {duration(self.stale_after[name])}")
             elif series.spacing < 0.6 * self.period:
                 remarks.append(f"{every}; each step of {duration(self.period)} takes the latest value")
-            lasts = self.stale_after.get(name, _STALE_SPACINGS * self.period)
+            lasts = self.stale_after.get(name, STALE_SPACINGS * self.period)
             silences = [(self.start, series.start), *series.gaps, (series.end, self.end)]
             if silences := [(start, end) for start, end in silences if end - start > lasts]:
                 start, end = max(silences, key=lambda gap: gap[1] - gap[0])
-                others = f", the longest of {len(silences)} gaps" * (len(silences) > 1)
-                hint = "; if stored only on change, give --on-change" * (len(silences) > 2 or len(series) < 3)
                 remarks.append(
-                    f"no values for {duration(end - start)} after {self.form.text(start)}{others}{hint}"
+                    f"no values for {duration(end - start)} after {self.form.text(start)}"
+                    + ", and in shorter gaps" * (len(silences) > 1)
+                    + "; if values are stored only on change, give --on-change"
                 )
             for remark in remarks:
                 groups.setdefault(remark, []).append(name)

@@ -37,16 +37,19 @@ class NumberReader:
         self.decimal_comma = False
 
     def parse(self, block: pl.DataFrame, column: int) -> Parsed:
-        texts = cell(block, column)
+        texts = block[str(column)]
         values = texts.cast(pl.Float64, strict=False)
-        if self._marks.get(column) != "." or values.null_count():
+        if values.null_count() or not self._has_points(texts, column):
+            texts = texts.str.strip_chars()
             commas = texts.str.replace(",", ".", literal=True).cast(pl.Float64, strict=False)
             two_way = texts.str.contains(TWO_WAY_NUMBER)
             if two_way.any() and column not in self._marks:
                 self._marks[column] = self._mark(block.filter(two_way), column)
             mark = self._marks.get(column, ".")
             grouped = two_way & ~texts.str.contains(mark, literal=True)
-            self.decimal_comma |= bool((values.is_null() & commas.is_not_null() & ~grouped).any())
+            self.decimal_comma |= bool(
+                (texts.str.contains(",", literal=True) & commas.is_not_null() & ~grouped).any()
+            )
             values = commas.set(grouped, None)
             unusual = texts.filter(values.is_null() & (texts != "")).unique()
             known = {text: value for text in unusual if (value := _unusual(text, mark)) is not None}
@@ -54,6 +57,13 @@ class NumberReader:
                 values = values.fill_null(texts.replace_strict(known, default=None, return_dtype=pl.Float64))
         numbers = values.to_numpy()
         return Parsed(np.where(np.isfinite(numbers), numbers, np.nan), texts)
+
+    def _has_points(self, texts: pl.Series, column: int) -> bool:
+        """Whether the column is known to use decimal points; its first rows usually prove it."""
+        undecided = column not in self._marks and not self.table.settings.decimal
+        if undecided and texts.head(100).str.contains(_PROOF["."]).any():
+            self._marks[column] = "."
+        return self._marks.get(column) == "."
 
     def _mark(self, doubtful: pl.DataFrame, column: int) -> str:
         table = self.table

@@ -18,7 +18,8 @@ POINT = np.dtype([("time", "f8"), ("value", "f8"), ("verdict", "u2")])
 Points = NDArray[np.void]
 BLOCK_POINTS = 50_000
 _BYTES_IN_MEMORY = 4_000_000
-_MOST_VERDICTS = 60_000
+_MOST_VERDICTS, _MOST_GAPS = 60_000, 1_000
+STALE_SPACINGS = 2.5
 
 
 class Verdict(NamedTuple):
@@ -54,7 +55,7 @@ class Spool:
         start = self.size if start is None else start
         self._file.seek(start * POINT.itemsize)
         for first in range(0, len(points), BLOCK_POINTS):
-            self._file.write(points[first : first + BLOCK_POINTS].tobytes())
+            self._file.write(np.ascontiguousarray(points[first : first + BLOCK_POINTS]).view(np.uint8).data)
         self.size = start + len(points)
 
     def read(self, start: int = 0, count: int | None = None) -> Points:
@@ -79,10 +80,10 @@ class Series:
         steps = np.diff(times)
         self.spacing = float(np.median(steps[:: len(steps) // 100_000 + 1])) if len(steps) else inf
         """The usual time between points."""
-        self.gaps = [
-            (float(times[i]), float(times[i + 1])) for i in np.flatnonzero(steps > 20 * self.spacing)
-        ]
-        """The times before and after each long silence."""
+        silent = np.flatnonzero(steps > STALE_SPACINGS * self.spacing)
+        longest = np.sort(silent[np.argsort(steps[silent])[-_MOST_GAPS:]])
+        self.gaps = [(float(times[index]), float(times[index + 1])) for index in longest]
+        """The times before and after each of the longest silences."""
 
     @classmethod
     def of(cls, title: str, times: ArrayLike, values: ArrayLike) -> "Series":

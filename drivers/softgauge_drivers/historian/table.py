@@ -69,6 +69,7 @@ class Table:
             for index in hollow:
                 self.titles.insert(index, "")
                 units.insert(index, "")
+                self.notes.append(f"field {index + 1} is empty and taken to have no title")
         if self.settings.columns and len(self.titles) > max(len(row.cells) for row in self.rows):
             raise InputError(
                 f"{self.path}: --columns has {len(self.titles)} names, "

@@ -60,7 +60,7 @@ class Charts:
                 inner.append(values)
             _frame(axes, inner)
             axes.set_ylabel("" if unit == "1" else unit)
-            axes.legend(loc="lower right", bbox_to_anchor=(1, 0.99), ncols=8, borderaxespad=0)
+            _legend(axes)
             return _svg(axes)
 
     def innovations(self, name: str) -> str:
@@ -75,7 +75,7 @@ class Charts:
             for edge in (-BAND, BAND):
                 axes.axhline(edge, color="#52606d", linewidth=0.8, linestyle="--")
             axes.set_ylabel("sd (cut at ±8)")
-            axes.legend(loc="lower right", bbox_to_anchor=(1, 0.99), ncols=8, borderaxespad=0, markerscale=4)
+            _legend(axes)
             return _svg(axes)
 
     def quality(self) -> str:
@@ -134,6 +134,12 @@ class Charts:
         else:
             axes.set_xlabel(f"time ({self._unit})")
         return axes
+
+
+def _legend(axes: Any) -> None:
+    legend = axes.legend(loc="lower right", bbox_to_anchor=(1, 0.99), ncols=8, borderaxespad=0)
+    for line in legend.get_lines():
+        line.set_markersize(5)
 
 
 def _frame(axes: Any, shown: Sequence[Array]) -> None:

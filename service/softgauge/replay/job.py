@@ -135,13 +135,14 @@ def replay(job: Job, progress: Progress = quietly) -> Outcome:
     variables = list(contenders[0].stepper.sensor.variables)
     size = 100 if any(each.stepper.sensor.observer.is_slow for each in contenders) else CHUNK_STEPS
     with whole_file(job.out) as stream:
-        while chunk := list(islice(frames, size)):
+        while done < len(timeline):
+            chunk = islice(frames, size) if len(contenders) == 1 else list(islice(frames, size))
             for contender in contenders:
                 stretch = contender.stepper.advance(chunk)
                 contender.note(stretch)
                 if contender is contenders[0]:
                     _write(stream, stretch, variables, timeline.form, header=not done, reasons=work.reasons)
-            done += len(chunk)
+            done += len(stretch.times)
             progress("estimating", done / len(timeline))
     summary = {
         "run": job.run.name,
@@ -203,7 +204,9 @@ def _scores(
 ) -> list[dict[str, Any]]:
     errors = {each.label: each.scores[name].errors for each in contenders if name in each.scores}
     span = prepared.timeline.start, prepared.timeline.end
-    if lab := [(at, sample.value) for at, sample, _ in prepared.deliveries if sample.variable == name]:
+    held = {fate.delivery for fate in contenders[0].stepper.fates() if fate.status == "held"}
+    believed = [each for each in prepared.deliveries if each.sample.variable == name and each not in held]
+    if lab := [(each.reported_at, each.sample.value) for each in believed]:
         errors[LAST_VALUE] = last_value_errors(reference, *np.array(lab).T, *span)
     elif reference.spacing > _SPARSE_PERIODS * prepared.config.period:
         good = reference.points[reference.points["verdict"] == 0]

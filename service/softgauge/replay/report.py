@@ -40,12 +40,10 @@ def _overview(outcomes: Sequence[Outcome], titles: list[str]) -> Iterator[str]:
 
 def _run(outcome: Outcome, room: int) -> Iterator[str]:
     summary, charts, variables = outcome.summary, Charts(outcome), outcome.pictures[0].variables
-    # The headline first, then what has a reference.
-    variables = sorted(
-        variables, key=lambda v: (v.name != outcome.headline, v.name not in outcome.references)
-    )
-    main = [each for each in variables if each.name == outcome.headline or each.name in outcome.references]
-    main = (main or variables)[:3]
+    # The headline, and what has a reference without being measured: that is what a soft sensor is for.
+    proven = outcome.references.keys() - outcome.pictures[0].measurements or outcome.references.keys()
+    variables = sorted(variables, key=lambda each: (each.name != outcome.headline, each.name not in proven))
+    main = ([each for each in variables if each.name in (outcome.headline, *proven)] or variables)[:3]
     others = [each for each in variables if each not in main]
     yield f"<p>Model {escape(summary['model'])}; {escape(headline(summary))}.</p>"
     yield _tiles(summary, main)

@@ -53,14 +53,16 @@ class Stepper:
         self._fates: list[Fate] = []
         self._accepted: dict[str, int] = {}
 
-    def advance(self, frames: Sequence[Frame]) -> Stretch:
+    def advance(self, frames: Iterable[Frame]) -> Stretch:
         step, due, names = self.sensor.step, self._next_due(), self.measurements
         values, sds, innovations, qualities, remarks = array("d"), array("d"), array("d"), [], {}
+        times = []
         for row, frame in enumerate(frames):
             if frame.time >= due:
                 self._act(frame.time)
                 due = self._next_due()
             result = step(frame)
+            times.append(frame.time)
             values.extend(result.values)
             sds.extend(result.sds)
             qualities.append(result.quality)
@@ -71,9 +73,9 @@ class Stepper:
         self.qualities.update(qualities)
         self.reasons.update(text for result in remarks.values() for text in result.reasons + result.alerts)
         self._follow_samples()
-        count = len(frames)
+        count = len(times)
         return Stretch(
-            np.array([frame.time for frame in frames]),
+            np.array(times),
             qualities,
             np.reshape(values, (count, -1)),
             np.reshape(sds, (count, -1)),
