@@ -1,8 +1,6 @@
 """The publisher that the service talks to."""
 
 import asyncio
-import os
-import socket
 import time
 from collections import Counter
 from collections.abc import Callable, Sequence
@@ -17,10 +15,11 @@ from softgauge.opcua_server.connections import Listener
 from softgauge.opcua_server.core import build_core
 from softgauge.opcua_server.history import History, HistoryReader, RecentHistory
 from softgauge.opcua_server.nodes import declare_sensor, node_names
-from softgauge.opcua_server.settings import OpcUaServerSettings, split_address
+from softgauge.opcua_server.settings import OpcUaServerSettings
 from softgauge.opcua_server.state import SensorState
+from softgauge.sockets import bind
 from softgauge_drivers.opcua.certificates import Identity
-from softgauge_estimators.errors import InputError, OperationError
+from softgauge_estimators.errors import InputError
 from softgauge_estimators.sensor.results import Result, Variable
 
 _WATCH_INTERVAL = 0.25
@@ -79,7 +78,7 @@ class OpcUaServer:
 
     async def start(self) -> None:
         async with AsyncExitStack() as stack:
-            listening = stack.enter_context(_bind(self.settings.listen))
+            listening = stack.enter_context(bind(self.settings.listen, "OPC UA server"))
             if not self.settings.advertise:  # port 0 has become a real one
                 self.url = f"{self.url.rpartition(':')[0]}:{listening.getsockname()[1]}"
             if self.settings.security != "none":
@@ -152,13 +151,3 @@ class OpcUaServer:
         await subscriptions.flush()
         if subscriptions.subscriptions:
             await asyncio.sleep(0.2)  # for a client whose next publish request is still on its way
-
-
-def _bind(address: str) -> socket.socket:
-    host, port = split_address(address)
-    try:
-        family = socket.AF_INET6 if ":" in host else socket.AF_INET
-        return socket.create_server((host, port), family=family)
-    except OSError as error:
-        cause = os.strerror(error.errno) if error.errno and error.errno > 0 else error.strerror
-        raise OperationError(f"the OPC UA server cannot listen on {address}: {cause}") from None

@@ -23,6 +23,7 @@ STATUS_BY_RULE = {
     "measurements_lost": ua.StatusCode(_Code.BadSensorFailure),
     "shut_down": ua.StatusCode(_Code.BadOutOfService),
     "diverged": ua.StatusCode(_Code.BadDeviceFailure),
+    "stalled": ua.StatusCode(_Code.BadTimeout),
     "input_held": ua.StatusCode(_Code.UncertainSubstituteValue),
     "input_uncertain": ua.StatusCode(_Code.UncertainSubNormal),
     "coasting": ua.StatusCode(_Code.UncertainSubNormal),
