@@ -11,7 +11,8 @@ from softgauge.progress import Progress, quietly
 from softgauge_estimators.errors import InputError, OperationError
 
 Failure = InputError | OperationError
-_Job, _Outcome = TypeVar("_Job"), TypeVar("_Outcome")
+_Job = TypeVar("_Job")
+_Outcome = TypeVar("_Outcome")
 _CONNECT_SECONDS = 10
 
 

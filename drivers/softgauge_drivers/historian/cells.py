@@ -8,7 +8,7 @@ import re
 import zlib
 from collections import Counter
 from collections.abc import Callable, Collection, Iterator
-from itertools import islice, zip_longest
+from itertools import islice, product, zip_longest
 from pathlib import Path
 from typing import IO, AnyStr, NamedTuple, Protocol, cast
 
@@ -220,9 +220,8 @@ def _encoding(start: bytes, names: Collection[str]) -> str:
         return "utf-8"
     # Numbers read the same in every code page, so only the names and units depend on this choice.
     foreign = [name.casefold() for name in names if not name.isascii()]
-    for encoding in _CODE_PAGES:
-        text = start.decode(encoding, "replace").casefold()
-        if any(name in text for name in foreign):
+    for expected, encoding in product([*foreign, "°c", "°f", "℃"], _CODE_PAGES):
+        if expected in start[:50_000].decode(encoding, "replace").casefold():
             return encoding
     if not re.search(rb"[\x80-\xff]{3}", start):
         return "cp1252"

@@ -14,12 +14,31 @@ def place_times(times: Floats, form: TimeForm, place: str, notes: list[str]) -> 
     """Correct, in place, the times of one tag in the order in which the file gave them."""
     if len(times) > 1 and np.count_nonzero(times[1:] < times[:-1]) > len(times) / 2:
         times = times[::-1]  # newest first
+    if not form.dated:
+        _refuse_restarts(times, form, place)
     if form.unit == "clock":
         times[1:] += 86400 * np.cumsum(np.diff(times) < -43200)
     elif form.is_local:
         _look_for_changes(times, form, place, notes)
     elif form.timezone and not form.suffix and form.unit in ("stamp", "excel"):
         _to_utc(times, form, place, notes)
+
+
+def _refuse_restarts(times: Floats, form: TimeForm, place: str) -> None:
+    """Experiments pasted one below the other each count from their own start; sorting would blend them."""
+    turns = np.flatnonzero(times[1:] < times[:-1]) + 1
+    if (
+        form.unit != "clock"
+        and len(turns)
+        and 10 <= turns[0] <= len(times) - 10
+        and 10 * len(turns) < len(times)
+    ):
+        restarts = abs(times[turns] - times[0]) <= (times[1] - times[0]) / 4
+        if restarts.all():
+            raise InputError(
+                f"{place}: after {form.text(times[turns[0] - 1])} the time starts again at "
+                f"{form.text(times[turns[0]])}. Put each run in a file of its own"
+            )
 
 
 def _look_for_changes(times: Floats, form: TimeForm, place: str, notes: list[str]) -> None:
@@ -35,8 +54,8 @@ def _look_for_changes(times: Floats, form: TimeForm, place: str, notes: list[str
         when = form.text(times[index + 1])
         if steps[index] < usual and after.month in (3, 4, 9, 10, 11):
             raise InputError(
-                f"{place}: the clock goes back an hour at {when}, as at the end of summer time. Name the zone "
-                "with --timezone, such as Europe/Berlin, or UTC if the clock did not change"
+                f"{place}: the clock goes back an hour at {when}, as at the end of summer time. Name the "
+                "zone with --timezone, such as Europe/Berlin, or UTC if the clock did not change"
             )
         if after.month in (3, 4, 9, 10):
             notes.append(f"an hour is missing before {when}; if summer time began then, give --timezone")
@@ -75,8 +94,8 @@ def _to_utc(times: Floats, form: TimeForm, place: str, notes: list[str]) -> None
         turns = np.flatnonzero(steps < 0 if (steps < 0).any() else steps == 0)
         if len(turns) > 1:
             raise InputError(
-                f"{place}: the hour around {when} happens twice in {form.timezone}, and the order of the rows "
-                "does not tell which is which. Export the data in the order of time, or in UTC"
+                f"{place}: the hour around {when} happens twice in {form.timezone}, and the order of the "
+                "rows does not tell which is which. Export the data in the order of time, or in UTC"
             )
         if len(turns):
             times[hour[turns[0] + 1 :]] += shift[nights == night][0]

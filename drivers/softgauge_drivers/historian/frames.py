@@ -46,7 +46,7 @@ class Timeline:
         first = (series.start for series in signals.values())
         self.start = min((series.start for series in logged.values()), default=max(first))
         self.end = max(series.end for series in signals.values())
-        self._check_overlap(logged)
+        self._check_spans(logged)
         self._runs = self._step_numbers(logged)
         self._awaited = [series for series in logged.values() if self._keeps_step(series)]
         self.stale_after = {
@@ -110,7 +110,7 @@ class Timeline:
 
     def _step_numbers(self, logged: Mapping[str, Series]) -> list[range]:
         """All steps, but for the depths of a very long silence of every signal."""
-        spans = []
+        spans: list[tuple[float, float]] = []
         for series in logged.values():
             edges = [series.start, *chain.from_iterable(series.gaps), series.end]
             spans += zip(edges[::2], edges[1::2], strict=True)
@@ -126,10 +126,15 @@ class Timeline:
             reached = max(reached, end)
         return [*runs, range(first, floor((self.end - self.start) / self.period + _JITTER) + 1)]
 
-    def _check_overlap(self, logged: Mapping[str, Series]) -> None:
+    def _check_spans(self, logged: Mapping[str, Series]) -> None:
         lasting = {name: series for name, series in logged.items() if len(series) > 1}
         if not lasting:
             return
+        if (spacing := min(series.spacing for series in lasting.values())) > _LONG_GAP * self.period:
+            raise InputError(
+                f"the rows are {duration(spacing)} apart, and the period is {duration(self.period)}. "
+                "Is a time mistyped, or does it count something else (--time-unit)?"
+            )
         early = min(lasting, key=lambda name: lasting[name].end)
         late = max(lasting, key=lambda name: lasting[name].start)
         if lasting[early].end + lasting[early].spacing < lasting[late].start:

@@ -18,7 +18,7 @@ from softgauge_estimators.naming import unknown
 
 _TAG_TITLES = (
     "varname", "tagname", "tag_name", "tag", "tagpath", "tag_path", "path", "series", "tagindex", "variable",
-    "signal", "name", "point", "item", "metric", "field", "_field", "channel", "sensor", "parameter", "tag_id",
+    "signal", "name", "point", "item", "metric", "field", "_field", "channel", "sensor", "parameter",
 )  # fmt: skip
 _VALUE_TITLES = ("varvalue", "value", "_value", "val", "floatvalue", "reading", "wert")
 _QUALITY_TITLES = ("validity", "quality", "status", "statuscode", "status_code", "dataintegrity", "valid")
@@ -61,12 +61,21 @@ def _wide(table: Table, names: Collection[str] | None) -> Layout:
     columns = {name: column for name in names or () if (column := table.column(name)) is not None}
     time = _shared_time(table, set(columns.values()))
     others = {title: i for i, title in enumerate(table.titles) if title and i not in time.columns}
-    channels = {}
+    channels, of_rows = {}, _quality_of_rows(table, columns.values())
     for name, column in (others if names is None else columns).items():
         stem = key(split_unit(table.titles[column])[0])
         quality = _quality(table, *(stem + mark + word for mark in "_." for word in ("quality", "status")))
-        channels[name] = Channel(table.titles[column], column, time, quality)
+        channels[name] = Channel(table.titles[column], column, time, quality or of_rows)
     return Layout(channels, list(others))
+
+
+def _quality_of_rows(table: Table, taken: Collection[int]) -> QualityColumn | None:
+    """One quality for a whole row, if the entries show that it is that and not a process variable."""
+    column = table.titled(*_QUALITY_TITLES)
+    if column is None or column in taken or not {"good", "bad", "192"} & set(map(key, table.sample(column))):
+        return None
+    table.notes.append(f"{table.titles[column]!r} is taken as the quality of each whole row")
+    return QualityColumn(table, column)
 
 
 def _paired(table: Table, names: Collection[str] | None) -> Layout | None:
@@ -113,7 +122,7 @@ def _shared_time(table: Table, taken: set[int]) -> TimeReader:
     if kind is None:
         example = next(iter(table.sample(column)), "")
         raise InputError(
-            f"{table.place(table.first_line)}: cannot read {example!r} in the column {table.titles[column]!r} "
+            f"{table.place(table.first_line)}: cannot read {example!r} in {table.titles[column]!r} "
             "as a time; write dates as 2024-01-31 08:00:00, or choose another column with --time-column"
         )
     columns = [column]

@@ -53,7 +53,7 @@ def closeness(title: str, name: str) -> int:
         return 0
     if key(title) == key(name):
         return 3
-    if key(bare) == key(name):
+    if key(bare).replace("_", "") == key(name).replace("_", ""):
         return 2
     return int(key(re.split(r"[/\\\]]", bare)[-1]) == key(name))  # the last part of a tag path
 

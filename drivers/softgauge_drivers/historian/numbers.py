@@ -85,8 +85,8 @@ class NumberReader:
         if table.cells.point_is_usual and not texts.str.contains(",").any():
             return "."
         raise InputError(
-            f"{table.place(doubtful['line'][0])}: {texts[0]!r} is ambiguous: the mark may be a decimal mark or "
-            "separate thousands. Give the decimal mark with --decimal . or --decimal ,"
+            f"{table.place(doubtful['line'][0])}: {texts[0]!r} is ambiguous: it may have decimals or "
+            "thousands. Give the decimal mark with --decimal . or --decimal ,"
         )
 
 

@@ -42,7 +42,7 @@ class QualityColumn:
                 self.table.notes.append(f"{title!r} holds {scheme} quality codes")
                 return scheme
         raise InputError(
-            f"{self.table.path}: it is not clear whether {example} in the column {title!r} means good or bad. "
+            f"{self.table.path}: it is not clear whether {example} in {title!r} means good or bad. "
             "List the good entries with --good-quality"
         )
 

@@ -112,8 +112,8 @@ def check_one_axis(forms: Mapping[str, TimeForm]) -> None:
         if first.dated != second.dated:
             dated, counting = (one, other) if first.dated else (other, one)
             raise InputError(
-                f"{dated} has dates, but {counting} counts from a start that it does not give, so they cannot "
-                "be lined up. If it has another time column, choose that with --time-column"
+                f"{dated} has dates, but {counting} counts from a start that it does not give, so they "
+                "cannot be lined up. If it has another time column, choose that with --time-column"
             )
         if first.is_local != second.is_local:
             local, zoned = (one, other) if first.is_local else (other, one)
@@ -125,7 +125,7 @@ def _share(advance: Advance, done: int, total: int, fraction: float) -> None:
 
 
 def _without_name_tables(paths: Sequence[Path], settings: DataSettings) -> tuple[list[Path], dict[str, str]]:
-    data, names = [], {}
+    data, names = [], dict[str, str]()
     for path in dict.fromkeys(paths):
         companion = path.with_name(path.name.replace("(Float)", "(Tagname)"))
         if companion != path and companion.is_file():

@@ -44,7 +44,7 @@ class Table:
         if header is None and not settings.columns:
             raise InputError(
                 f"{path} has no header: line {self.first_line} is already data. Name its "
-                f"{_filled_width(head[start].cells)} columns with --columns, such as --columns time,flow,level"
+                f"{_filled_width(head[start].cells)} columns with --columns, as in --columns time,flow,level"
             )
         self.titles = list(settings.columns or head[header or 0].cells)
         self.titles[0] = self.titles[0].lstrip("#;% ") or self.titles[0]
@@ -188,10 +188,11 @@ def _locate(head: list[Row], names: Collection[str]) -> tuple[int | None, int | 
         return None, anchored.index(True)
     header = max(candidates, key=merit)
     below = range(header + 1, len(head))
-    only_units = {"1"}.issuperset  # the one unit that looks like a number
-    return header, next(
-        (i for i in below if anchored[i] or not only_units(filter(_is_value, head[i].cells))), None
+    # "1" is the one unit that looks like a number.
+    starts = (
+        i for i in below if anchored[i] or any(_is_value(text) for text in head[i].cells if text != "1")
     )
+    return header, next(starts, None)
 
 
 def _is_titles(row: Row, names: Collection[str]) -> bool:

@@ -131,8 +131,8 @@ class TimeReader:
         if step >= 1:
             return "s"
         raise InputError(
-            f"{self.table.place(self.table.first_line)}: the time {counts[0]:.10g} is ambiguous: it may count "
-            "seconds or spreadsheet days. Give --time-unit s or --time-unit excel"
+            f"{self.table.place(self.table.first_line)}: the time {counts[0]:.10g} is ambiguous: it may "
+            "count seconds or spreadsheet days. Give --time-unit s or --time-unit excel"
         )
 
     def _stamps(self, block: pl.DataFrame, trial: str | None) -> Floats:
@@ -163,7 +163,8 @@ class TimeReader:
         form = self.form
         if form.pattern and bool(zone) != bool(form.suffix):
             raise InputError(
-                f"{self.table.place(line)}: {text!r} has {'a' if zone else 'no'} time zone, unlike the rows before"
+                f"{self.table.place(line)}: {text!r} has {'a' if zone else 'no'} time zone, "
+                "unlike the rows before"
             )
         if len(pattern) > len(form.pattern):
             fraction = (

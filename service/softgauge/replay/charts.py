@@ -116,10 +116,9 @@ class Charts:
 
     def _x(self, times: Array) -> Array:
         form = self._outcome.form
-        x: Array = (
-            dates.date2num(form.wall_clock(times).to_numpy()) if form.dated else times / SECONDS[self._unit]
-        )  # type: ignore[no-untyped-call]
-        return x
+        if form.dated:  # matplotlib counts days since 1970
+            return np.asarray(form.wall_clock(times).to_physical(), dtype=float) / 86400e6
+        return times / SECONDS[self._unit]
 
     def _axes(self, height: float, above: float) -> Any:
         figure = Figure(figsize=(_WIDTH, height))

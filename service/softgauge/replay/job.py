@@ -207,7 +207,8 @@ def _scores(
     held = {fate.delivery for fate in contenders[0].stepper.fates() if fate.status == "held"}
     believed = [each for each in prepared.deliveries if each.sample.variable == name and each not in held]
     if lab := [(each.reported_at, each.sample.value) for each in believed]:
-        errors[LAST_VALUE] = last_value_errors(reference, *np.array(lab).T, *span)
+        reported_at, values = np.array(lab).T
+        errors[LAST_VALUE] = last_value_errors(reference, reported_at, values, *span)
     elif reference.spacing > _SPARSE_PERIODS * prepared.config.period:
         good = reference.points[reference.points["verdict"] == 0]
         errors[LAST_VALUE] = last_value_errors(reference, good["time"], good["value"], *span)

@@ -21,16 +21,15 @@ def choose_sensors(target: str, names: Sequence[str]) -> tuple[Config, list[Sens
     if "*" in names and Path(target).is_file():
         config = load_config(Path(target))
         return config, list(config.sensors.values())
-    loaded = [
-        load_target(target, name) for name in [each for each in dict.fromkeys(names) if each != "*"] or [None]
-    ]
+    chosen: list[str | None] = [name for name in dict.fromkeys(names) if name != "*"]
+    loaded = [load_target(target, name) for name in chosen or [None]]
     return loaded[0][0], [sensor for _, sensor in loaded]
 
 
 def checked_settings(
     settings: DataSettings, pairs: Sequence[str], config: Config, sensors: Sequence[SensorConfig]
 ) -> DataSettings:
-    """Lay `--reference NAME=COLUMN` over the settings, and refuse names that mean nothing to these sensors."""
+    """Lay `--reference NAME=COLUMN` over the settings, and refuse names that these sensors do not have."""
     references = dict(settings.references)
     for pair in pairs:
         name, _, column = (part.strip() for part in pair.partition("="))

@@ -24,7 +24,8 @@ def page(outcomes: Sequence[Outcome]) -> str:
     return "\n".join(
         [
             '<!doctype html><html lang="en"><head><meta charset="utf-8">',
-            '<meta name="viewport" content="width=device-width, initial-scale=1"><link rel="icon" href="data:,">',
+            '<meta name="viewport" content="width=device-width, initial-scale=1">',
+            '<link rel="icon" href="data:,">',
             f"<title>softgauge: {name}</title><style>{style}</style></head><body><main>",
             *parts,
             f"<p>Made by softgauge {metadata.version('softgauge')}.</p></main></body></html>\n",
@@ -124,8 +125,11 @@ def _innovations(summary: Summary, charts: Charts) -> Iterator[str]:
         "next. This check needs no reference.</p>"
     )
     rows: Rows = [
-        [name, each["estimator"], *(_rounded(found[key]) for key in ("mean", "sd", "autocorrelation"))]
-        + [percent(found["coverage"]), _verdict(found)]
+        [
+            *(name, each["estimator"]),
+            *(_rounded(found[key]) for key in ("mean", "sd", "autocorrelation")),
+            *(percent(found["coverage"]), _verdict(found)),
+        ]
         for name in names
         for each in summary["estimators"]
         for found in [each["innovations"][name]]

@@ -85,11 +85,13 @@ class Stepper:
 
     def fates(self) -> list[Fate]:
         """Of all samples, once the last frame is done."""
-        late = [Fate(each, "not used", "it was reported after the data ends") for each in self._deliveries]
-        unfinished = {"status": "not used", "reason": "the data ends before it was worked in"}
-        return [
-            fate._replace(**unfinished) if fate.status == "pending" else fate for fate in self._fates
-        ] + late
+        fates = [
+            Fate(fate.delivery, "not used", "the data ends before it was worked in")
+            if fate.status == "pending"
+            else fate
+            for fate in self._fates
+        ]
+        return fates + [Fate(each, "not used", "reported after the data ends") for each in self._deliveries]
 
     def _next_due(self) -> float:
         event = self._events[0].time if self._events else inf

@@ -56,7 +56,9 @@ def test_a_gap_has_steps_without_news_and_an_enormous_one_is_cut_short():
     assert "no data from 52 s to 1000000000 s" in line.notes[0]
 
 
-def test_signals_that_never_meet():
+def test_times_that_make_no_sense_for_the_period():
+    with pytest.raises(InputError, match="--time-unit"):
+        timeline(1, x=[0, 1e12])
     with pytest.raises(InputError, match="x ends at 2 s, before y begins at 3600 s"):
         timeline(1, x=[0, 1, 2], y=[3600, 3601])
 

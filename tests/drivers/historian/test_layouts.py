@@ -54,6 +54,10 @@ LAYOUTS = {
     "quality beside each tag": [
         "time,A,A quality,B\n1706702400,1.5,good,7\n1706702406,0,bad,\n1706702412,2.5,good,\n"
     ],
+    "quality of the row": [
+        "time,A,B,Quality\n1706702400,1.5,7,Good\n",
+        "time,A,Status\n1706702406,0,Bad\n1706702412,2.5,Good\n",
+    ],
     "a file a tag, in parts that overlap": [
         "time,A\n2024-01-31 12:00:06,Bad\n2024-01-31 12:00:12,2.5\n",
         "Zeit;B\n31.01.2024 12:00;7\n",
@@ -102,6 +106,11 @@ def test_a_name_that_two_tags_end_in(load):
 def test_two_experiments_are_not_mixed(load):
     with pytest.raises(InputError, match="not parts of one run"):
         load("time,x\n0,1\n1,2\n2,3\n", "time,x\n0,1\n1.01,5\n2,6\n")
+
+
+def test_experiments_pasted_into_one_file_are_not_blended(load):
+    with pytest.raises(InputError, match="after 19 s the time starts again at 0 s"):
+        load("time,x\n" + "".join(f"{row % 20},{row}\n" for row in range(40)))
 
 
 def test_a_repeated_time_keeps_the_last_value_and_says_so(load):

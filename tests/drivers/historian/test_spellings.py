@@ -64,6 +64,10 @@ def test_the_name_that_is_asked_for_tells_the_code_page(load, name, encoding):
     assert load(f"time,{name}\n0,1\n1,2\n".encode(encoding), names=[name]).series[name].values[1] == 2
 
 
+def test_a_degree_sign_tells_the_code_page(load):
+    assert load("time,x\ns,°C\n0,1\n".encode("gbk")).series["x"].unit == "°C"
+
+
 @pytest.mark.parametrize(
     ("content", "message"),
     [
