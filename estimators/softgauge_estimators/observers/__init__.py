@@ -3,13 +3,20 @@
 from collections.abc import Mapping
 from typing import Any
 
-from softgauge_estimators.errors import InputError
+from softgauge_estimators.errors import InputError, ModelError
 from softgauge_estimators.model.system import System
 from softgauge_estimators.naming import load_registered
 from softgauge_estimators.observers.base import Observer
 
 ESTIMATORS = {
     "ekf": "softgauge_estimators.observers.ekf:ExtendedKalmanFilter",
+    "ukf": "softgauge_estimators.observers.ukf:UnscentedKalmanFilter",
+    "mhe": "softgauge_estimators.observers.mhe:MovingHorizon",
+    "luenberger": "softgauge_estimators.observers.luenberger:Luenberger",
+    "sliding": "softgauge_estimators.observers.sliding:Sliding",
+    "geometric": "softgauge_estimators.observers.geometric:Geometric",
+    "asymptotic": "softgauge_estimators.observers.asymptotic:Asymptotic",
+    "cascade": "softgauge_estimators.observers.cascade:Cascade",
     "open_loop": "softgauge_estimators.observers.open_loop:OpenLoop",
 }
 
@@ -25,8 +32,12 @@ def build_observer(system: System, estimator: str | Mapping[str, Any], period: f
     observer_type = load_registered("estimator", kind, ESTIMATORS)
     table = {**system.model.tunings.get(kind, {}), **(default if default["kind"] == kind else {}), **given}
     del table["kind"]
-    observer: Observer[Any] = observer_type(
-        system, observer_type.settings_type.parse(table, "estimator"), period
-    )
+    settings = observer_type.settings_type.parse(table, "estimator")
+    try:
+        observer: Observer[Any] = observer_type(system, settings, period)
+    except ModelError as error:
+        if str(error).startswith("estimator"):  # it names its own place
+            raise
+        raise ModelError(f"estimator: {kind} cannot be used: {error}") from None
     observer.kind = kind
     return observer

@@ -4,11 +4,11 @@ from abc import ABC, abstractmethod
 from collections.abc import Collection
 from typing import ClassVar, Generic, NamedTuple, TypeVar
 
-import casadi as ca
 import numpy as np
 
 from softgauge_estimators.model.kernel import Array
 from softgauge_estimators.model.system import Belief, System
+from softgauge_estimators.observers.local import Lineariser, depends, nominal, slowest_decay
 from softgauge_estimators.settings import Settings
 
 
@@ -53,7 +53,7 @@ class Observer(ABC, Generic[SettingsT]):
     kind: str
     has_covariance: ClassVar[bool] = False
     """If so, the memory starts with a whole `Belief`, as `pack` lays it out."""
-    is_slow: ClassVar[bool] = False
+    is_slow: bool = False
     """A step may take many milliseconds, so the service runs it beside the loop."""
     unknown: Collection[str] = ()
     """Published variables of the system that this estimator knows nothing about. They are left out."""
@@ -69,14 +69,25 @@ class Observer(ABC, Generic[SettingsT]):
     def step(self, memory: Array, tick: Tick) -> Step:
         """Predict over `tick.dt`, then use the measurements that are there. May raise `DivergenceError`."""
 
+    def adjustments(self, memory: Array) -> Array | None:
+        """What to add to each published variable: a filter's lag, or NaN for one that has lost its meaning."""
+        return None
+
     def settling_time(self) -> float:
         """Seconds until a wrong start is forgotten: by default, three times the model's slowest stable mode."""
-        system = self.system
-        point = system.nominal_state, system.nominal_inputs, system.nominal_parameters
-        jacobian = system.kernel(ca.jacobian(system.f, system.x)).parts(*point)[0]
-        decay = -np.linalg.eigvals(np.nan_to_num(jacobian, posinf=0, neginf=0)).real
-        decay = decay[decay * self.period > 1e-6]
-        return float(3 / decay.min()) if decay.size else 0.0
+        return 3 / slowest_decay(Lineariser(self.system)(*nominal(self.system)).dynamics, self.period)
+
+
+def untracked(system: System, tracked: Collection[str] = (), *, open_rates: bool = False) -> list[str]:
+    """The drifting parameters that are not `tracked`, and the variables that no other entry of x has a part in.
+
+    With `open_rates` the rates are estimated, not taken from their laws.
+    """
+    held = np.isin(system.names, [each.name for each in system.drifting if each.name not in tracked])
+    formulas = system.g_open if open_rates else system.g
+    by_entry, by_rate = depends(formulas, system.x), depends(formulas, system.r)
+    nominal_only = by_entry[:, held].any(axis=1) & ~by_entry[:, ~held].any(axis=1) & ~by_rate.any(axis=1)
+    return [each.name for each, left_out in zip(system.published, nominal_only, strict=True) if left_out]
 
 
 def pack(belief: Belief) -> Array:
