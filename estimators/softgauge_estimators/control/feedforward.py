@@ -12,7 +12,8 @@ def compensate(
     """The new memory and the amount to add to the output, which is zero at the start."""
     if memory is None:
         memory = {"origin": disturbance, "lagged": 0.0, "queue": [0.0] * round(settings.delay / period)}
-    change, *queue = [*memory["queue"], disturbance - memory["origin"]]
+    queue = [*memory["queue"], disturbance - memory["origin"]]
+    change = queue.pop(0)
     # The lead acts on the lagged signal, so equal times cancel exactly.
     share = 1 - exp(-dt / settings.lag) if settings.lag else 1.0
     lagged = memory["lagged"] + share * (change - memory["lagged"])

@@ -98,7 +98,7 @@ class StateFeedback(Controller[StateFeedbackSettings]):
         self._known("weights", "state", weights, names)
         q = np.diag([weights.get(name, 0.0) for name in names] * scale**2) / self.settings.move_weight
         cost = scipy.linalg.solve_discrete_are(a, b, q, np.eye(1))
-        return np.asarray(b.T @ cost @ a / (1 + b.T @ cost @ b))[0]
+        return np.ravel(b.T @ cost @ a / (1 + b.T @ cost @ b))
 
     def _ackermann(self, a: Array, b: Array) -> Array:
         poles: list[complex] = []

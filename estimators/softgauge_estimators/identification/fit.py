@@ -137,7 +137,7 @@ def _refine(record: Record, guesses: list[Process], transient: bool) -> Fit:
     x = min(searches, key=lambda search: search.cost).x
 
     basis = columns(x)
-    linear = np.linalg.lstsq(basis, record.output)[0]
+    linear = np.linalg.lstsq(basis, record.output)[0].astype(float)
     errors = record.output - basis @ linear
     chance = np.mean(errors**2) * _correlation_length(errors) + (1e-9 * spread) ** 2
     slopes = [(columns(x + step) - basis) @ linear / 1e-6 for step in 1e-6 * np.eye(len(x))]

@@ -2,16 +2,19 @@
 
 from dataclasses import dataclass
 from functools import cached_property
+from math import ceil
 from typing import Self
 
 import numpy as np
-from scipy.signal import fftconvolve
+from scipy.signal import oaconvolve
 
 from softgauge_estimators.errors import InputError
 from softgauge_estimators.identification.process import Array, Process
 
 FEWEST_SAMPLES = 12
-LONGEST_GRID = 200_000
+MOST_SAMPLES = 20_000
+"""A longer output is thinned. That costs a little precision, which the stated sds show, and adds no bias."""
+LONGEST_GRID = 1_000_000
 
 
 @dataclass(frozen=True)
@@ -40,6 +43,8 @@ class Record:
             raise InputError(f"the output has {count} usable samples; a fit needs at least {FEWEST_SAMPLES}")
         spacings = [np.median(np.diff(each)) for each in map(np.unique, (time, input_time)) if len(each) > 1]
         period = float(max(min(spacings), time[-1] / LONGEST_GRID))
+        stride = ceil(len(time) / MOST_SAMPLES)
+        time, output = time[::stride], output[::stride]
         edges = period * np.arange(int(time[-1] / period) + 3)
         knots = np.append(input_time, max(input_time[-1], edges[-1]) + period)
         area = np.append(0.0, np.cumsum((inputs - inputs[0]) * np.diff(knots)))
@@ -55,9 +60,15 @@ class Record:
     def moves(self) -> Array:
         return np.diff(self.input, prepend=self.input[0] if self.input_before is None else self.input_before)
 
+    @cached_property
+    def _deviation(self) -> Array:
+        return np.cumsum(self.moves)
+
     def response(self, process: Process) -> Array:
         """The change that the input causes in the output, at the output's times."""
-        on_grid = fftconvolve(self.moves, process.step_response(self.grid))[: len(self.grid)]
+        settled = process.dead_time + 10 * (process.settling_time - process.dead_time)
+        pulse = np.diff(process.step_response(self.grid[: int(settled / self.period) + 3]), prepend=0.0)
+        on_grid = oaconvolve(self._deviation, pulse)[: len(self.grid)]
         return np.asarray(np.interp(self.time, self.grid, on_grid))
 
     def between(self, start: float, end: float) -> "Record":
@@ -72,6 +83,6 @@ class Record:
         """When the input jumps, clear of its own noise. A jump that takes a few samples counts once."""
         sizes = np.abs(self.moves)
         jumps = np.flatnonzero(
-            sizes > max(0.02 * np.ptp(np.cumsum(np.append(0, self.moves))), 8 * np.median(sizes))
+            sizes > max(0.02 * np.ptp(np.append(0, self._deviation)), 8 * np.median(sizes))
         )
         return [float(self.grid[index]) for index in jumps[np.diff(jumps, prepend=-np.inf) > 5]]

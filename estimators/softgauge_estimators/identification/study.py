@@ -108,5 +108,6 @@ def _doubts(record: Record, process: Process, rmse: float) -> Iterator[str]:
         yield "the record ends before the output would settle, so the gain is an extrapolation"
     if process.time_constant < 2 * record.period:
         yield "the process is about as fast as the sampling, so its times are rough"
-    if (gap := np.diff(record.time).max()) > max(process.time_constant, 10 * record.period):
+    spacings = np.diff(record.time)
+    if (gap := spacings.max()) > max(process.time_constant, 10 * np.median(spacings)):
         yield f"the record has a gap of {gap:g} s; the input is taken to have held its value"

@@ -84,7 +84,7 @@ def text(found: dict[str, Any]) -> str:
     ]
     columns = [f"gain {answer}/{moved}", "time constant s", "dead time s"]
     parts = [
-        f"{found['output']} from {found['input']}: {found['samples']} samples, {found['period']:.4g} s apart",
+        f"{found['output']} from {found['input']}: {found['samples']} samples fitted, period {found['period']:.4g} s",
         table(["model", *columns, "damping", "RMSE"], models),
     ]
     if second["lags"]:
