@@ -1,0 +1,43 @@
+// From the service's history to what a chart draws.
+
+export const BAND_SDS = 2;
+
+/** Columns of one estimate or signal. The line breaks at bad values, and where steps over `gap` are missing. */
+export function toSeries(x, { value, sd, quality }, gap) {
+  const series = { x: [], value: [], sd: [], quality: [] };
+  const add = (...point) => Object.values(series).forEach((column, index) => column.push(point[index]));
+  x.forEach((at, index) => {
+    if (index > 0 && at <= series.x.at(-1)) return; // the system clock was set back
+    if (index > 0 && at - series.x.at(-1) > gap) add(series.x.at(-1) + gap / 3, null, null, "missing");
+    add(at, quality[index] === "bad" ? null : value[index], sd?.[index] ?? null, quality[index]);
+  });
+  return series;
+}
+
+export function bandEdge({ value, sd }, side) {
+  return value.map((each, index) => (each === null || sd[index] === null ? null : each + side * BAND_SDS * sd[index]));
+}
+
+/** Stretches that are not good, as `{quality, from, to}`. */
+export function doubtfulStretches({ x, quality }) {
+  const stretches = [];
+  quality.forEach((each, index) => {
+    if (each === "good" || each === "missing") return;
+    if (each !== quality[index - 1]) stretches.push({ quality: each, from: x[index] });
+    stretches.at(-1).to = x[index + 1] ?? x[index];
+  });
+  return stretches;
+}
+
+/** Room for the values, `others` and the usual band. The wide band after a start may run off the chart. */
+export function valueRange({ value, sd }, others) {
+  const sds = sd.filter((each) => each !== null).sort((a, b) => a - b);
+  const widest = Math.max(1.5 * (sds[sds.length >> 1] ?? 0), sd.at(-1) ?? 0);
+  const reach = (index) => BAND_SDS * Math.min(sd[index] ?? 0, widest);
+  const all = value.flatMap((each, index) => (each === null ? [] : [each - reach(index), each + reach(index)]));
+  all.push(...others.filter((each) => each != null));
+  if (!all.length) return null;
+  const [low, high] = [Math.min(...all), Math.max(...all)];
+  const room = Math.max(0.12 * (high - low), 1e-4 * Math.abs(high)) || 1;
+  return [low - room, high + room];
+}

@@ -1,0 +1,98 @@
+// The demo's buttons, and the simulated plant's true values.
+
+import { order, read } from "../api.js";
+import { FRESH_SECONDS } from "../connection.js";
+import { withToken } from "../dialog.js";
+import { button, card, follower, html, press, write } from "../dom.js";
+import { plain, withUnit } from "../numbers.js";
+import { poll } from "../poll.js";
+import { label } from "../quality.js";
+import { seconds } from "../times.js";
+import { enterSample } from "./forms.js";
+
+const SLIDER_STEPS = 200;
+
+export const demoPath = (name, rest = "") => `demo/${encodeURIComponent(name)}${rest}`;
+
+/** One button for each name in `{name: isOn}`. */
+function switches(textOf, change) {
+  const element = html("div.switches");
+  const follow = follower(element, ([name]) => name, ([name]) => {
+    const own = button(textOf(name), () => change(name, own.getAttribute("aria-pressed") !== "true"), "button.switch");
+    return { element: own, update: ([, on]) => press(own, on) };
+  });
+  return { element, update: (states) => follow(Object.entries(states)) };
+}
+
+function knob([name, { unit, description, span }], hold) {
+  const text = label({ name, description });
+  const [low, high] = span;
+  const chosen = () => Math.min(low + (slider.value / SLIDER_STEPS) * (high - low), high);
+  const show = (value) => write(output, withUnit(plain(value, span), unit));
+  let moving = false;
+  const slider = html("input", {
+    type: "range",
+    max: SLIDER_STEPS,
+    "aria-label": text,
+    oninput() {
+      moving = true;
+      show(chosen());
+    },
+    onchange: () => hold(name, chosen()),
+    onblur: () => (moving = false),
+  });
+  const output = html("span.live");
+  const release = button("Let go", () => hold(name, null));
+  return {
+    element: html("div.knob", html("span", { title: text }, text), output, slider, release),
+    update([, { value, held }]) {
+      release.disabled = held === null;
+      if (moving && held !== chosen()) return;
+      moving = false;
+      slider.value = (((held ?? value) - low) / (high - low)) * SLIDER_STEPS;
+      show(held ?? value);
+    },
+  };
+}
+
+export function demoPanel(context, onNews) {
+  const { model, signal } = context;
+  let plant = null;
+  const disturb = (change) => withToken(async () => {
+    show(await order(demoPath(model.name), change));
+    context.changed();
+  });
+  const upsets = switches((name) => name, (name, on) => disturb({ upsets: { [name]: on } }));
+  const wires = switches((name) => name, (name, on) => disturb({ broken_wires: { [name]: on } }));
+  const link = switches(() => "Cut the link to the PLC", (_, on) => disturb({ link_cut: on }));
+  const knobs = html("div");
+  const followKnobs = follower(knobs, ([name]) => name, (entry) => knob(entry, (name, value) => disturb({ inputs: { [name]: value } })));
+  const drawSample = () => enterSample(context, { value: plant?.truth[model.headline]?.toPrecision(4), time: seconds(plant?.time) });
+
+  function show(reply) {
+    plant = reply;
+    if (plant) {
+      upsets.update(plant.upsets);
+      wires.update(plant.broken_wires);
+      link.update({ link: plant.link_cut });
+      followKnobs(Object.entries(plant.inputs).filter(([, each]) => each.span));
+    }
+    onNews();
+  }
+
+  // The page asks for this together with the sensor, so that both are of the same moment.
+  const refresh = poll(signal, () => FRESH_SECONDS, async () => show(await read(demoPath(model.name), {}, FRESH_SECONDS).catch(() => null)));
+  const element = card(
+    "Try to fool it",
+    html("p.muted", "The sensor never sees the truth. “Formula alone” is the same model with no feedback, as a PLC would compute it."),
+    html("h3", "Upset the process"),
+    upsets.element,
+    html("h3", "Break a wire"),
+    wires.element,
+    html("h3", "And more"),
+    html("div.switches", link.element, button("Draw a lab sample…", drawSample)),
+    html("details", html("summary", "Set an input or set point"), knobs),
+  );
+  element.classList.add("demo");
+  return { element, refresh, values: (kind) => plant?.[kind] ?? {} };
+}

@@ -1,0 +1,39 @@
+// The number that the sensor is there for, and whether to believe it.
+
+import { html, set, write } from "../dom.js";
+import { figure } from "../figure.js";
+import { measured } from "../numbers.js";
+import { badge, condition, label, notices, remarks } from "../quality.js";
+import { moment, seconds } from "../times.js";
+
+export function headline({ model, demo, simulated, heldSample }) {
+  const variable = model.variables.find((each) => each.name === model.headline);
+  const [number, quality, reasons, time] = [figure("huge", variable.span), badge(), notices(), html("span.muted")];
+  const comparisons = Object.entries(demo ? { truth: "Simulated truth", formula: "Formula alone" } : {}).map(([kind, text]) => {
+    const value = html("dd.live");
+    return { kind, value, element: html("div", html("dt", text), value) };
+  });
+  set(reasons.element, { "aria-live": "polite" });
+  const element = html(
+    "div.headline",
+    html("div.lead", html("h2", label(variable), " ", html("code", variable.name)), number.element),
+    html("dl.comparisons", comparisons.map((each) => each.element)),
+    html("div.verdict", quality.element, time),
+    reasons.element,
+  );
+  return {
+    element,
+    update(sensor) {
+      const estimate = sensor.estimates[variable.name];
+      const held = heldSample() ? [{ state: "uncertain", text: "The last lab sample is held as implausible: confirm or withdraw it below" }] : [];
+      number.update(estimate);
+      quality.update(condition(sensor));
+      reasons.update([...remarks(sensor), ...held]);
+      write(time, sensor.time ? `${demo ? "Plant time " : ""}${moment(seconds(sensor.time))}` : "No step yet");
+      for (const { kind, value, element: box } of comparisons) {
+        box.hidden = !(variable.name in simulated(kind));
+        write(value, measured(simulated(kind)[variable.name], estimate.sd, variable.span).value);
+      }
+    },
+  };
+}

@@ -1,0 +1,83 @@
+// The running batch's utility against its age, and when to stop it.
+
+import { read, sensorPath } from "../api.js";
+import { chart } from "../charts/chart.js";
+import { toSeries } from "../charts/series.js";
+import { card, html, set, write } from "../dom.js";
+import { usable } from "../figure.js";
+import { ABSENT, measured, plain, withUnit } from "../numbers.js";
+import { poll } from "../poll.js";
+import { notices, staleMark } from "../quality.js";
+import { duration, SECONDS_IN } from "../times.js";
+
+const POINTS = 300;
+const TICK_SECONDS = [1, 5, 15, 60, 300, 600, 1800, 3600, 7200, 14400, 43200, 86400, 172800, 604800, 2592000];
+
+/** `length(x)` writes a time in the model's unit. */
+function advice({ batch, estimates }, view, length) {
+  const [elapsed, stopTime, stop] = [view.elapsed, view.stop_time, view.stop].map((name) => usable(estimates[name]));
+  if (!batch) return "No batch is running";
+  if (stop === null || elapsed === null) return "No advice";
+  if (stop >= 0.5) return "Stop now";
+  if (stopTime === null) return "No peak in sight";
+  return stopTime > elapsed ? `Stop in ${length(stopTime - elapsed)}` : "At the peak";
+}
+
+/** The points since the batch's clock last started, which a reset also makes it do. */
+function latestRun({ estimates }, view) {
+  const [clock, { value, sd, quality }] = [estimates[view.elapsed].value, estimates[view.variable]];
+  let kept = [];
+  clock.forEach((at, index) => {
+    if (at === null) return;
+    if (at < clock[kept.at(-1)] / 2) kept = [];
+    kept.push(index);
+  });
+  const pick = (column) => kept.map((index) => column[index]);
+  const x = pick(clock);
+  return toSeries(x, { value: pick(value), sd: pick(sd), quality: pick(quality) }, x.length > 30 ? x.at(-1) / 10 : Infinity);
+}
+
+export function utility(view, { model, signal, latest }) {
+  const [variable, clock] = [view.variable, view.elapsed].map((name) => model.variables.find((each) => each.name === name));
+  const perUnit = SECONDS_IN[clock.unit];
+  const length = (time) => {
+    if (time === null) return ABSENT;
+    if (!perUnit) return withUnit(plain(time), clock.unit);
+    return duration(time * perUnit >= 300 ? Math.round((time * perUnit) / 60) * 60 : Math.round(time * perUnit));
+  };
+  const steps = perUnit && TICK_SECONDS.map((each) => each / perUnit);
+  const curve = chart({ ...variable, title: `${view.title}, over this batch`, across: { isTime: false, steps, tick: length, text: length } });
+  const [call, doubt] = [html("p.advice.live"), notices()];
+  const facts = ["Running for", "Best stop at", "Best value"].map((text) => ({ term: html("dt", text), value: html("dd.live") }));
+  const stale = staleMark(curve.element, "The curve is");
+
+  async function load() {
+    const start = latest().batch?.started_at;
+    const query = { start, points: POINTS, variables: `${view.variable},${view.elapsed}` };
+    const series = start ? latestRun(await read(sensorPath(model.name, "/history"), query), view) : undefined;
+    if (signal.aborted) return;
+    const [x, value] = [view.stop_time, view.best].map((name) => usable(latest().estimates[name]));
+    const marks = series && x !== null && value !== null ? [{ x, value, hollow: true, text: "best stop" }] : [];
+    const to = Math.max(1.2 * (marks[0]?.x ?? 0), 1.05 * (series?.x.at(-1) ?? 0)) || 3600 / (perUnit ?? 3600);
+    curve.draw({ series, from: 0, to, marks });
+  }
+
+  function update(sensor) {
+    const { estimates, batch } = sensor;
+    const value = (name) => usable(estimates[name]);
+    const best = measured(value(view.best), estimates[view.variable].sd);
+    write(call, advice(sensor, view, length));
+    set(call, { "data-state": value(view.stop) >= 0.5 && "alert" });
+    doubt.update(estimates[view.stop].quality === "uncertain" ? [{ state: "uncertain", text: "This advice rests on an uncertain estimate" }] : []);
+    write(facts[0].term, batch ? `Batch ${batch.number} has run` : "Running for");
+    [length(value(view.elapsed)), length(value(view.stop_time)), withUnit(best.value, variable.unit)].forEach((text, index) => write(facts[index].value, text));
+  }
+
+  signal.addEventListener("abort", curve.close);
+  const list = html("dl.facts", facts.map(({ term, value }) => html("div", term, value)));
+  return {
+    element: card("When to stop", call, doubt.element, list, html("h3", view.title), stale.note, curve.element),
+    update,
+    refresh: poll(signal, () => Math.max(10 / model.speed, 1), () => stale.during(load)),
+  };
+}
