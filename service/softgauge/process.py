@@ -61,11 +61,12 @@ async def run_service(service: Service) -> None:
 
 
 async def stay(service: Service) -> None:
-    """Say that the service is ready, and wait until it is stopped."""
+    """Say that the service is ready, and wait until it is stopped or this is cancelled."""
     gc.freeze()  # a full collection of all that was loaded would hold up the loop for a fifth of a second
     systemd.notify("READY=1")
     try:
-        await service.ended()
+        with suppress(asyncio.CancelledError):
+            await service.ended()
     finally:
         systemd.notify("STOPPING=1")
 

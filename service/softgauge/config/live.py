@@ -16,6 +16,7 @@ from softgauge.http_server.credentials import given_token, tls_context
 from softgauge_drivers.conditioning import Conditioner, Conditioning
 from softgauge_drivers.source import Slot, Source, source_type
 from softgauge_drivers.writeback import WriteBack
+from softgauge_estimators.errors import InputError
 from softgauge_estimators.naming import unknown
 from softgauge_estimators.sensor.sensor import Sensor
 
@@ -103,7 +104,10 @@ class _Binder:
         for key in config.required:
             if key not in listed:
                 problems.add(f"{place}.signals.{key}", "is needed: give it a source or a constant value")
-        sensor, measurements = config.build(), config.model.measurements
+        try:
+            sensor, measurements = config.build(), config.model.measurements
+        except InputError:  # noted when the configuration was read
+            return None
         if measurements and not listed.keys() & measurements.keys():
             if sensor.observer.kind != "open_loop":
                 problems.add(f"{place}.signals", f"wire at least one of {', '.join(measurements)}")

@@ -166,8 +166,7 @@ class SensorReader:
         )
         with problems.at(place):
             sensor.build()
-            return sensor
-        return None
+        return sensor
 
     def _core(self, reference: str, period: float | None, tables: dict[str, Any], place: str) -> _Core | None:
         problems, options, model = self._problems, tables["options"], None
