@@ -6,12 +6,15 @@ from itertools import zip_longest
 
 def table(header: Sequence[str], rows: Iterable[Sequence[str | float | None]]) -> str:
     """Numbers get four digits, and None a dash."""
-    lines = [header, *([_cell(value) for value in row] for row in rows)]
+    lines = [header, *([cell_text(value) for value in row] for row in rows)]
     widths = [max(map(len, column)) for column in zip_longest(*lines, fillvalue="")]
     return "\n".join("  ".join(map(str.ljust, line, widths)).rstrip() for line in lines)
 
 
-def _cell(value: str | float | None) -> str:
+def cell_text(value: str | float | None) -> str:
     if value is None or isinstance(value, str):
         return "-" if value is None else value
     return f"{value:.0f}" if 1e4 <= abs(value) < 1e7 else f"{value:.4g}"
+
+
+_cell = cell_text

@@ -73,6 +73,7 @@ def _tuning(tuning: Tuning, percent_factor: float | None) -> dict[str, Any]:
 def text(found: dict[str, Any]) -> str:
     moved, answer = (found[f"{side}_unit"] or found[side] for side in ("input", "output"))
     second = found["second_order"]
+    size = f"{found['samples']} samples fitted, period {found['period']:.4g} s"
     models = [
         [
             label,
@@ -84,7 +85,7 @@ def text(found: dict[str, Any]) -> str:
     ]
     columns = [f"gain {answer}/{moved}", "time constant s", "dead time s"]
     parts = [
-        f"{found['output']} from {found['input']}: {found['samples']} samples fitted, period {found['period']:.4g} s",
+        f"{found['output']} from {found['input']}: {size}",
         table(["model", *columns, "damping", "RMSE"], models),
     ]
     if second["lags"]:
