@@ -7,7 +7,7 @@ from softgauge_estimators.model.integration import Integrator
 from softgauge_estimators.model.kernel import Array
 from softgauge_estimators.model.system import Belief, System
 from softgauge_estimators.naming import unknown
-from softgauge_estimators.observers.base import Observer, Step, Tick
+from softgauge_estimators.observers.base import Observer, Step, Tick, untracked
 from softgauge_estimators.settings import Settings
 
 
@@ -28,7 +28,7 @@ class OpenLoop(Observer[OpenLoopSettings]):
         self._followed = [measured[name] for name in settings.follow]
         self._integrator = Integrator(system)
         self._predict = system.kernel(system.h)
-        self.unknown = [each.name for each in system.drifting]
+        self.unknown = untracked(system)
 
     def start(self, belief: Belief, tick: Tick) -> Array:
         return belief.x

@@ -78,7 +78,7 @@ class Sensor:
         self._tracker = Tracker(self.observer)
         self._publication = Publication(self.observer, advisors, self._rules.max_sd)
         self.variables = self._publication.variables
-        self._warm_up = self._rules.warm_up or model.warm_up or self._default_warm_up()
+        self._warm_up = self._rules.warm_up or self._default_warm_up()
         self._give_up_after = self._rules.give_up_after or _GIVE_UP_PERIODS * self.period
         self._begin()
 
@@ -194,7 +194,7 @@ class Sensor:
     def _default_warm_up(self) -> float:
         # A covariance says for itself how little is known at first; without one, only time can tell.
         settling = 0.0 if self.observer.has_covariance or self.model.batch else self.observer.settling_time()
-        return max(_WARM_UP_PERIODS * self.period, settling)
+        return max(self.model.warm_up or _WARM_UP_PERIODS * self.period, settling)
 
     def _restart(self) -> None:
         self._track = None

@@ -121,6 +121,8 @@ class Tracker:
                 name for name, value in zip(system.names, numbers, strict=False) if not math.isfinite(value)
             )
             raise DivergenceError(f"{name} is no longer a number")
+        if (extra := self.observer.adjustments(track.memory)) is not None:
+            numbers[:a] = (result[:a] + extra).tolist()
         return Report(numbers[:a], numbers[a:b], numbers[b:c], numbers[c:d], numbers[d:])
 
     def tick_of(self, track: Track) -> Tick:
