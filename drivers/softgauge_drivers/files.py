@@ -50,4 +50,4 @@ def whole_file(path: Path, inputs: Iterable[Path] = ()) -> Iterator[BinaryIO]:
 
 def write_whole(path: Path, content: str | bytes, inputs: Iterable[Path] = ()) -> None:
     with whole_file(path, inputs) as stream:
-        stream.write(content.encode() if isinstance(content, str) else content)
+        stream.write(content.encode(errors="replace") if isinstance(content, str) else content)

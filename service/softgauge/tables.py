@@ -17,4 +17,4 @@ def cell_text(value: str | float | None) -> str:
     return f"{value:.0f}" if 1e4 <= abs(value) < 1e7 else f"{value:.4g}"
 
 
-_cell = cell_text
+cell_text = cell_text

@@ -78,7 +78,7 @@ def prepare(config: SensorConfig, run: Run, settings: DataSettings, progress: Pr
     recording = read(
         run.paths,
         [column for name, column in columns.items() if wanted[name].required],
-        settings,
+        DataSettings() if exported else settings,
         optional=[*columns.values(), *compared.values(), *(history_columns(columns) if exported else ())],
         advance=partial(progress, "reading"),
     )

@@ -7,7 +7,7 @@ from importlib import metadata, resources
 from softgauge.replay.charts import QUALITY_COLOURS, Charts
 from softgauge.replay.job import LAST_VALUE, MODEL_ALONE, Outcome
 from softgauge.replay.summary import Rows, Summary, headline, mean_table, percent, score_table
-from softgauge.tables import _cell as cell_text
+from softgauge.tables import cell_text
 from softgauge_estimators.sensor.results import Variable
 
 _MOST_CHARTS = 30
