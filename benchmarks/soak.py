@@ -14,6 +14,7 @@ import gc
 import itertools
 import os
 import random
+import secrets
 import sys
 import tempfile
 import threading
@@ -42,6 +43,7 @@ from softgauge_drivers.simulated.site import serve
 
 SPEED = 120
 LOOKS = 40
+TOKEN = secrets.token_hex()
 ALLOWED_GROWTH = {"memory, MB": 5, "descriptors": 4, "threads": 2, "tasks": 6}
 
 
@@ -139,13 +141,8 @@ async def soak(steps, count, folder):
             install(configuration(plant, site, count), None, lambda _: clock), lambda _: clock, folder
         )
         places = await stack.enter_async_context(published(service))
-        token = (
-            Path(places.token_file).read_text().strip()
-            if places.token_file
-            else os.environ["SOFTGAUGE_TOKEN"]
-        )  # noqa: ASYNC240
         client = httpx.AsyncClient(
-            base_url=places.http, headers={"Authorization": f"Bearer {token}"}, timeout=60
+            base_url=places.http, headers={"Authorization": f"Bearer {TOKEN}"}, timeout=60
         )
         faults = Faults(plant, servers, ports, service, places, await stack.enter_async_context(client))
         qualities = Counter()
@@ -172,6 +169,7 @@ def main():
     parser.add_argument("--steps", type=int, default=1_000_000)
     parser.add_argument("--sensors", type=int, default=100)
     options = parser.parse_args()
+    os.environ["SOFTGAUGE_TOKEN"] = TOKEN
     with tempfile.TemporaryDirectory() as folder, logging_to(LogSettings(level="error")):
         looks, injected, qualities = asyncio.run(soak(options.steps, options.sensors, Path(folder)))
     rows = []

@@ -8,10 +8,10 @@ from pydantic import Field, StrictBool
 from typing_extensions import TypedDict
 
 from softgauge.demo.clock import PlantClock
+from softgauge.demo.formula import Formula
 from softgauge.http_server.orders import Number, Word
 from softgauge.http_server.past import MOST_POINTS, TimeRange, names_among
 from softgauge.http_server.routing import Given, Named, on_loop, reply, router, who
-from softgauge.loop.operations import Who
 from softgauge.loop.runner import Runner
 from softgauge.storage.export import timestamp
 from softgauge_estimators.errors import InputError
@@ -31,11 +31,12 @@ class Knob(TypedDict):
 
 
 class Plant(TypedDict):
-    """`truth` is for the time of the sensor's latest step."""
+    """`truth`, and the `formula` that no measurement corrects, are for the sensor's latest step."""
 
     description: str
     time: str | None
     truth: dict[str, float | None]
+    formula: dict[str, float | None]
     inputs: dict[str, Knob]
     upsets: dict[str, bool]
     broken_wires: dict[str, bool]
@@ -45,6 +46,7 @@ class Plant(TypedDict):
 class Truth(TypedDict):
     time: list[str]
     truth: dict[str, list[float | None]]
+    formula: dict[str, list[float | None]]
 
 
 class TruthQuery(TimeRange):
@@ -65,15 +67,15 @@ class Disturbance(Given):
 @truths.get("/demo/{name}", response_model=Plant)
 async def read_plant(request: Request, runner: Named) -> Response:
     """The simulated plant behind a sensor."""
-    return reply(
-        await on_loop(request, _disturb(runner, request.app.state.demo[runner.name], Disturbance(), Who()))
-    )
+    return reply(await on_loop(request, _disturb(request, runner, Disturbance())))
 
 
 @truths.get("/demo/{name}/truth", response_model=Truth)
 async def read_truth(request: Request, runner: Named, query: Annotated[TruthQuery, Query()]) -> Response:
     """The true values over the last 10000 steps at most, evenly thinned."""
     clock, (start, end) = request.app.state.demo[runner.name], query.bounds(runner)
+
+    end = min(end, runner.view().result.time)  # the plant is a step ahead of its sensor
 
     async def collect() -> tuple[list[str], list[tuple[float, dict[str, float]]]]:
         stamps = [each for each in clock.remembered() if start - 1e-5 <= each <= end + 1e-5]
@@ -84,18 +86,20 @@ async def read_truth(request: Request, runner: Named, query: Annotated[TruthQuer
 
     names, rows = await on_loop(request, collect())
     truth = {name: [values.get(name) for _, values in rows] for name in names}
-    return reply({"time": [timestamp(stamp) for stamp, _ in rows], "truth": truth}, depth=2)
+    formula, times = request.app.state.formulas[runner.name], [timestamp(stamp) for stamp, _ in rows]
+    uncorrected = {formula.name: [formula.at(stamp) for stamp, _ in rows]}
+    return reply({"time": times, "truth": truth, "formula": uncorrected}, depth=2)
 
 
 @buttons.post("/demo/{name}", response_model=Plant)
 async def disturb_plant(request: Request, runner: Named, body: Disturbance) -> Response:
     """Set an input, start or end an upset, break or mend a wire, cut or restore the link."""
-    clock = request.app.state.demo[runner.name]
-    return reply(await on_loop(request, _disturb(runner, clock, body, who(request, None))))
+    return reply(await on_loop(request, _disturb(request, runner, body)))
 
 
-async def _disturb(runner: Runner, clock: PlantClock, change: Disturbance, asker: Who) -> Plant:
-    plant, before = clock.plant, _state(runner, clock)
+async def _disturb(request: Request, runner: Runner, change: Disturbance) -> Plant:
+    clock, formula = request.app.state.demo[runner.name], request.app.state.formulas[runner.name]
+    plant, before = clock.plant, _state(runner, clock, formula)
     for kind, names, known in (
         ("input", change.inputs, before["inputs"]),
         ("upset", change.upsets, before["upsets"]),
@@ -122,16 +126,17 @@ async def _disturb(runner: Runner, clock: PlantClock, change: Disturbance, asker
         plant.cut_link(change.link_cut)
         told.append(f"the link is {'cut' if change.link_cut else 'restored'}")
     if told:
-        runner.recorder.add_event("demo", "; ".join(told), *asker)
-    return _state(runner, clock)
+        runner.recorder.add_event("demo", "; ".join(told), *who(request, None))
+    return _state(runner, clock, formula)
 
 
-def _state(runner: Runner, clock: PlantClock) -> Plant:
+def _state(runner: Runner, clock: PlantClock, formula: Formula) -> Plant:
     plant, step = clock.plant, runner.view()
     return {
         "description": plant.plant.description,
         "time": None if step.time is None else timestamp(step.time),
         "truth": dict(clock.truth(step.result.time)),
+        "formula": {formula.name: formula.at(step.result.time)},
         "inputs": {
             name: {
                 "unit": each.unit,

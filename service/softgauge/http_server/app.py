@@ -81,8 +81,10 @@ def build_app(service: Service, token: SecretStr, demo: "dict[str, PlantClock] |
     for routes in (present.routes, past.routes, orders.routes, metrics.routes, _open):
         app.include_router(routes)
     if demo is not None:
+        from softgauge.demo.formula import Formula
         from softgauge.demo.routes import buttons, truths
 
+        app.state.formulas = {name: Formula(runner) for name, runner in service.runners.items()}
         app.include_router(truths)
         app.include_router(buttons)
     app.mount("/docs/swagger", StaticFiles(directory=str(files("fastapi_offline") / "static")))

@@ -18,13 +18,13 @@ class Estimate(TypedDict):
     quality: Quality
 
 
-class Electrical(TypedDict):
+class Measure(TypedDict):
     value: float
     unit: str
 
 
 class Signal(TypedDict):
-    """`value` is in the model's unit, `raw` as the device holds it, and `age` in seconds at the step."""
+    """`value` is in the model's unit, `instrument` in the signal's, and `raw` as the device holds it."""
 
     value: float | None
     unit: str
@@ -32,7 +32,8 @@ class Signal(TypedDict):
     reason: str | None
     age: float | None
     raw: float | None
-    electrical: Electrical | None
+    electrical: Measure | None
+    instrument: Measure | None
 
 
 class Batch(TypedDict):
@@ -55,6 +56,7 @@ class Status(TypedDict):
     time: str | None
     quality: Quality
     reasons: list[str]
+    rules: list[str]
     alerts: list[str]
 
 
@@ -63,7 +65,6 @@ class Sensor(Status):
 
     estimator: str
     step: int
-    rules: list[str]
     estimates: dict[str, Estimate]
     signals: dict[str, Signal]
     batch: Batch | None

@@ -94,6 +94,7 @@ def _status(runner: Runner, step: Step) -> documents.Status:
         "time": None if step.time is None else timestamp(step.time),
         "quality": step.result.quality,
         "reasons": list(step.result.reasons),
+        "rules": list(step.result.rules),
         "alerts": list(step.result.alerts),
     }
 
@@ -115,7 +116,6 @@ def _sensor(runner: Runner) -> documents.Sensor:
         **_status(runner, step),
         "estimator": runner.sensor.observer.kind,
         "step": step.number,
-        "rules": list(step.result.rules),
         "estimates": {each.name: _estimate(step, index) for index, each in enumerate(step.result.variables)},
         "signals": {name: _signal(runner, step, name) for name in runner.live.bindings},
         "batch": running_batch(runner, step),
@@ -124,15 +124,18 @@ def _sensor(runner: Runner) -> documents.Sensor:
 
 def _signal(runner: Runner, step: Step, name: str) -> documents.Signal:
     reading, raw = step.result.signals[name], step.raw.get(name)
-    electrical = raw and runner.live.bindings[name].signal.conditioner.electrical(raw.value)
+    signal, usable = runner.live.bindings[name].signal, reading.quality is not Quality.BAD
+    electrical = signal.conditioner.electrical(raw.value) if raw else None
+    shown, unit = signal.conditioner.in_signal_unit(reading.value), signal.conditioning.unit
     return {
-        "value": None if reading.quality is Quality.BAD else reading.value,
+        "value": reading.value if usable else None,
         "unit": runner.live.config.units[name],
         "quality": reading.quality,
         "reason": reading.reason,
         "age": round(max(step.result.time - reading.time, 0.0), 3),
         "raw": raw.value if raw else None,
         "electrical": {"value": electrical[0], "unit": electrical[1]} if electrical else None,
+        "instrument": {"value": shown, "unit": unit} if usable and unit else None,
     }
 
 

@@ -63,7 +63,7 @@ class Recorder:
         level: int = logging.INFO,
     ) -> Event:
         """Put it in the audit trail and in the log."""
-        now = self._clock()
+        now, text = self._clock(), text.encode(errors="replace").decode()  # a device's words may be anything
         self._last_id = max(self._last_id + 1, int(now * 1e6))
         event = Event(self._last_id, now + self._clock.offset, kind, text, actor, note, details or {})
         self._events.append(event)

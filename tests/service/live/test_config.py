@@ -141,7 +141,8 @@ def test_no_value_of_the_wrong_type_gives_a_traceback(written):
 
     extra = (
         '[sensors.r1.write.c_a]\nsource = "plc"\nsignal = "c_a"\n'
-        '[sensors.r1.samples.c_a]\nsource = "plc"\nsignal = "feed_flow"\ndelay = 5\ntrigger = {signal = "feed_flow"}\n'
+        '[sensors.r1.samples.c_a]\nsource = "plc"\nsignal = "feed_flow"\ndelay = 5\n'
+        'trigger = {signal = "feed_flow"}\n'
     )
     keys = "options = {}\nstates = {c_a = {initial = 1, bounds = [0, 5]}}\nestimator = {kind = 'ekf'}"
     document = tomlkit.parse(config(keys, extra, without=["jacket_temperature", "coolant_flow"])).unwrap()

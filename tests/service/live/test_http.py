@@ -1,3 +1,4 @@
+import asyncio
 import csv
 import io
 import re
@@ -55,9 +56,9 @@ async def test_metrics_show_the_same_step_and_pass_promtool(rig):
     await rig.step()
     text = (await rig.http.get("/metrics")).text
     assert 'softgauge_quality_rule{rule="measurement_dropped",sensor="r1"} 1.0' in text
-    checked = subprocess.run(
-        [tool("promtool"), "check", "metrics"], input=text, capture_output=True, text=True
-    )  # noqa: ASYNC221
+    checked = await asyncio.to_thread(
+        subprocess.run, [tool("promtool"), "check", "metrics"], input=text, capture_output=True, text=True
+    )
     assert (checked.returncode, checked.stdout + checked.stderr) == (0, "")
 
 

@@ -114,6 +114,11 @@ def test_the_demo_shows_one_step_everywhere_and_obeys_its_buttons(tmp_path):
             "value": pytest.approx(10, abs=0.1),
             "unit": "mA",
         }
+        assert state["signals"]["temperature"]["instrument"] == {
+            "value": pytest.approx(37.5, abs=0.5),
+            "unit": "degC",
+        }
+        assert http.get(plant).json()["formula"]["c_a"] == pytest.approx(1105, rel=0.01)
         asyncio.run(compare(http))
 
         assert http.post(plant, json={"link_cut": True}, headers={"Authorization": ""}).status_code == 401
