@@ -10,7 +10,7 @@ demo: $(VENV)/.installed
 test: lint
 	$(BIN)/pytest -n 2 -m "not slow"
 
-test-all: lint
+test-all: lint $(VENV)/.installed-validators $(VENV)/.installed-benchmarks
 	$(BIN)/pytest -n 2
 
 lint: $(VENV)/.installed-dev
