@@ -117,8 +117,8 @@ class Charts:
     def _x(self, times: Array) -> Array:
         form = self._outcome.form
         if form.dated:  # matplotlib counts days since 1970
-            return np.asarray(form.wall_clock(times).to_physical(), dtype=float) / 86400e6
-        return times / SECONDS[self._unit]
+            times = form.wall_clock(times).to_physical().to_numpy() / 1e6
+        return np.asarray(times / SECONDS["d" if form.dated else self._unit])
 
     def _axes(self, height: float, above: float) -> Any:
         figure = Figure(figsize=(_WIDTH, height))
