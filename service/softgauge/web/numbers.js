@@ -29,18 +29,20 @@ function powerFor(size) {
 
 /** `place` is the decade of the last digit. */
 function written(value, place, power) {
-  const digits = Math.abs(value / 10 ** power).toFixed(Math.min(Math.max(power - place, 0), 20));
+  const size = place > 0 ? Math.round(Math.abs(value) / 10 ** place) * 10 ** place : Math.abs(value);
+  const digits = (size / 10 ** power).toFixed(Math.min(Math.max(power - place, 0), 20));
   const grouped = digits.replace(/^\d{5,}/, (whole) => whole.replace(/\B(?=(\d{3})+$)/g, "\u202f"));
   if (Number(digits) === 0) return grouped;
   return `${value < 0 ? "−" : ""}${grouped}${power ? `×10${raised(power)}` : ""}`;
 }
 
-/** For a value with no sd: a ten-thousandth of its span, or else five digits. */
+/** For a value with no sd: a few thousand steps over its span, or else five digits. */
 export function plain(value, span = null) {
   if (value == null) return ABSENT;
-  const size = Math.max(Math.abs(value), span ? span[1] - span[0] : 0);
+  const width = span ? span[1] - span[0] : 0;
+  const size = Math.max(Math.abs(value), width);
   if (!span && Number.isInteger(value) && size < 1e7) return written(value, 0, 0);
-  const place = span ? decade(span[1] - span[0] || 1) - 3 - (leading(span[1] - span[0]) < 3) : decade(size) - 4;
+  const place = width ? decade(width) - 3 - (leading(width) < 3) : decade(size) - 4;
   return written(value, Math.max(place, decade(size) - MOST_DIGITS + 1), powerFor(size));
 }
 

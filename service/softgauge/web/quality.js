@@ -16,20 +16,20 @@ export function icon(name) {
   return svg("svg.icon", { viewBox: "0 0 16 16", "aria-hidden": "true" }, svg("path", { d: SHAPES[name] }));
 }
 
+/** A text that starts with a name such as `feed_flow` or `k0` keeps its spelling. */
 export function capital(text) {
-  return text.charAt(0).toUpperCase() + text.slice(1);
+  return /^[a-z]+\b/.test(text) ? text[0].toUpperCase() + text.slice(1) : text;
 }
 
-/** A text that starts with a name such as `feed_flow` keeps its spelling. */
 export function sentence(text) {
-  return `${/^[a-z]+ /.test(text) ? capital(text) : text}${/[.!?]$/.test(text) ? "" : "."}`;
+  return `${capital(text)}${/[.!?]$/.test(text) ? "" : "."}`;
 }
 
 export const label = ({ name, description }) => description || capital(name.replaceAll("_", " "));
 
 /** A sensor's quality, except that a process at rest is no fault and gets no colour. */
 export function condition({ quality, rules }) {
-  return quality === "bad" && rules?.length === 1 && rules[0] === "shut_down" ? "idle" : quality;
+  return quality === "bad" && rules.length === 1 && rules[0] === "shut_down" ? "idle" : quality;
 }
 
 /** Style sheets show "Unknown" in its place whenever the page is not live. */

@@ -45,12 +45,12 @@ export function chart({ title, unit, span, across = TIME_AXIS, onZoom }) {
     axes: [
       axis({ size: 28, space: 76, ...(across.steps && { incrs: across.steps }), values: (_, ticks, _a, _s, step) => ticks.map((each) => across.tick(each, step)) }),
       axis({
-        space: 34,
+        space: (_, _axis, _low, _high, height) => (height < 150 ? 22 : 38),
         values: (_, ticks, _a, _s, step) => (shown.range ? tickTexts(ticks, step) : ticks.map(() => "")),
         size: (_, texts) => 14 + 7.4 * Math.max(4, ...(texts ?? []).map((each) => each.length)),
       }),
     ],
-    series: [{}, edge, { ...edge }, { stroke: () => colour("line"), width: 2, points: { show: false } }],
+    series: [{}, edge, { ...edge }, { stroke: () => colour("line"), width: 1.6, points: { show: false } }],
     bands: [{ series: [1, 2], fill: () => colour("band") }],
     hooks: {
       drawClear: [(plot) => paintQuality(plot, shown.series)],

@@ -17,7 +17,7 @@ function onPlot(plot, draw) {
   context.restore();
 }
 
-/** Uncertain stretches are tinted under a bar; bad ones are hatched as well. */
+/** Uncertain stretches are tinted under a bar. Those with no value, idle ones among them, are hatched. */
 export function paintQuality(plot, series) {
   onPlot(plot, (context, x, _, height) => {
     for (const { quality, from, to } of doubtfulStretches(series)) {
@@ -26,7 +26,7 @@ export function paintQuality(plot, series) {
       context.beginPath();
       context.rect(left, 0, width, height);
       context.clip();
-      context.fillStyle = context.strokeStyle = colour(`${quality}-line`);
+      context.fillStyle = context.strokeStyle = colour(quality === "bad" ? "formula" : "uncertain-line");
       context.fillRect(left, 0, width, 3);
       context.globalAlpha = quality === "bad" ? 0.04 : 0.1;
       context.fill();
@@ -36,7 +36,7 @@ export function paintQuality(plot, series) {
           context.moveTo(at, height);
           context.lineTo(at + height, 0);
         }
-        Object.assign(context, { globalAlpha: 0.25, lineWidth: 1 });
+        Object.assign(context, { globalAlpha: 0.4, lineWidth: 1 });
         context.stroke();
       }
       context.restore();

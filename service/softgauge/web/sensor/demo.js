@@ -64,7 +64,7 @@ export function demoPanel(context, onNews) {
   });
   const upsets = switches((name) => name, (name, on) => disturb({ upsets: { [name]: on } }));
   const wires = switches((name) => name, (name, on) => disturb({ broken_wires: { [name]: on } }));
-  const link = switches(() => "Cut the link to the PLC", (_, on) => disturb({ link_cut: on }));
+  const link = switches(() => "Cut the link", (_, on) => disturb({ link_cut: on }));
   const knobs = html("div");
   const followKnobs = follower(knobs, ([name]) => name, (entry) => knob(entry, (name, value) => disturb({ inputs: { [name]: value } })));
   const drawSample = () => enterSample(context, { value: plant?.truth[model.headline]?.toPrecision(4), time: seconds(plant?.time) });
@@ -84,13 +84,12 @@ export function demoPanel(context, onNews) {
   const refresh = poll(signal, () => FRESH_SECONDS, async () => show(await read(demoPath(model.name), {}, FRESH_SECONDS).catch(() => null)));
   const element = card(
     "Try to fool it",
-    html("p.muted", "The sensor never sees the truth. “Formula alone” is the same model with no feedback, as a PLC would compute it."),
+    html("p.muted", "The sensor never sees the truth. “Formula alone” is the same model run with no feedback, as in a PLC."),
     html("h3", "Upset the process"),
     upsets.element,
-    html("h3", "Break a wire"),
-    wires.element,
-    html("h3", "And more"),
+    html("h3", "Hinder or help the sensor"),
     html("div.switches", link.element, button("Draw a lab sample…", drawSample)),
+    html("details", { open: !model.views.length }, html("summary", "Break a wire"), wires.element),
     html("details", html("summary", "Set an input or set point"), knobs),
   );
   element.classList.add("demo");

@@ -73,7 +73,7 @@ function signalRow(wire, toggle) {
       origin,
       html("td.right", toggle(`signal.${wire.name}`)),
     ),
-    update({ signals: { [wire.name]: signal } }) {
+    update({ rules, signals: { [wire.name]: signal } }) {
       const { instrument: own, electrical: loop } = signal;
       const differs = own && signal.quality !== "bad" && unitText(own.unit) !== unitText(signal.unit);
       number.update(signal);
@@ -82,7 +82,9 @@ function signalRow(wire, toggle) {
       write(instrument, differs ? withUnit(measured(own.value, null).value, own.unit) : "");
       write(electrical, loop?.value == null ? ABSENT : `${loop.value.toFixed(2)} ${loop.unit}`);
       write(raw, plain(signal.raw));
-      write(age, wire.source ? duration(signal.age && Math.round(signal.age * 10) / 10) : ABSENT);
+      // The age is as of the last step, so it says nothing once the steps have stopped.
+      const known = wire.source && signal.age !== null && !rules.includes("stalled");
+      write(age, known ? duration(Math.round(signal.age * 10) / 10) : ABSENT);
     },
   };
 }

@@ -28,7 +28,7 @@ function sampleMarks(samples, name) {
 }
 
 function simulatedLines(reply, name) {
-  const kinds = ["truth", "formula"].filter((kind) => reply?.[kind]?.[name]);
+  const kinds = ["truth", "formula"].filter((kind) => reply?.[kind][name]);
   return kinds.map((kind) => ({ kind, x: reply.time.map(seconds), value: reply[kind][name] }));
 }
 

@@ -8,7 +8,7 @@ import { usable } from "../figure.js";
 import { ABSENT, measured, plain, withUnit } from "../numbers.js";
 import { poll } from "../poll.js";
 import { notices, staleMark } from "../quality.js";
-import { duration, SECONDS_IN } from "../times.js";
+import { duration, seconds, SECONDS_IN } from "../times.js";
 
 const POINTS = 300;
 const TICK_SECONDS = [1, 5, 15, 60, 300, 600, 1800, 3600, 7200, 14400, 43200, 86400, 172800, 604800, 2592000];
@@ -23,18 +23,17 @@ function advice({ batch, estimates }, view, length) {
   return stopTime > elapsed ? `Stop in ${length(stopTime - elapsed)}` : "At the peak";
 }
 
-/** The points since the batch's clock last started, which a reset also makes it do. */
-function latestRun({ estimates }, view) {
-  const [clock, { value, sd, quality }] = [estimates[view.elapsed].value, estimates[view.variable]];
-  let kept = [];
-  clock.forEach((at, index) => {
-    if (at === null) return;
-    if (at < clock[kept.at(-1)] / 2) kept = [];
-    kept.push(index);
+/** The utility against the batch's clock since that last started, which a reset also makes it do. */
+function latestRun({ time, bucket, estimates }, view, period) {
+  const column = (name) => toSeries(time.map(seconds), estimates[name], 3 * Math.max(period, bucket ?? 0));
+  const series = column(view.variable);
+  let [first, last] = [0, 0];
+  series.x = column(view.elapsed).value.map((elapsed, index) => {
+    if (elapsed !== null && elapsed < last / 2) first = index;
+    last = elapsed ?? last;
+    return last;
   });
-  const pick = (column) => kept.map((index) => column[index]);
-  const x = pick(clock);
-  return toSeries(x, { value: pick(value), sd: pick(sd), quality: pick(quality) }, x.length > 30 ? x.at(-1) / 10 : Infinity);
+  return Object.fromEntries(Object.entries(series).map(([key, values]) => [key, values.slice(first)]));
 }
 
 export function utility(view, { model, signal, latest }) {
@@ -54,7 +53,7 @@ export function utility(view, { model, signal, latest }) {
   async function load() {
     const start = latest().batch?.started_at;
     const query = { start, points: POINTS, variables: `${view.variable},${view.elapsed}` };
-    const series = start ? latestRun(await read(sensorPath(model.name, "/history"), query), view) : undefined;
+    const series = start ? latestRun(await read(sensorPath(model.name, "/history"), query), view, model.period) : undefined;
     if (signal.aborted) return;
     const [x, value] = [view.stop_time, view.best].map((name) => usable(latest().estimates[name]));
     const marks = series && x !== null && value !== null ? [{ x, value, hollow: true, text: "best stop" }] : [];
