@@ -61,7 +61,7 @@ def logging_to(settings: LogSettings, write: Callable[[str], None] | None = None
 
     handler, thread = _Queueing(lines), threading.Thread(target=drain, name="log", daemon=True)
     handler.setFormatter(LineFormatter(as_json=settings.format == "json", for_journal=_is_journal()))
-    handler.addFilter(lambda record: record.levelno >= logging.ERROR or record.name.split(".")[0] in _OURS)
+    handler.addFilter(_is_wanted)
     for name in _OURS:
         logging.getLogger(name).setLevel(settings.level.upper())
     logging.root.addHandler(handler)
@@ -75,6 +75,12 @@ def logging_to(settings: LogSettings, write: Callable[[str], None] | None = None
         with suppress(queue.Full):
             lines.put_nowait(None)
         thread.join(2)
+
+
+def _is_wanted(record: logging.LogRecord) -> bool:
+    package = record.name.partition(".")[0]
+    # pymodbus calls a dropped connection an error and dumps its frames. The source says it in one line.
+    return package in _OURS or (record.levelno >= logging.ERROR and package != "pymodbus")
 
 
 def _to_stderr(line: str) -> None:

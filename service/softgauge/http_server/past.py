@@ -193,5 +193,5 @@ async def _every_step(runner: Runner, start: float, end: float) -> AsyncIterator
         return history_lines(span.layout, rows, marks)
 
     yield history_header(runner.recorder.layout)
-    while lines := await runner.recorder.history(start, end, next_page):
+    while lines := await runner.recorder.history(start, end, next_page, begun=True):
         yield lines

@@ -101,7 +101,7 @@ class Recorder:
             if self._samples.get(entry.id) is entry:
                 del self._samples[entry.id]
 
-    async def history(self, start: float, end: float, job: Callable[[Span], T]) -> T:
+    async def history(self, start: float, end: float, job: Callable[[Span], T], *, begun: bool = False) -> T:
         """Do something with a span of history, beside the loop."""
 
         def read() -> T:
@@ -112,7 +112,7 @@ class Recorder:
                 reader = HistoryReader(connection, self.sensor, self.layout)
                 return job(Span(self.layout, start, end, reader, rows, marks))
 
-        return await self.storage.read(read)
+        return await self.storage.read(read, begun=begun)
 
     async def samples(self, limit: int, start: float = -math.inf, end: float = math.inf) -> list[SampleEntry]:
         """The newest first."""

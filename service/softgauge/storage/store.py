@@ -77,9 +77,9 @@ class Storage:
             log.info("%s is being written again", file.path)
         return result
 
-    async def read(self, job: Callable[[], T]) -> T:
-        """May be awaited on any thread's event loop."""
-        if self._reader.waiting >= _MOST_WAITING_READS:
+    async def read(self, job: Callable[[], T], *, begun: bool = False) -> T:
+        """May be awaited on any thread's event loop. A reply that has `begun` is not turned away."""
+        if not begun and self._reader.waiting >= _MOST_WAITING_READS:
             raise BusyError("too many history requests are waiting; try again shortly")
         try:
             return await self._reader.do(job)
