@@ -50,7 +50,7 @@ def build(cooling: str = "jacket") -> Model:
         span=(700, 1200), description="Concentration of A in the feed",
     )  # fmt: skip
     ua = model.parameter(
-        "ua", "W/K", 4.88e4, sd=0.15, drift=1e-3, relative=True, description="Heat transfer",
+        "ua", "W/K", 4.88e4, sd=0.15, drift=4e-3, relative=True, description="Heat transfer",
     )  # fmt: skip
     k0 = model.parameter("k0", "1/s", 8.75e8, sd=0.01, relative=True)
     energy = model.parameter("activation_energy", "J/mol", 67340)
@@ -86,7 +86,7 @@ def build(cooling: str = "jacket") -> Model:
         outlet = model.output("coolant_outlet_temperature", "K", inlet + rise, description=about)
     else:
         outlet = model.state(
-            "coolant_outlet_temperature", "K", initial=355.15, initial_sd=10, drift=0.02, description=about
+            "coolant_outlet_temperature", "K", initial=355.15, initial_sd=10, drift=0.08, description=about
         )
         heat = model.rate("cooling", "W", ua * (temperature - outlet), description="Heat to the coolant")
         jacket_volume = model.parameter("jacket_volume", "m^3", 0.01)

@@ -137,6 +137,7 @@ def build() -> Model:
         integral=False,
         input_filter=30,
     )
+    model.tune("open_loop", follow=["temperature"])
     model.maximize(utility, horizon="12 h")
     return model
 

@@ -69,7 +69,17 @@ def build(**given: Any) -> Model:
         "feed_composition", "mol/mol", nominal=FEED_COMPOSITION, optional=True, bounds=(0, 1), span=(0, 1),
         description="Light component in the feed",
     )  # fmt: skip
-    z = model.correct(told, sd=0.1, drift=0.02)
+    z = model.correct(told, sd=0.1, drift=0.015)
+    # Without it, a reflux that is not what the log says would be blamed on the feed.
+    ratio = maximum(ratio, 0) * model.parameter(
+        "reflux_factor",
+        "1",
+        1,
+        sd=0.02,
+        drift=0.01,
+        relative=True,
+        description="True reflux ratio over the logged one",
+    )
 
     tray_weir, feed_weir = (
         _Weir.declare(model, "tray", 3, 1.5, 0.2),
@@ -91,7 +101,7 @@ def build(**given: Any) -> Model:
     ]  # fmt: skip
     y = [equilibrium.vapor(each) for each in x]
 
-    reflux, feed = vapor * maximum(ratio, 0) / (1 + ratio), maximum(feed, 0)
+    reflux, feed = vapor * ratio / (1 + ratio), maximum(feed, 0)
     weirs = {index: feed_weir if index == feed_stage else tray_weir for index in range(1, len(stages))}
     starts = [maximum(level + (reflux + feed - vapor - usual_bottoms) / level_gain, 0.1 * level)]
     starts += [

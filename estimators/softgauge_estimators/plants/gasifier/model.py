@@ -201,13 +201,13 @@ def _kinetics(
     model: Model, y: list[Expr], c_char: Expr, temperature: Expr, pressure: Expr, number: Expr
 ) -> tuple[Expr, Expr, Expr]:
     """C + H2O -> CO + H2, C + CO2 -> 2 CO, and CO + H2O <-> CO2 + H2."""
-    learned: dict[str, Any] = {"sd": 0.2, "drift": 3e-3, "relative": True}
+    learned: dict[str, Any] = {"sd": 0.2, "relative": True}
     k_steam = model.parameter(
-        "k_steam", "m^3/(s atm)", 90, **learned, description="Reactivity of char with steam"
+        "k_steam", "m^3/(s atm)", 90, drift=6e-3, **learned, description="Reactivity of char with steam"
     )
     k_boudouard = model.parameter("k_boudouard", "m^3/(s atm)", 3)
     k_shift = model.parameter(
-        "k_shift", "mol/(s atm^2)", 130, **learned, description="Activity for the shift"
+        "k_shift", "mol/(s atm^2)", 130, drift=0.01, **learned, description="Activity for the shift"
     )
     h2o, co2, co, h2 = (share * pressure / 101325 for share in y[:4])
     mixing, rt = 0.2 * tanh((number - 6) / 2), GAS_CONSTANT * temperature
