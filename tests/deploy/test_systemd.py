@@ -1,0 +1,78 @@
+"""The unit's own command, with a socket of ours in place of systemd's."""
+
+import re
+import resource
+import shlex
+import signal
+import socket
+
+import httpx
+import pytest
+
+from tests.deploy.support import BIN, UNIT, replaced, run, started
+from tests.service.live.support import SENSOR, config
+from tests.support import free_port, wait_until
+
+SETTINGS = dict(re.findall(r"^(\w+)=(.*)", UNIT.read_text(), re.MULTILINE))
+pytestmark = pytest.mark.slow
+
+
+@pytest.fixture
+def command(tmp_path):
+    places = {
+        "/opt/softgauge/current/bin": BIN,
+        "/etc/softgauge": tmp_path,
+        f"/var/lib/{SETTINGS['StateDirectory']}": tmp_path / "state",
+    }
+    return [replaced(word, places) for word in shlex.split(SETTINGS["ExecStart"])]
+
+
+def test_it_reports_readiness_feeds_the_watchdog_and_survives_its_bite(tmp_path, command):
+    assert SETTINGS["Type"] == "notify"
+    address, log = f"127.0.0.1:{free_port()}", tmp_path / "log"
+    tables = f'[http]\nlisten = "{address}"\n[storage]\ncheckpoint_every = 0.1\n'
+    (tmp_path / "softgauge.toml").write_text(config("period = 0.1", tables))
+    name = f"softgauge-test-{address}"
+    environment = {
+        "NOTIFY_SOCKET": f"@{name}",
+        "WATCHDOG_USEC": f"{SETTINGS['WatchdogSec'].removesuffix('s')}000000",
+        **dict([SETTINGS["Environment"].split("=")]),
+    }
+    with (
+        socket.socket(socket.AF_UNIX, socket.SOCK_DGRAM) as manager,
+        httpx.Client(base_url=f"http://{address}", timeout=60, trust_env=False) as http,
+    ):
+        manager.bind(f"\0{name}")
+        manager.settimeout(240)
+
+        def hear(message):
+            for _ in range(1000):
+                if manager.recv(100).decode() == message:
+                    return
+            pytest.fail(f"never heard {message}")
+
+        with started(log, command, environment) as process:
+            resource.prlimit(process.pid, resource.RLIMIT_CORE, (int(SETTINGS["LimitCORE"]),) * 2)
+            hear("READY=1")
+            assert http.get("/healthz").status_code == 200  # at once: a unit ordered after ours relies on it
+            for _ in range(3):
+                hear("WATCHDOG=1")
+            wait_until(lambda: http.get(SENSOR).json()["step"] > 20)
+            process.send_signal(signal.SIGABRT)
+            assert process.wait(60) == -signal.SIGABRT
+        assert "run_forever" in log.read_text()
+
+        with started(log, command, environment) as process:
+            hear("READY=1")
+            assert http.get(f"{SENSOR}/events?kinds=start").json()[0]["text"].startswith("resumed")
+            process.terminate()
+            hear("STOPPING=1")
+            assert process.wait(60) == 0
+    assert (tmp_path / "state" / "state.db").exists()
+
+
+def test_a_mistake_in_the_configuration_is_not_restarted(tmp_path, command):
+    (tmp_path / "softgauge.toml").write_text(config('estimater = "ekf"'))
+    outcome = run(*command)
+    assert "estimater" in outcome.stdout
+    assert outcome.returncode == int(SETTINGS["RestartPreventExitStatus"])
