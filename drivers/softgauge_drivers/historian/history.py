@@ -11,6 +11,7 @@ from softgauge_drivers.historian.cells import first_bytes
 from softgauge_drivers.historian.reader import Recording
 from softgauge_drivers.historian.series import Cursor
 from softgauge_estimators.readings import Frame, Reading
+from softgauge_estimators.sensor.sensor import Sensor
 
 _STEP, _EVENT = "quality", "event"
 _ROUNDING = 3e-6
@@ -22,6 +23,14 @@ class Event(NamedTuple):
     time: float
     action: str
     values: Mapping[str, str] = {}
+
+    def apply(self, sensor: Sensor) -> None:
+        if self.action == "reset":
+            sensor.reset()
+        elif self.action == "batch":
+            sensor.start_batch(self.values)
+        elif self.action == "batch_end":
+            sensor.end_batch()
 
 
 def is_history(path: Path) -> bool:

@@ -106,13 +106,7 @@ class Stepper:
                 break
             self._deliver(self._deliveries.popleft())
         while self._events and self._events[0].time <= now + 1e-6:
-            _, action, values = self._events.popleft()
-            if action == "reset":
-                sensor.reset()
-            elif action == "batch":
-                sensor.start_batch(values)
-            elif action == "batch_end":
-                sensor.end_batch()
+            self._events.popleft().apply(sensor)
 
     def _deliver(self, delivery: Delivery) -> None:
         try:
