@@ -1,0 +1,103 @@
+"""How well the data determines each unknown.
+
+If the model is right, the innovations are independent and the inverse of Fisher's information is the
+covariance. On real data they seldom are. So the gradient is also summed over spans of time and over runs:
+where those disagree about an unknown by more than chance allows, their scatter gives the interval (a
+cluster-robust sandwich, with the small-sample correction of Bell and McCaffrey, 2002).
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy import stats
+
+from softgauge_estimators.calibration.problem import Evaluation
+from softgauge_estimators.model.kernel import Array
+
+CONFIDENCE = 0.95
+_NORMAL = float(stats.norm.ppf((1 + CONFIDENCE) / 2))
+_BY_CHANCE = 0.05
+_UNINFORMED = 0.5
+"""The share of the variance before the data, above which the data has said little."""
+_ENTANGLED = 0.98
+"""The multiple correlation with the other unknowns from which one counts as inseparable."""
+
+
+class Certainty(NamedTuple):
+    """Of one unknown, as a position."""
+
+    sd: float
+    reach: float
+    """Half the width of the interval."""
+    widened: float
+    """The reach over what independent innovations would give."""
+    informed: bool
+    """The data would determine it if all the others were known."""
+    partners: list[int]
+    """Unknowns whose change could make up for a change of this one."""
+
+
+def certainties(optimum: Evaluation, prior: Array, position: Array) -> list[Certainty]:
+    # In units of the prior's sd, where the prior's information is the identity.
+    unit = prior**-0.5
+    gradients, informations = (
+        optimum.block_gradients * unit,
+        optimum.block_informations * np.outer(unit, unit),
+    )
+    total = informations.sum(axis=0)
+    values, vectors = np.linalg.eigh(total)
+    root = vectors / np.sqrt(np.maximum(values, 0) + 1)
+    covariance = root @ root.T
+    plain = np.sqrt(np.diag(covariance))
+    sd, reach = plain, _NORMAL * plain
+    runs = np.array(optimum.block_runs)
+    for members in (np.eye(len(runs)), (runs == np.unique(runs)[:, None]).astype(float)):
+        if len(members) > 1:
+            robust, freedom = _sandwich(root, members @ gradients, np.tensordot(members, informations, 1))
+            disagree = robust**2 > plain**2 * stats.chi2.isf(_BY_CHANCE, freedom) / freedom
+            wider = np.where(disagree, robust * stats.t.ppf((1 + CONFIDENCE) / 2, freedom), 0)
+            sd, reach = np.maximum(sd, np.where(disagree, robust, 0)), np.maximum(reach, wider)
+    # Disagreement cannot make it less certain than it was before, unless it has moved further than that.
+    ceiling = np.maximum(_NORMAL, np.abs(position) / unit)
+    sd, reach = np.minimum(sd, ceiling / _NORMAL), np.minimum(reach, ceiling)
+    alone = 1 / (np.diag(total) + 1)
+    return [
+        Certainty(
+            float(sd[i] * unit[i]),
+            float(reach[i] * unit[i]),
+            float(reach[i] / (_NORMAL * plain[i])),
+            bool(alone[i] < _UNINFORMED),
+            _partners(covariance, i) if alone[i] < (1 - _ENTANGLED**2) * covariance[i, i] else [],
+        )
+        for i in range(len(prior))
+    ]
+
+
+def _sandwich(root: Array, gradients: Array, informations: Array) -> tuple[Array, Array]:
+    """Each unknown's sd from the disagreement of the clusters, and its degrees of freedom."""
+    leverages = root.T @ informations @ root
+    shares, directions = np.linalg.eigh(leverages)
+    # A cluster has pulled the fit towards itself, which hides this much of its disagreement.
+    gains = np.maximum(1 - shares, 0.02) ** -0.5
+    restored = root @ (directions * gains[:, None, :]) @ directions.transpose(0, 2, 1)
+    pulls = np.einsum("cij,cj->ci", restored, gradients @ root)
+    # Satterthwaite's approximation, from the covariance that the pulls would have if the model were right.
+    carried = restored @ leverages
+    expected = -np.einsum("cij,dij->icd", carried, carried)
+    clusters = np.arange(len(gradients))
+    expected[:, clusters, clusters] += np.einsum("cij,cij->ic", carried, restored)
+    freedom = np.einsum("icc->i", expected) ** 2 / np.maximum(np.sum(expected**2, axis=(1, 2)), 1e-300)
+    return np.sqrt(np.sum(pulls**2, axis=0)), np.maximum(freedom, 1.0)
+
+
+def _partners(covariance: Array, index: int) -> list[int]:
+    """The fewest others that, once known, would pin this one down."""
+    found: list[int] = []
+    rest, target = covariance.copy(), 0.1 * covariance[index, index]
+    while rest[index, index] > target and len(found) < len(rest) - 1:
+        explained = rest[index] ** 2 / np.maximum(np.diag(rest), 1e-300)
+        explained[[index, *found]] = -1
+        best = int(explained.argmax())
+        found.append(best)
+        rest = rest - np.outer(rest[best], rest[best]) / rest[best, best]
+    return sorted(found)

@@ -1,0 +1,86 @@
+"""How badly the filter predicts a passage: minus the log likelihood, with its gradient and curvature."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from softgauge_estimators.calibration.equations import Equations
+from softgauge_estimators.calibration.filtering import filter_for
+from softgauge_estimators.calibration.passages import Passage
+from softgauge_estimators.errors import DivergenceError
+from softgauge_estimators.model.kernel import Array
+
+_OUTLIER = 3.0
+"""A reference further than this many sd from the estimate counts for less and less: it may be a typo."""
+_SETTLING_STEPS = 10
+
+
+class Job(NamedTuple):
+    equations: Equations
+    passage: Passage
+    beginning: Any
+    values: Array
+    derivatives: bool
+    weight: float
+    """What a measurement counts for, if a reference counts for one."""
+    blocks: int
+    """How many spans of time to report apart."""
+
+
+class Misfit(NamedTuple):
+    cost: float
+    reference_cost: float
+    """The references' part of the cost."""
+    gradients: Array
+    """By block and unknown."""
+    informations: Array
+    """Fisher's information matrix of each block."""
+    stiffening: Array
+    """Curvature to add to the information while variances are far too small, so that no step overshoots."""
+    outliers: list[tuple[int, int]]
+    """The step and the column of each reference value that counted for less than half."""
+
+
+def misfit(job: Job) -> Misfit | DivergenceError:
+    try:
+        with np.errstate(all="ignore"):
+            kalman = filter_for(job.equations, job.derivatives)
+            return _summed(job, *kalman.run(job.passage, job.beginning, job.values))
+    except DivergenceError as error:
+        return error
+
+
+def _summed(job: Job, innovations: Array, variances: Array) -> Misfit:
+    present = np.isfinite(job.passage.observed)
+    if job.passage.taken_over:  # that beginning owes nothing to the unknowns, so let the filter forget it
+        present[:_SETTLING_STEPS] = False
+    steps, columns = np.nonzero(present)
+    innovations, variances = innovations[steps, :, columns], variances[steps, :, columns]
+    sds, is_reference = np.sqrt(variances[:, 0]), columns >= job.equations.measurements
+    z = innovations[:, 0] / sds
+    excess = np.where(is_reference, np.maximum(np.abs(z) / _OUTLIER, 1.0), 1.0)
+    weights, squares = np.where(is_reference, 1.0, job.weight), (z / excess) ** 2
+    costs = weights * (squares / 2 + _OUTLIER**2 * np.log(excess) + np.log(sds))
+
+    roots = np.sqrt(weights)[:, None]
+    by_mean = roots * innovations[:, 1:] / (sds * excess)[:, None]
+    by_log_sd = roots * variances[:, 1:] / (2 * variances[:, :1])
+    gradients = roots * ((z / excess)[:, None] * by_mean + (1 - squares)[:, None] * by_log_sd)
+    blocks = [steps * job.blocks // len(present) == block for block in range(job.blocks)]
+    informations = np.array(
+        [by_mean[at].T @ by_mean[at] + 2 * by_log_sd[at].T @ by_log_sd[at] for at in blocks]
+    )
+    # With this factor, one step takes a lone variance to the mean square of its innovations.
+    means = np.maximum(np.bincount(columns, squares)[columns] / np.bincount(columns)[columns], 1 + 1e-6)
+    stiffening = 2 * by_log_sd.T @ (((means - 1) / np.log(means) - 1)[:, None] * by_log_sd)
+    if not np.isfinite(costs.sum() + informations.sum() + stiffening.sum()):
+        raise DivergenceError("the covariance has lost its meaning")
+    ignored = excess**2 > 2
+    return Misfit(
+        float(costs.sum()),
+        float(costs[is_reference].sum()),
+        np.array([gradients[at].sum(axis=0) for at in blocks]),
+        informations,
+        stiffening,
+        list(zip(steps[ignored].tolist(), columns[ignored].tolist(), strict=True)),
+    )

@@ -1,0 +1,143 @@
+"""What a calibration found, and the changes that put it into a sensor."""
+
+import math
+from collections.abc import Collection, Mapping
+from dataclasses import dataclass
+from statistics import fmean
+from typing import Any, NamedTuple
+
+from softgauge_estimators.calibration.intervals import Certainty
+from softgauge_estimators.calibration.problem import Outlier
+from softgauge_estimators.calibration.unknowns import Unknown, drifts
+from softgauge_estimators.model.expressions import Expr
+from softgauge_estimators.model.language import Model
+from softgauge_estimators.model.system import System
+from softgauge_estimators.model.tuning import tuned
+from softgauge_estimators.sensor.settings import SignalRules
+
+Changes = dict[str, dict[str, dict[str, Any]]]
+"""By group, as `tuned` takes them."""
+_UNMOVED = 0.25
+"""Of the sd before the data."""
+
+
+class Fitted(NamedTuple):
+    unknown: Unknown
+    value: float
+    sd: float
+    low: float
+    high: float
+    """`low` and `high` bound the 95 % interval."""
+    widened: float
+    """The interval's width over what independent innovations would give."""
+    determined: bool
+    """The data would say much about it if the other unknowns were known."""
+    kept: bool
+    """The data gives no reason to change it."""
+    at_limit: bool
+    partners: tuple[str, ...]
+    """The unknowns that the data cannot separate it from."""
+
+    @classmethod
+    def of(cls, unknown: Unknown, position: float, found: Certainty, labels: list[str]) -> "Fitted":
+        kept = not found.informed and abs(position) < _UNMOVED * unknown.prior_sd
+        lowest, highest = unknown.limits
+        at_limit = min(position - lowest, highest - position) < 1e-6 * unknown.stride
+        ends = max(position - found.reach, lowest), min(position + found.reach, highest)
+        low, high = sorted(map(unknown.value, ends))
+        return cls(
+            unknown,
+            unknown.start if kept else unknown.value(position),
+            found.sd * abs(unknown.slope(position)),
+            low,
+            high,
+            found.widened,
+            found.informed,
+            kept,
+            at_limit,
+            tuple(labels[index] for index in found.partners),
+        )
+
+
+@dataclass(frozen=True)
+class Calibration:
+    fitted: list[Fitted]
+    changes: Changes
+    own: list[str]
+    """The states and parameters whose values come with each run, and which `changes` must not override."""
+    steps: int
+    reference_values: int
+    weight: float
+    """What a measurement counted for beside a reference: less than 1 if the model cannot satisfy both."""
+    iterations: int
+    converged: bool
+    outliers: list[Outlier]
+
+
+def changes_of(system: System, fitted: list[Fitted]) -> Changes:
+    model = system.model
+    changes: Changes = {"parameters": {}, "states": {}, "inputs": {}, "measurements": {}}
+
+    def change(name: str, group: str, **keys: Any) -> None:
+        changes[group].setdefault(name, {}).update(keys)
+
+    for each in fitted:
+        name, kind = each.unknown.subject, each.unknown.kind
+        # What each run has of its own is unknown for the next run, so that starts from their mean.
+        siblings = [other for other in fitted if other.unknown.name == each.unknown.name]
+        if all(other.kept for other in siblings):
+            continue
+        value = _rounded(fmean(other.value for other in siblings), each)
+        if kind == "value":
+            change(name, "parameters", value=value)
+            declared = model.parameters[name]
+            if declared.sd and declared.drift is None and not each.unknown.per_run and not each.partners:
+                # From the interval, which also allows for how little is known of the sd itself.
+                sd = (each.high - each.low) / 4 / (abs(value) if declared.relative else 1.0)
+                change(name, "parameters", sd=float(f"{sd:.2g}"))
+        elif kind == "drift":
+            change(name, "states" if name in model.states else "parameters", drift=value)
+        elif kind == "noise":
+            change(name, "inputs" if name in model.inputs else "measurements", noise=value)
+        elif kind == "initial" and not _follows_something(system, name):
+            change(name, "states", initial=value)
+    # A default drift follows the noise and the initial values, so the one that the fit used is spelled out.
+    if any(each.unknown.kind in ("noise", "initial") and not each.kept for each in fitted):
+        for name, drift in drifts(system).items():
+            if name in model.states and model.states[name].drift is None:
+                changes["states"].setdefault(name, {}).setdefault("drift", float(f"{drift:.3g}"))
+    return changes
+
+
+def applied(
+    changes: Changes, model: Model, signals: Mapping[str, SignalRules], own: Collection[str] = ()
+) -> tuple[Model, dict[str, SignalRules]]:
+    """A sensor's model and signals with the changes. What a run has of its `own` keeps its value."""
+    chosen = {
+        group: {
+            name: {key: value for key, value in keys.items() if name not in own or key in ("drift", "noise")}
+            for name, keys in entries.items()
+        }
+        for group, entries in changes.items()
+    }
+    refitted = changes["inputs"].keys() | changes["measurements"].keys()
+    return tuned(model, **chosen), {
+        name: rules.model_copy(update={"noise": None}) if name in refitted else rules
+        for name, rules in signals.items()
+    }
+
+
+def _follows_something(system: System, name: str) -> bool:
+    """Whether a state starts from a formula, a reading or rest, which a plain number would do away with."""
+    state, measured = system.model.states[name], system.names.index(name) in system.measured_states
+    return isinstance(state.initial, Expr) or (
+        state.from_reading and (measured or system.model.starts_at_rest)
+    )
+
+
+def _rounded(value: float, fitted: Fitted) -> float:
+    """Unknowns that make up for each other need more digits than each alone deserves."""
+    sharpness = math.log10(max(abs(value) / fitted.sd, 1.0)) if fitted.sd else 12
+    digits = 3 if fitted.unknown.is_level else min(math.ceil(sharpness) + (5 if fitted.partners else 3), 15)
+    low, high = fitted.unknown.bounds
+    return min(max(float(f"{value:.{digits}g}"), low), high)

@@ -1,0 +1,1 @@
+"""From a configuration and recorded runs to a fitted, validated configuration."""

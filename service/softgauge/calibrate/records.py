@@ -1,0 +1,158 @@
+"""The runs of a calibration, and which of their steps are fitted and which kept for validation."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from itertools import chain, islice
+from math import nan
+from pathlib import Path
+
+import numpy as np
+
+from softgauge.config import Config, SensorConfig
+from softgauge.progress import Progress
+from softgauge.replay import runs as files
+from softgauge.replay.plan import input_files
+from softgauge.replay.prepare import Prepared, prepare
+from softgauge_drivers.files import check_output
+from softgauge_drivers.historian.settings import DataSettings
+from softgauge_estimators.calibration.passages import Reference, Run
+from softgauge_estimators.errors import InputError
+from softgauge_estimators.readings import Frame
+
+_WINDOWS = 10
+_FEWEST_STEPS = 10
+
+
+@dataclass
+class Request:
+    data: Sequence[Path]
+    validate: Sequence[Path]
+    out: Path
+    each: bool
+    values: Sequence[str]
+    samples: Sequence[str]
+    hold_back: float
+    max_steps: int
+
+
+@dataclass
+class Record:
+    source: files.Run
+    prepared: Prepared
+    windows: list[list[Frame]]
+    """Consecutive steps each. There are several only if the run is too long to take whole."""
+    references: dict[str, Reference]
+    fitted_steps: int
+    """The steps from here on are kept out of the fit."""
+
+    @property
+    def steps(self) -> int:
+        return sum(map(len, self.windows))
+
+    def for_fit(self) -> Run:
+        frames = list(islice(chain.from_iterable(self.windows), self.fitted_steps))
+        actions = [(event.time, event.apply) for event in self.prepared.events]
+        return Run(self.source.name, self.prepared.sensor(), frames, self.references, actions)
+
+
+def read_records(
+    config: Config, sensor: SensorConfig, request: Request, settings: DataSettings, progress: Progress
+) -> list[Record]:
+    def read(each: bool) -> list[Record]:
+        fitted, validated = _sources(request, each)
+        check_output(request.out, input_files(config, [sensor], fitted + validated))
+        records = [_record(sensor, run, settings, request.max_steps, progress) for run in fitted + validated]
+        if validated:
+            return [*records[: len(fitted)], *(replace(e, fitted_steps=0) for e in records[len(fitted) :])]
+        return _held_back(records, request.hold_back)
+
+    try:
+        records = read(request.each)
+    except InputError as error:
+        if request.each or all(
+            sum(p.is_file() for p in paths) < 2 for paths in (request.data, request.validate)
+        ):
+            raise
+        try:
+            records = read(each=True)
+        except InputError as other:
+            raise (other if "--each" in str(error) else error) from None
+        records[0].prepared.notes.insert(0, "the files are not parts of one run, so each is taken as a run")
+    for record in records:
+        if 0 < record.fitted_steps < _FEWEST_STEPS:
+            raise InputError(f"{record.source.name}: {record.fitted_steps} steps are too few to fit anything")
+    for name, column in settings.references.items():
+        if column != config.data.references.get(name) and not any(name in e.references for e in records):
+            raise InputError(f"--reference {name}: the data has no values of {column!r}")
+    return records
+
+
+def _sources(request: Request, each: bool) -> tuple[list[files.Run], list[files.Run]]:
+    """The runs to fit and those to validate on. `--set` and `--samples` may name runs of either."""
+    groups = request.data, request.validate
+    names = [
+        [run.name for run in files.find_runs(paths, each=each, samples=request.samples)] for paths in groups
+    ]
+    if twice := set(names[0]) & set(names[1]):
+        raise InputError(f"--validate: a run named {min(twice)} is already among those to fit")
+
+    def found(paths: Sequence[Path], others: list[str]) -> list[files.Run]:
+        values, samples = (
+            [text for text in texts if text.partition(":")[0] not in others]
+            for texts in (request.values, request.samples)
+        )
+        return files.find_runs(paths, each=each, values=values, samples=samples) if paths else []
+
+    fitted, validated = found(request.data, names[1]), found(request.validate, names[0])
+    if shared := {p.resolve() for run in fitted for p in run.paths} & {
+        p.resolve() for run in validated for p in run.paths
+    }:
+        raise InputError(f"--validate: {min(shared)} is also among the files to fit")
+    return fitted, validated
+
+
+def _record(
+    sensor: SensorConfig, run: files.Run, settings: DataSettings, max_steps: int, progress: Progress
+) -> Record:
+    prepared = prepare(sensor, run, settings, progress)
+    frames, total = prepared.frames(), len(prepared.timeline)
+    if total <= max_steps or prepared.model.batch:  # a batch cannot be joined half-way
+        windows, how = [list(islice(frames, max_steps))], "the first"
+    else:
+        length, skipped = max_steps // _WINDOWS, (total - max_steps) // (_WINDOWS - 1)
+        starts = [0, *[skipped] * (_WINDOWS - 1)]
+        windows, how = (
+            [list(islice(frames, at, at + length)) for at in starts],
+            f"{_WINDOWS} spans of together",
+        )
+    steps = sum(map(len, windows))
+    if steps < total:
+        prepared.notes.append(f"using {how} {steps:,} of {total:,} steps; --max-steps allows more")
+    return Record(run, prepared, windows, _references(prepared, settings), steps)
+
+
+def _references(prepared: Prepared, settings: DataSettings) -> dict[str, Reference]:
+    """The columns that the user has named, and the samples. A `true_` column is not taken unasked."""
+    rows: dict[str, list[np.ndarray]] = {}
+    for name, series in prepared.references.items():
+        if name in settings.references:
+            good = series.points[series.points["verdict"] == 0]
+            rows[name] = [np.column_stack([good["time"], good["value"], np.full(len(good), nan)])]
+    for _, sample, _ in prepared.deliveries:
+        rows.setdefault(sample.variable, []).append(
+            np.array([[sample.taken_at, sample.value, sample.sd or nan]])
+        )
+    tables = {name: np.concatenate(parts) for name, parts in rows.items()}
+    return {
+        name: Reference(*table[np.argsort(table[:, 0])].T) for name, table in tables.items() if len(table)
+    }
+
+
+def _held_back(records: list[Record], share: float) -> list[Record]:
+    """The last runs, or the end of the only one."""
+    if not share:
+        return records
+    if len(records) == 1:
+        return [replace(records[0], fitted_steps=max(1, round((1 - share) * records[0].steps)))]
+    kept = len(records) - min(max(1, round(share * len(records))), len(records) - 1)
+    return [*records[:kept], *(replace(each, fitted_steps=0) for each in records[kept:])]

@@ -1,0 +1,192 @@
+"""What a calibration tells: one summary, printed as JSON or as text."""
+
+from collections.abc import Iterator, Sequence
+from math import sqrt
+from pathlib import Path
+from typing import Any
+
+from softgauge.calibrate.records import Record
+from softgauge.calibrate.validation import AFTER, BEFORE, FIT, MODEL_ALONE, VALIDATION
+from softgauge.config import SensorConfig
+from softgauge.replay.summary import percent
+from softgauge.tables import table
+from softgauge_drivers.historian.table import counted
+from softgauge_estimators.calibration.results import Calibration, Fitted
+
+Summary = dict[str, Any]
+_WORSE = 1.1
+_LESS_GOOD = 0.1
+_POOR_COVERAGE = 0.8
+_WIDENED = 1.5
+_MOST_OUTLIERS_TOLD = 10
+
+
+def summary(
+    sensor: SensorConfig,
+    records: Sequence[Record],
+    calibration: Calibration,
+    scores: list[Summary],
+    out: Path,
+) -> Summary:
+    fitted = {each.unknown.name for each in calibration.fitted}
+    forms = {each.source.name: each.prepared.timeline.form for each in records}
+    found = {
+        "sensor": sensor.name,
+        "out": str(out),
+        "steps": calibration.steps,
+        "reference_values": calibration.reference_values,
+        "iterations": calibration.iterations,
+        "converged": calibration.converged,
+        "measurement_weight": calibration.weight,
+        "fitted": list(map(_fitted, calibration.fitted)),
+        "not_fitted": [name for name in sensor.model.parameters if name not in fitted],
+        "outliers": [
+            each._asdict() | {"time": form.text(each.time)}
+            for each in calibration.outliers
+            for form in [forms.get(each.run) or forms[each.run.rpartition(" batch ")[0]]]
+        ],
+        "scores": scores,
+        "notes": [
+            f"{each.source.name}: {note}" if len(records) > 1 else note
+            for each in records
+            for note in each.prepared.notes
+        ],
+    }
+    return found | {"warnings": list(_warnings(found))}
+
+
+def text(found: Summary) -> str:
+    runs = ", ".join(each["run"] for each in found["scores"] if each["role"] == FIT)
+    data = counted(found["steps"], "step")
+    data += f" and {counted(found['reference_values'], 'reference value')}" * bool(found["reference_values"])
+    parts = [
+        f"{found['sensor']}: fitted to {data} of {runs}",
+        table(["name", "unit", "before", "after", "95 % interval", "remarks"], map(_row, found["fitted"])),
+        "\n".join(_remarks(found)),
+        _error_table(found["scores"]),
+        _innovation_table(found["scores"]),
+        "\n".join(f"warning: {line}" for line in found["warnings"]),
+        f"wrote {found['out']}",
+    ]
+    return "\n\n".join(filter(None, parts))
+
+
+def _fitted(each: Fitted) -> Summary:
+    unknown = each.unknown
+    return {
+        "name": unknown.name,
+        "run": unknown.run,
+        "unit": unknown.unit,
+        "before": unknown.start,
+        "value": each.value,
+        "sd": each.sd,
+        "interval": [each.low, each.high],
+        "widened": each.widened,
+        "determined": each.determined,
+        "at_limit": each.at_limit,
+        "inseparable_from": list(each.partners),
+    }
+
+
+def _row(each: Summary) -> list[str | float | None]:
+    low, high = each["interval"]
+    digits = next((n for n in range(4, 12) if f"{low:.{n - 1}g}" != f"{high:.{n - 1}g}"), 12)
+    remarks = {
+        "not determined by the data": not each["determined"],
+        f"inseparable from {', '.join(each['inseparable_from'])}": each["inseparable_from"],
+        "at its limit": each["at_limit"],
+        f"widened {each['widened']:.1f} times": each["widened"] > _WIDENED,
+    }
+    return [
+        f"{each['run']}:{each['name']}" if each["run"] else each["name"],
+        each["unit"],
+        None if each["name"].endswith(".scatter") else f"{each['before']:.{digits}g}",
+        f"{each['value']:.{digits}g}",
+        f"{low:.{digits}g} to {high:.{digits}g}",
+        "; ".join(remark for remark, applies in remarks.items() if applies),
+    ]
+
+
+def _remarks(found: Summary) -> Iterator[str]:
+    if any(each["widened"] > _WIDENED for each in found["fitted"]):
+        yield "widened: runs or spans of time disagree by more than noise explains"
+    if found["measurement_weight"] < 1:
+        yield (
+            "the model cannot match both the measurements and the references, so the references lead: "
+            f"a measured value counts for {found['measurement_weight']:.2g} of one"
+        )
+    for each in found["outliers"][:_MOST_OUTLIERS_TOLD]:
+        yield "{run}: {variable} = {value:.5g} near {time} is far off and counts little".format(**each)
+    if (more := len(found["outliers"]) - _MOST_OUTLIERS_TOLD) > 0:
+        yield f"and {counted(more, 'more reference value')} like that"
+    if found["not_fitted"]:
+        yield f"not fitted (name them with --fit): {', '.join(found['not_fitted'])}"
+
+
+def _error_table(scores: Sequence[Summary]) -> str:
+    rows = [
+        [
+            *(each["run"], each["role"], name, each[BEFORE]["errors"][name]["rmse"], after["rmse"]),
+            each[MODEL_ALONE]["errors"].get(name, {}).get("rmse"),
+            percent(after["coverage"]),
+            f"{after['points']:,}",
+        ]
+        for each in scores
+        for name, after in each[AFTER]["errors"].items()
+    ]
+    header = ["run", "used for", "estimate", "RMSE before", "after", "model alone", "in 95 % band", "points"]
+    return table(header, rows) if rows else ""
+
+
+def _innovation_table(scores: Sequence[Summary]) -> str:
+    rows: list[list[str | float | None]] = []
+    for each in scores:
+        about = [each["run"], each["role"], percent(each[BEFORE]["good"]), percent(each[AFTER]["good"])]
+        for name, after in each[AFTER]["innovations"].items():
+            figures = each[BEFORE]["innovations"][name]["sd"], after["sd"], after["autocorrelation"]
+            rows.append([*about, name, *(None if n is None else f"{n:.2f}" for n in figures)])
+            about = [""] * len(about)
+    header = [
+        "run",
+        "used for",
+        "good before",
+        "after",
+        "innovations of",
+        "sd before",
+        "after",
+        "autocorrelation",
+    ]
+    return table(header, rows) if rows else ""
+
+
+def _warnings(found: Summary) -> Iterator[str]:
+    if not found["converged"]:
+        yield "the search did not settle; try fewer unknowns, or values nearer the truth to start from"
+    held = [each for each in found["scores"] if each["role"] == VALIDATION]
+    judged, where = held or found["scores"], "the data kept out of the fit" if held else "the fitted data"
+    if not held:
+        yield "no data was kept out of the fit, so the scores flatter it"
+    compared = dict.fromkeys(n for each in judged for n, e in each[AFTER]["errors"].items() if e["points"])
+    if not compared:
+        yield (
+            f"there is no reference in {where}, so only the predictions of measured signals were checked; "
+            "give --reference or --samples to check the estimates themselves"
+        )
+    for name in compared:
+        before, after = (_pooled(judged, label, name, "rmse", 2) for label in (BEFORE, AFTER))
+        if before is not None and after is not None and after > _WORSE**2 * before:
+            yield f"{name} got worse on {where}: RMSE {sqrt(after):.3g}, from {sqrt(before):.3g}"
+        covered = _pooled(judged, AFTER, name, "coverage", 1)
+        if covered is not None and covered < _POOR_COVERAGE:
+            yield f"the 95 % band of {name} holds only {percent(covered)} of its reference values in {where}"
+    for each in judged:
+        if each[AFTER]["good"] < each[BEFORE]["good"] - _LESS_GOOD:
+            good = [percent(each[label]["good"]) for label in (AFTER, BEFORE)]
+            yield f"{each['run']}: the estimate is good at {good[0]} of the steps, down from {good[1]}"
+
+
+def _pooled(scores: Sequence[Summary], label: str, name: str, key: str, power: int) -> float | None:
+    """The mean of a power of one figure, over all reference values."""
+    errors = [e for each in scores if (e := each[label]["errors"].get(name)) and e[key] is not None]
+    points = sum(each["points"] for each in errors)
+    return sum(each[key] ** power * each["points"] for each in errors) / points if points else None

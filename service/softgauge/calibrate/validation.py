@@ -1,0 +1,67 @@
+"""The sensor before and after, stepped as `replay` steps it. It is given no reference and no sample."""
+
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+from softgauge.calibrate.records import Record
+from softgauge.progress import Progress
+from softgauge.replay.scoring import Errors, Score, Whiteness
+from softgauge.replay.stepping import Stepper
+from softgauge_drivers.historian.series import Series
+from softgauge_estimators.calibration.results import Calibration, applied
+from softgauge_estimators.readings import Frame, Quality
+from softgauge_estimators.sensor.sensor import Sensor
+
+FIT, VALIDATION = "fit", "validation"
+BEFORE, AFTER, MODEL_ALONE = "before", "after", "model_alone"
+
+
+def scores(records: Sequence[Record], calibration: Calibration, progress: Progress) -> list[dict[str, Any]]:
+    """An entry for the fitted part of each run, and one for the part that was kept out."""
+    entries = []
+    for number, record in enumerate(records):
+        prepared = record.prepared
+        model, signals = applied(calibration.changes, prepared.model, prepared.signals, calibration.own)
+        sensors = {BEFORE: prepared.sensor(), AFTER: prepared.config.build(model=model, signals=signals)}
+        if record.references:
+            sensors[MODEL_ALONE] = prepared.config.build("open_loop", model=model, signals=signals)
+        parts: dict[str, dict[str, Any]] = {}
+        for index, (label, sensor) in enumerate(sensors.items()):
+            progress("validating", (number + index / len(sensors)) / len(records))
+            stepper = Stepper(sensor, prepared.events, [], innovations=True)
+            for role, windows in _parts(record):
+                about = {"run": record.source.name, "role": role, "steps": sum(map(len, windows))}
+                parts.setdefault(role, about)[label] = _scored(record, sensor, stepper, windows)
+        entries += parts.values()
+    return entries
+
+
+def _parts(record: Record) -> Iterator[tuple[str, list[list[Frame]]]]:
+    fitted, held, left = [], [], record.fitted_steps
+    for window in record.windows:
+        fitted.append(window[:left])
+        held.append(window[left:])
+        left = max(0, left - len(window))
+    for role, windows in ((FIT, fitted), (VALIDATION, held)):
+        if any(windows):
+            yield role, list(filter(None, windows))
+
+
+def _scored(record: Record, sensor: Sensor, stepper: Stepper, windows: list[list[Frame]]) -> dict[str, Any]:
+    names = [each.name for each in sensor.variables]
+    errors = {name: Errors() for name in record.references if name in names}
+    whiteness, good = {name: Whiteness() for name in stepper.measurements}, 0
+    for frames in windows:
+        stretch = stepper.advance(frames)
+        good += stretch.qualities.count(Quality.GOOD)
+        for name in errors:  # a score for each window, or it would interpolate across the gaps between them
+            score = Score(names.index(name), Series.of(name, *record.references[name][:2]))
+            score.errors = errors[name]
+            score.add(stretch)
+        for column, each in enumerate(whiteness.values()):
+            each.add(stretch.innovations[:, column])
+    return {
+        "good": good / sum(map(len, windows)),
+        "errors": {name: each.summary() for name, each in errors.items()},
+        "innovations": {name: each.summary() for name, each in whiteness.items()},
+    }

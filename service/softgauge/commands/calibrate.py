@@ -1,0 +1,92 @@
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+from softgauge.commands._data_options import with_data_options
+
+Many = list[str] | None
+
+
+@with_data_options
+def command(
+    target: Annotated[str, typer.Argument(help="A configuration file, or the name of a built-in plant.")],
+    data: Annotated[
+        list[Path], typer.Argument(help="The files of one run, or a file or folder for each run.")
+    ],
+    out: Annotated[Path, typer.Option(metavar="TOML", help="The calibrated configuration.")],
+    sensor: Annotated[str | None, typer.Option(metavar="NAME", help="One of several sensors.")] = None,
+    fit: Annotated[
+        Many,
+        typer.Option(
+            metavar="A,B...",
+            help="Parameters, states, SIGNAL.noise, NAME.drift, or the groups parameters, noise and drift. "
+            "By default the three groups.",
+        ),
+    ] = None,
+    per_run: Annotated[
+        Many, typer.Option(metavar="A,B...", help="Parameters and initial states to fit for each run.")
+    ] = None,
+    reference: Annotated[
+        Many, typer.Option(metavar="NAME=COLUMN", help="A column with known values of an estimate.")
+    ] = None,
+    samples: Annotated[
+        Many, typer.Option(metavar="CSV", help="Laboratory results; RUN:CSV for one run. Can be repeated.")
+    ] = None,
+    values: Annotated[
+        Many,
+        typer.Option(
+            "--set",
+            metavar="NAME=VALUE",
+            help="An initial value, a parameter or a constant input; RUN:NAME=VALUE for one run.",
+        ),
+    ] = None,
+    validate: Annotated[
+        list[Path] | None, typer.Option(metavar="DATA", help="Data to score on, not to fit. Can be repeated.")
+    ] = None,
+    hold_back: Annotated[
+        float,
+        typer.Option(
+            metavar="SHARE", help="Without --validate: the last runs or steps to keep out; 0 for none."
+        ),
+    ] = 0.3,
+    max_steps: Annotated[
+        int, typer.Option(min=500, metavar="N", help="The most steps to use of a run.")
+    ] = 20_000,
+    each: Annotated[bool, typer.Option("--each", help="Every file is a run of its own.")] = False,
+    jobs: Annotated[
+        int | None,
+        typer.Option(min=1, metavar="N", help="Processes for several runs; by default one a core."),
+    ] = None,
+    scheduler: Annotated[str | None, typer.Option(metavar="URL", help="Fit on this Dask cluster.")] = None,
+    as_json: Annotated[bool, typer.Option("--json", help="Print JSON.")] = False,
+    *,
+    data_options: dict[str, Any],
+) -> None:
+    """Fit a sensor's parameters, noise and drift to recorded data, and write the new configuration."""
+    import json
+    import sys
+
+    from softgauge.calibrate import report
+    from softgauge.calibrate.records import Request
+    from softgauge.calibrate.study import study
+    from softgauge.commands._data_options import data_settings
+    from softgauge.config import load_target
+    from softgauge.parallel import Workers
+    from softgauge.progress import progress_bar
+    from softgauge.replay.plan import checked_settings
+
+    config, chosen = load_target(target, sensor)
+    settings = checked_settings(data_settings(data_options, config.data), reference or [], config, [chosen])
+    request = Request(data, validate or [], out, each, values or [], samples or [], hold_back, max_steps)
+    with progress_bar() as progress, Workers(jobs, scheduler) as workers:
+        summary = study(
+            config, chosen, request, settings, workers, progress, fit=_names(fit), per_run=_names(per_run)
+        )
+    for note in summary["notes"]:
+        print(note, file=sys.stderr)
+    print(json.dumps(summary, indent=2) if as_json else report.text(summary))
+
+
+def _names(given: Many) -> list[str]:
+    return [name.strip() for text in given or () for name in text.split(",") if name.strip()]
