@@ -74,8 +74,9 @@ class Cascade(Observer[CascadeSettings]):
     def start(self, belief: Belief, tick: Tick) -> Array:
         x = np.concatenate([belief.x, np.zeros(self._wide.size - self.system.size)])
         values = np.where(self._relative, 1.0, x[self._entries])
-        inner, tick = self._classical, self._widened(tick)
-        classical = inner.start(inner.system.start(tick.inputs, tick.parameters, tick.measurements), tick)
+        count, offsets = len(self.system.states), len(self._classical.system.offsets)
+        states = Belief(belief.x[:count], belief.covariance[:count, :count], np.zeros((count, offsets)))
+        classical = self._classical.start(states, self._widened(tick))
         return np.concatenate([belief.x, self._master.start(x, values), classical])
 
     def step(self, memory: Array, tick: Tick) -> Step:

@@ -46,7 +46,7 @@ ClassicalT = TypeVar("ClassicalT", bound=ClassicalSettings)
 
 
 class Classical(Observer[ClassicalT]):
-    """Its memory: x, the time since it was corrected, the slopes at the last placement, and that gain."""
+    """Its memory: x, the age of each reading, the slopes at the last placement, and that gain."""
 
     def __init__(self, system: System, settings: ClassicalT, period: float) -> None:
         super().__init__(system, settings, period)
@@ -62,7 +62,13 @@ class Classical(Observer[ClassicalT]):
         self._entries = influential(system, (i for i in range(len(system.states)) if i not in self._followed))
         if not self._entries:
             raise ModelError("no measurement is left that depends on a state")
-        self._block, self._scale = np.ix_(self._entries, self._entries), system.scale[self._entries]
+        scale = system.scale.copy()
+        for (
+            state,
+            row,
+        ) in system.measured_states.items():  # however well it starts, it may carry its own noise
+            scale[state] = max(scale[state], 10 * system.nominal_noise[row])
+        self._block, self._scale = np.ix_(self._entries, self._entries), scale[self._entries]
         slope, steered = ca.SX(system.f), ca.SX.sym("steered", len(self._followed))
         for index, state in enumerate(self._followed):
             slope[state] = ca.if_else(steered[index], 0, slope[state])
@@ -74,7 +80,9 @@ class Classical(Observer[ClassicalT]):
         self._prepare(points)
         self.time_constant = settings.time_constant or self._default_time_constant(points[0])
         scaled = (self._in_sds(each, self._rows) for each in points)
-        placements = [self._design(_transition(a, period), c, period)[1] for a, c in scaled]
+        placements = [
+            self._design(_transition(a, period), c, period, self.time_constant)[1] for a, c in scaled
+        ]
         if all(self._growing(each) for each in placements):
             raise ModelError(self._growing(placements[0]))
         fading = [-each.slowest for each in placements if -each.slowest * period > NEUTRAL]
@@ -82,47 +90,56 @@ class Classical(Observer[ClassicalT]):
 
     def start(self, belief: Belief, tick: Tick) -> Array:
         size, count = len(self._entries), len(tick.measurements)
-        return np.concatenate([belief.x, np.zeros(2 + size * (size + 2 * count))])
+        return np.concatenate([belief.x, np.zeros(count + 1 + size * (size + 2 * count))])
 
     def step(self, memory: Array, tick: Tick) -> Step:
-        system, size = self.system, self.system.size
-        x, elapsed, design = memory[:size], memory[size] + tick.dt, memory[size + 1 :]
-        x = self._predict(x, tick)
+        system, size, end = self.system, self.system.size, self.system.size + len(tick.measurements)
+        x, ages, design = self._predict(memory[:size], tick), memory[size:end] + tick.dt, memory[end:]
         slopes = self._linearise(x, tick.inputs, tick.parameters)
         innovations = np.where(self._rows, tick.measurements - slopes.predictions, np.nan)
-        rows, variances, problem = ~np.isnan(innovations), slopes.noise**2, None
-        if elapsed and rows.any():
+        read, variances, problem = ~np.isnan(innovations), slopes.noise**2, None
+        if read.any() and (elapsed := ages[self._rows].min()):
             span = min(elapsed, 3 * self.time_constant)
-            dynamics, readings = self._in_sds(slopes, rows)
+            # A reading that only skips a few steps stays in the design, or the gain would jump about.
+            dynamics, readings = self._in_sds(slopes, read | (self._rows & (ages < self.time_constant)))
             here = np.concatenate(
                 [dynamics.ravel() * self.time_constant, readings.ravel(), [span / self.period]]
             )
             gain = design[len(here) :].reshape(len(dynamics), -1)
             if (np.abs(here - design[: len(here)]) > _SAME_PLACE * np.abs(here) + 1e-4).any():
-                gain, placement = self._design(_transition(dynamics, span), readings, span)
+                gain, placement = self._design(
+                    _transition(dynamics, span), readings, span, self.time_constant
+                )
                 problem = self._growing(placement)
                 design = np.concatenate([here * (problem is None), gain.ravel()])
-            errors = np.where(rows, self._pull(innovations, slopes.noise, span) / slopes.noise, 0)
-            x[self._entries] += self._scale * (gain @ errors)
+            errors = np.where(read, innovations, 0)
+            x[self._entries] += self._scale * self._correction(
+                gain, readings, errors, slopes.noise, ages, span
+            )
             # A prediction carries some of the noise of the readings before it.
             variances *= 1 + np.minimum(np.abs((readings @ gain).diagonal()), 1)
-            elapsed = 0.0
         x = np.minimum(np.maximum(x, system.lower), system.upper)
-        return Step(np.concatenate([x, [elapsed], design]), innovations, variances, problem=problem)
+        return Step(
+            np.concatenate([x, np.where(read, 0, ages), design]), innovations, variances, problem=problem
+        )
 
     def settling_time(self) -> float:
         return 4 / self._decay
 
     @abstractmethod
-    def _design(self, transition: Array, readings: Array, elapsed: float) -> tuple[Array, Placement]:
+    def _design(
+        self, transition: Array, readings: Array, elapsed: float, time_constant: float
+    ) -> tuple[Array, Placement]:
         """The gain from readings in noise sds to states in initial sds."""
+
+    @abstractmethod
+    def _correction(
+        self, gain: Array, readings: Array, errors: Array, noise: Array, ages: Array, span: float
+    ) -> Array:
+        """In initial sds, from a gain that is meant for readings `span` apart and readings that are `ages` apart."""
 
     def _prepare(self, points: list[Slopes]) -> None:
         """Work out further defaults."""
-
-    def _pull(self, innovations: Array, noise: Array, elapsed: float) -> Array:
-        """The part of the innovations that the gain acts on."""
-        return innovations
 
     def _free_modes(self, dynamics: Array, readings: Array) -> Array:
         """The scaled dynamics whose poles are placed."""
@@ -150,10 +167,20 @@ class Classical(Observer[ClassicalT]):
         return slopes.dynamics[self._block] * self._scale / self._scale[:, None], readings * self._scale
 
     def _default_time_constant(self, slopes: Slopes) -> float:
-        period = max(self.period, self.system.model.period)
-        decay = slowest_decay(self._free_modes(*self._in_sds(slopes, self._rows)), period)
-        periods = 1 / (_SPEED_UP * decay * period) or _PERIODS_FOR_INTEGRATORS
-        return period * min(max(periods, _FEWEST_PERIODS), _MOST_PERIODS)
+        period, (dynamics, readings) = (
+            max(self.period, self.system.model.period),
+            self._in_sds(slopes, self._rows),
+        )
+        natural = 1 / _SPEED_UP / slowest_decay(self._free_modes(dynamics, readings), period)
+        if self.system.model.batch or not natural:  # a batch changes before a slow placement could act
+            return _PERIODS_FOR_INTEGRATORS * period
+        chosen = min(max(natural, _FEWEST_PERIODS * period), _MOST_PERIODS * period)
+        while chosen < natural:
+            placement = self._design(_transition(dynamics, period), readings, period, chosen)[1]
+            if placement.slowest * chosen < -0.5:
+                break
+            chosen = min(_SPEED_UP * chosen, natural)
+        return chosen
 
     def _growing(self, placement: Placement) -> str | None:
         if self.system.model.batch or placement.slowest * self.period <= NEUTRAL:

@@ -23,12 +23,16 @@ from softgauge_estimators.observers.innovation import (
     Designer,
     Tuning,
     innovated,
+    integral_push,
     integrates,
     observability,
     visibility,
 )
 from softgauge_estimators.observers.local import Lineariser, Slopes, positions
 from softgauge_estimators.settings import Duration, Settings
+
+_HELD_FOR = 10
+"""Time constants."""
 
 
 class GeometricSettings(Settings):
@@ -84,27 +88,23 @@ class Geometric(Observer[GeometricSettings]):
             slopes = self._linearise(x, smooth, tick.parameters)
         ages += tick.dt
         design = self._through_the_gate(slopes)
-        changes, pushes, increments = [], [], np.zeros_like(integrals)
+        # Without readings an integral would drive its state away, so it is held for a while only.
+        integrals[ages > _HELD_FOR * tuning.time_constant] = 0
+        errors, changes, increments = np.nan_to_num(innovations), [], {}
         for row, chain in design.items():
             integrating = chain == self.design[row] and integrates(system, chain, tuning)
             gains = chain_gains(len(chain) + integrating, tuning.time_constant, tuning.damping, ages[row])
             variances[row] /= max(1 - gains[0], 0.1)
-            error = 0.0 if math.isnan(innovations[row]) else innovations[row]
-            changes += list(gains[: len(chain)] * error)
-            increments[row] = gains[-1] * error * integrating
-            # Without readings an integral would drive its state away, so it is held for a while only.
-            integrals[row] *= ages[row] < 10 * tuning.time_constant
-            pushes += [0.0] * (len(chain) - 1) + [(integrals[row] + increments[row]) * integrating]
-        push[:] = 0
-        if entries := innovated(design):
-            change, push[entries] = np.linalg.solve(
-                observability(design, slopes), np.transpose([changes, pushes])
-            ).T
-            x[entries] += change
-        bounded = np.clip(x, system.lower, system.upper)
-        for row, chain in design.items():
-            if all(bounded[entry] == x[entry] for entry in chain):  # or the integral would wind up
-                integrals[row] += increments[row]
+            changes += list(gains[: len(chain)] * errors[row])
+            if integrating:
+                increments[row] = gains[-1] * errors[row]
+        if design:
+            x[innovated(design)] += np.linalg.solve(observability(design, slopes), changes)
+        bounded, push[:] = np.minimum(np.maximum(x, system.lower), system.upper), 0
+        for row, increment in increments.items():
+            if all(bounded[entry] == x[entry] for entry in design[row]):  # or the integral would wind up
+                integrals[row] += increment
+            push[list(design[row])] = integrals[row] * integral_push(row, design[row], slopes)
         ages[~np.isnan(innovations)] = 0
         memory = np.concatenate([bounded, push, smooth, integrals, ages])
         return Step(memory, innovations, variances, problem=self._shut_out(design))

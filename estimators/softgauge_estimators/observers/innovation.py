@@ -56,6 +56,16 @@ def visibility(system: System, design: Design, slopes: Slopes, time_constant: fl
     return np.nan_to_num(scaled, posinf=0, neginf=0)
 
 
+def integral_push(row: int, chain: tuple[int, ...], slopes: Slopes) -> Array:
+    """How a unit of one reading's integral drives its own states. It stands for a term that their balances lack."""
+    last = np.zeros(len(chain))
+    last[-1] = 1
+    try:
+        return np.linalg.solve(observability({row: chain}, slopes), last)
+    except np.linalg.LinAlgError:
+        return 0 * last
+
+
 def integrates(system: System, entries: tuple[int, ...], tuning: Tuning) -> bool:
     """A drifting parameter at the end of a chain is its integral action already."""
     return tuning.integral and entries[-1] < len(system.states)
@@ -189,10 +199,8 @@ class Designer:
                 columns @ gains[: len(chain)], slopes.readings[row]
             )
             if order > len(chain):
-                loop[: system.size, extra], loop[extra, : system.size] = (
-                    columns[:, -1],
-                    -gains[-1] * slopes.readings[row],
-                )
+                loop[list(chain), extra] = integral_push(row, chain, slopes)
+                loop[extra, : system.size] = -gains[-1] * slopes.readings[row]
                 kept.append(extra)
         values, vectors = np.linalg.eig(loop[np.ix_(kept, kept)])
         directions = vectors[: len(entries)].T / system.scale[entries]

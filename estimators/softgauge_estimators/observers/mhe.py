@@ -29,6 +29,7 @@ from softgauge_estimators.observers.window import Linearised, Window
 from softgauge_estimators.settings import Settings
 
 _MOST_UNKNOWNS = 3000
+_WILDEST_STEP = 1e6
 
 
 class HorizonSettings(Settings):
@@ -75,9 +76,8 @@ class MovingHorizon(Observer[HorizonSettings]):
         newest = [kalman.memory[: system.size], [tick.dt], tick.held, tick.inputs, tick.measurements]
         rows = np.concatenate([memory[2 * head + system.size :], *newest]).reshape(-1, self._width)
         try:
-            states, window, problem = self._solve(
-                arrival, np.vstack([origin, rows[:, : system.size]]), rows, tick
-            )
+            guess = self._off_the_bounds(np.vstack([origin, rows[:, : system.size]]), kalman.memory)
+            states, window, problem = self._solve(arrival, guess, rows, tick)
             belief = window.last()._replace(x=states[-1])
             rows[:, : system.size] = states[1:]
             if len(rows) >= self.settings.horizon:
@@ -88,23 +88,31 @@ class MovingHorizon(Observer[HorizonSettings]):
         memory = np.concatenate([pack(belief), pack(arrival), states[0], rows.ravel()])
         return kalman._replace(memory=memory, problem=problem)
 
+    def _off_the_bounds(self, states: Array, kalman: Array) -> Array:
+        """On a bound a rate's slope often vanishes, which makes a false minimum. So start from inside."""
+        lower, upper = self.system.lower, self.system.upper
+        if not (stuck := (states[-1] <= lower) | (states[-1] >= upper)).any():
+            return states
+        sds = np.sqrt(np.abs(unpack(self.system, kalman).covariance.diagonal()))
+        margin = stuck * np.minimum(sds, upper - lower) / 2
+        return np.clip(states, lower + margin, upper - margin)
+
     def _solve(
         self, arrival: Belief, states: Array, rows: Array, tick: Tick
     ) -> tuple[Array, Window, str | None]:
-        system, share, first, last = self.system, 1.0, 0.0, np.inf
+        system, share, before = self.system, 1.0, np.zeros_like(states)
         for _ in range(self.settings.max_iterations):
             window = Window(arrival, states, self._linearise(states, rows, tick.parameters))
             solution = window.solve(system.lower, system.upper, system.scale)
-            size = (np.abs(solution - states) / system.scale).max()
-            if size <= self.settings.tolerance:
+            move = (solution - states) / system.scale
+            if (size := np.abs(move).max()) <= self.settings.tolerance:
                 return solution, window, None
-            if not np.isfinite(size):
-                raise DivergenceError("its step is not a number")
-            # Steps that do not shrink are jumping across the solution.
-            share = share / 2 if size > 0.8 * last else min(1.0, 1.5 * share)
-            states, first, last = states + max(share, 0.1) * (solution - states), first or size, size
-        if last > first:
-            raise DivergenceError("its steps grow")
+            if not size < _WILDEST_STEP:
+                raise DivergenceError("its steps grow")
+            # A step that undoes much of the one before has jumped across the solution.
+            across = np.vdot(move, before) < -0.5 * np.vdot(before, before)
+            share = share / 2 if across else min(1.0, 1.5 * share)
+            states, before = states + share * (solution - states), move
         return states, window, "the optimiser ran out of iterations"
 
     def _linearise(self, states: Array, rows: Array, parameters: Array) -> Linearised:

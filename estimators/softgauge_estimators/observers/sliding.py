@@ -43,24 +43,37 @@ class Sliding(Classical[SlidingSettings]):
             [np.abs(each.readings @ each.dynamics) @ unread for each in points], axis=0
         )
 
-    def _pull(self, innovations: Array, noise: Array, elapsed: float) -> Array:
+    def _correction(
+        self, gain: Array, readings: Array, errors: Array, noise: Array, ages: Array, span: float
+    ) -> Array:
+        pulls = self._pull(errors, noise, ages) / noise
+        if ages.max() <= self.time_constant:
+            return gain @ pulls
+        # An old reading has gathered more of the hidden states' error than there is to correct.
+        hidden = pulls * self.time_constant / np.maximum(ages, self.time_constant)
+        return gain @ hidden + _split(readings)[0] @ (pulls - hidden)
+
+    def _pull(self, innovations: Array, noise: Array, elapsed: Array) -> Array:
+        """How far each prediction moves towards its reading."""
         boundary = np.where(np.isnan(self._boundary), _BOUNDARY_SDS * noise, self._boundary)
         gain = np.where(
             np.isnan(self._gain), np.maximum(boundary / self.period, self._disturbance), self._gain
         )
         # sinh(e / boundary) decays exponentially; in logarithms, so that a large error cannot overflow.
-        size = np.maximum(np.abs(np.nan_to_num(innovations)) / boundary, 1e-300)
+        size = np.maximum(np.abs(innovations) / boundary, 1e-300)
         after = size + np.log(-np.expm1(-2 * size) / 2) - gain * elapsed / boundary
         left = np.logaddexp(after, np.logaddexp(2 * after, 0) / 2)
         pulled: Array = innovations - np.sign(innovations) * left * boundary
         return pulled
 
-    def _design(self, transition: Array, readings: Array, elapsed: float) -> tuple[Array, Placement]:
+    def _design(
+        self, transition: Array, readings: Array, elapsed: float, time_constant: float
+    ) -> tuple[Array, Placement]:
         inverse, unseen, mix = _split(readings)
         seen = mix @ readings @ transition @ unseen
         # A reading's noise enters once and is taken back at the next step, so it counts for less here.
-        relief = np.sqrt(max(self.time_constant / (2 * elapsed), 1))
-        placement = place(unseen.T @ transition @ unseen, seen * relief, elapsed, self.time_constant)
+        relief = np.sqrt(max(time_constant / (2 * elapsed), 1))
+        placement = place(unseen.T @ transition @ unseen, seen * relief, elapsed, time_constant)
         gain = inverse + unseen @ placement.gain @ mix * relief
         return gain, placement._replace(direction=unseen @ placement.direction)
 

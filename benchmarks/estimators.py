@@ -1,0 +1,93 @@
+"""The tables of docs/estimators.md: `python -m benchmarks.estimators [PLANT...]`, or `... botero`.
+
+Every estimator runs with its defaults on one noisy run of each plant, from a wrong start.
+"""
+
+import sys
+import time
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from softgauge import Frame, InputError, Sensor
+from softgauge_estimators.model.tuning import tuned
+from softgauge_estimators.observers import ESTIMATORS
+from softgauge_estimators.plants import load_plant
+from softgauge_estimators.simulation import Row
+
+
+class Case(NamedTuple):
+    scenario: str
+    duration: float
+    scored_from: float
+    variable: str
+    start: dict[str, float]
+    """Factors on the true initial states."""
+
+
+CASES = {
+    "cstr": Case("upsets", 90000, 6000, "c_a", {"c_a": 0.9}),
+    "cooled_cstr": Case("feed_upset", 2400, 120, "c_a", {"c_a": 0.8}),
+    "column": Case("feed_step", 7200, 1800, "x_bottoms", {}),
+    "gasifier": Case("closed_loop", 3000, 300, "c_char", {"c_char": 0.8, "y_co": 0.8, "y_h2": 0.8}),
+    "htc": Case("charge_error", 7200, 1800, "total_mass", {}),
+    "digester": Case("inhibition", 40 * 86400, 20 * 86400, "x2", {"x1": 1.5, "x2": 1.5}),
+}
+
+
+def scores(name: str) -> dict[str, tuple[float, float, float] | None]:
+    """For each estimator: the RMSE, the share of `good` steps and the CPU seconds of a step; None if refused."""
+    plant, case = load_plant(name), CASES[name]
+    scenario = replace(plant.scenario(case.scenario), duration=case.duration, noisy=True)
+    rows = list(plant.simulator(scenario, seed=0).run())
+    start = {state: factor * rows[0].truth[state] for state, factor in case.start.items()}
+    model, found = tuned(plant.build(**scenario.options), states=start), {}
+    for kind in ESTIMATORS:
+        try:
+            sensor = Sensor(model, kind)
+        except InputError:
+            found[kind] = None
+        else:
+            found[kind] = _score(sensor, rows, case)
+    return found
+
+
+def _score(sensor: Sensor, rows: list[Row], case: Case) -> tuple[float, float, float]:
+    index, began = [each.name for each in sensor.variables].index(case.variable), time.process_time()
+    results = [sensor.step(Frame(row.time, row.signals)) for row in rows]
+    cost = (time.process_time() - began) / len(rows)
+    scored = [
+        (result, row) for result, row in zip(results, rows, strict=True) if row.time >= case.scored_from
+    ]
+    errors = [result.values[index] - row.truth[case.variable] for result, row in scored]
+    return (
+        float(np.sqrt(np.mean(np.square(errors)))),
+        float(np.mean([r.quality == "good" for r, _ in scored])),
+        cost,
+    )
+
+
+def main(names: list[str]) -> None:
+    found = {name: scores(name) for name in names}
+    print("| Estimator |", " | ".join(f"`{name}` `{CASES[name].variable}`" for name in names), "| Cost |")
+    print("|---" * (len(names) + 2) + "|")
+    for kind in ESTIMATORS:
+        cells, costs = [], []
+        for each in found.values():
+            ours, kalman = each[kind], each["ekf"]
+            cells.append("refused" if ours is None else f"{ours[0]:.3g} ({ours[1]:.0%})")
+            costs += [ours[2] / kalman[2]] if ours and kalman else []
+        print(f"| `{kind}` |", " | ".join(cells), f"| {np.median(costs):.1f} |" if costs else "| |")
+
+
+if __name__ == "__main__":
+    if sys.argv[1:] == ["botero"]:
+        from tests.estimators.observers.test_botero import DESIGNS, iae
+
+        for design in DESIGNS:
+            print(
+                f"| {design} | {iae(design, 'upsets'):.0f} | {iae(design, 'simultaneous'):.0f} |", flush=True
+            )
+    else:
+        main(sys.argv[1:] or list(CASES))

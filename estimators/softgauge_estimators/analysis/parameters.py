@@ -1,0 +1,79 @@
+"""Which parameters matter, and which of them the readings can tell apart."""
+
+from typing import NamedTuple
+
+import casadi as ca
+import numpy as np
+
+from softgauge_estimators.analysis.course import Course, Response
+from softgauge_estimators.model.kernel import Array
+from softgauge_estimators.model.system import System
+from softgauge_estimators.observers.local import finite
+
+_TRIED_CHANGE = 0.1
+_ALIKE = 0.03
+"""The sine of the angle under which two effects on the readings count as one."""
+_CLEAR = 3.0
+
+
+class Identifiability(NamedTuple):
+    together: list[str]
+    """A largest set that one run can fit, drifting parameters first."""
+    alike: list[list[str]]
+    """Groups whose members do the same to the readings."""
+    unseen: list[str]
+    """A change of a tenth, or of the sd of one that is zero, is lost in the noise."""
+
+
+def identifiability(system: System, response: Response) -> Identifiability:
+    names, count = [each.name for each in system.parameters], len(system.states)
+    changes = [_TRIED_CHANGE * abs(each.value) or each.sd or 1.0 for each in system.parameters]
+    # The start is unknown too, within its sd. What it can explain is no evidence for a parameter.
+    start = np.vstack([response.by_start[:, :count] * system.initial_sd[:count], np.eye(count)])
+    effects = np.vstack([response.by_parameter * changes, np.zeros((count, len(names)))])
+    effects = _without(effects, start)
+    sizes = np.linalg.norm(effects, axis=0)
+    seen = [int(index) for index in np.flatnonzero(sizes > 1)]
+
+    groups: list[list[int]] = []
+    for index in seen:
+        like = (g for g in groups if _own_part(effects, index, g[:1]) < _ALIKE * sizes[index])
+        if group := next(like, None):
+            group.append(index)
+        else:
+            groups.append([index])
+
+    together: list[int] = []
+    for index in sorted(seen, key=lambda i: (system.parameters[i].drift is None, -sizes[i])):
+        if _own_part(effects, index, together) > max(_CLEAR, _ALIKE * sizes[index]):
+            together.append(index)
+    return Identifiability(
+        [names[index] for index in together],
+        [[names[index] for index in group] for group in groups if len(group) > 1],
+        [name for index, name in enumerate(names) if index not in seen],
+    )
+
+
+def sensitivities(system: System, course: Course, response: Response, formula: ca.SX) -> dict[str, float]:
+    """What one percent more of each parameter does to a variable, at rest or at the end; the largest first."""
+    count, point = len(system.states), (course.states[-1], course.inputs[-1], system.nominal_parameters)
+    slopes = [ca.jacobian(top, bottom) for top in (system.f, formula) for bottom in (system.x, system.p)]
+    dynamics, forcing, by_state, direct = map(finite, system.kernel(*slopes).parts(*point))
+    moved = response.end_by_parameter.copy()
+    if course.at_rest:
+        scale = system.scale[:count, None]
+        push = forcing[:count] + dynamics[:count, count:] @ moved[count:]
+        moved[:count] = -scale * np.linalg.lstsq(dynamics[:count, :count] * scale.T / scale, push / scale)[0]
+    changes = 0.01 * (by_state @ moved + direct)[0] * system.nominal_parameters
+    rounding = 1e-9 * max(np.abs(changes).max(initial=0), (np.abs(by_state) @ system.scale)[0])
+    matters = [index for index in np.argsort(-np.abs(changes)) if abs(changes[index]) > rounding]
+    return {system.parameters[index].name: float(changes[index]) for index in matters}
+
+
+def _without(columns: Array, others: Array) -> Array:
+    rest: Array = columns - others @ np.linalg.lstsq(others, columns)[0]
+    return rest
+
+
+def _own_part(effects: Array, index: int, others: list[int]) -> float:
+    return float(np.linalg.norm(_without(effects[:, index], effects[:, others])))

@@ -1,0 +1,153 @@
+"""The step of ekf.py arranged for BLAS: one kernel, then few and large operations on arrays that are reused.
+
+Each offset and each input's noise that acts on the dynamics is appended to x as a constant. One exponential then
+holds F, B and G, and one product propagates them. P, the columns of S and the change of x are stacked as rows,
+so one product corrects them all, and Joseph's form is multiplied out so that it costs n^2, not n^3.
+"""
+
+import threading
+from typing import Any
+
+import casadi as ca
+import numpy as np
+from scipy.linalg.lapack import dgesv
+
+from softgauge_estimators.model.integration import STABLE_STEP, Integrator, runge_kutta
+from softgauge_estimators.model.kernel import Array, Kernel, flat
+from softgauge_estimators.observers.base import Step, Tick
+
+_SERIES = np.array([[1, 1, 0], [1 / 2, 1 / 6, 1 / 24]])
+"""exp(A) is about the first combination of I, A and A^2, plus A^2 times the second."""
+
+
+class BlasStep:
+    """Gives None at a point where a slope is not finite or the update cannot be solved."""
+
+    def __init__(
+        self,
+        integrator: Integrator,
+        dynamics: list[Any],
+        readings: list[Any],
+        series_step: float,
+        *,
+        one_substep: bool,
+    ) -> None:
+        """`one_substep` says that one Runge-Kutta step will usually do, so it is worth trying in the kernel."""
+        self._integrator, self._system = integrator, integrator.system
+        system, (jacobian, forcing, rate) = self._system, dynamics
+        n, offsets = system.size, len(system.offsets)
+        acting = sorted(set(forcing.sparsity().get_col()))
+        dt, held, start = ca.SX.sym("dt"), ca.SX.sym("held", system.u.numel()), ca.SX.sym("start", n)
+
+        def padded(matrix: Any, rows: int) -> Any:
+            return ca.diagcat(matrix, ca.SX(rows - matrix.size1(), n + len(acting) - matrix.size2()))
+
+        at_middle = [padded(ca.horzcat(jacobian, forcing[:, acting]), n + len(acting)), rate]
+        slope, rate = ca.substitute(at_middle, [system.x, system.u], [(start + system.x) / 2, held])
+        squarings = ca.fmax(0, ca.ceil(ca.log(rate * dt / series_step) / np.log(2)))
+        errors, by_state, by_offset, innovations, variances = readings
+        matrices = [
+            ca.vertcat(-by_offset.T, errors.T),
+            padded(by_state, by_state.size1()),
+            ca.vertcat(system.x, innovations, variances, dt * ca.DM(system.drift_variance)),
+            slope * (dt / 2**squarings),
+        ]
+        # Only the entries that can differ from zero leave the kernel; `_places` says where each belongs.
+        values = flat(*(entry for matrix in matrices for entry in matrix.T.nonzeros()))
+        self._places = np.flatnonzero(
+            np.concatenate([ca.DM(m.sparsity(), 1).full().ravel() for m in matrices])
+        )
+        slopes = [entry for matrix in (*matrices[:2], slope) for entry in matrix.nonzeros()]
+        finite = ca.fabs(ca.sum1(flat(rate, *slopes))) < np.inf
+        givens = [start, dt, held, system.u, system.y, system.p]
+        self._from_end = system.hot(Kernel([*givens, system.x], [values, squarings, finite]))
+        self._whole = None
+        if one_substep:
+            end, error = runge_kutta(ca.substitute(system.f, system.u, held), system.x, start, dt, 1)
+            # Near the limit of stability the integrator decides, which looks at the start of the step.
+            trusted = finite * (integrator.excess(end, error) < 1) * (rate * dt <= 0.9 * STABLE_STEP)
+            end = ca.fmin(ca.fmax(end, system.lower), system.upper)
+            outputs = ca.substitute([values, squarings, trusted], [system.x], [end])
+            self._whole = system.hot(Kernel(givens, outputs))
+        self._threads = _PerThread(n, offsets, len(system.measurements), acting)
+
+    def __call__(self, memory: Array, tick: Tick) -> Step | None:
+        system, arrays = self._system, self._threads.arrays
+        start = memory[: system.size]
+        found = None if self._whole is None else self._whole(start, *tick)
+        if found is None or not found.item(-1):
+            end = self._integrator.advance(start, tick.held, tick.parameters, tick.dt)
+            if not (found := self._from_end(start, *tick, end)).item(-1):
+                return None
+        arrays.given[self._places] = found[:-2]
+        arrays.predict(memory, int(found.item(-2)))
+        return arrays.update(system.lower, system.upper)
+
+
+class _Arrays:
+    def __init__(self, n: int, offsets: int, readings: int, acting: list[int]) -> None:
+        size = n + len(acting)
+        rows = size + offsets + 1
+        shapes = [(size, readings), (offsets + 1, readings), (readings, size), (n,), (readings,), (readings,)]
+        shapes += [(n,), (size, size), (size, size), (size, size)]
+        edges = np.cumsum([0, *map(np.prod, shapes)])
+        block = np.zeros(edges[-1])
+        parts = [
+            part.reshape(shape) for part, shape in zip(np.split(block, edges[1:-1]), shapes, strict=True)
+        ]
+        self.gain, _, self.by_state, self.x, self.innovations, self.noise, self.drift = parts[:7]
+        self.step, self.square, identity = parts[7:]
+        self.given, self.pulls = block[edges[1] :], block[: edges[2]].reshape(rows, readings)
+        self.powers = block[edges[7] :].reshape(3, -1)
+        identity[...] = np.eye(size)
+        self.coefficients = _SERIES[:, [1, 2, 0]].copy()
+        self.sums = np.zeros((2, size * size))
+        self.low, self.high = self.sums.reshape(2, size, size)
+        self.unit = np.eye(readings)
+
+        before, self.stack = np.zeros((rows, size)), np.zeros((rows, size))
+        for place, column in enumerate(acting, n):
+            before[size + column if column < offsets else place, place] = 1
+        self.old_covariance, self.old_rest = before[:size], before[size:]
+        self.inlets = before[:n, :n], before[size:-1, :n].T
+        self.covariance, self.rest, self.shift = self.stack[:size], self.stack[size:], self.stack[-1, :n]
+        self.diagonal = self.stack.ravel()[:: size + 1][:n]
+        place = np.arange(rows * size).reshape(rows, size)
+        upper = np.minimum(place[:n, :n], place[:n, :n].T)  # one triangle serves both, so P is symmetric
+        self.outlet = np.concatenate([place[-1, :n], upper.ravel(), place[size:-1, :n].T.ravel()])
+        self.spans = slice(n, n + n * n), slice(n + n * n, None)
+
+    def predict(self, memory: Array, squarings: int) -> None:
+        (covariance, sensitivity), (first, second) = self.inlets, self.spans
+        covariance[...] = memory[first].reshape(covariance.shape)
+        sensitivity[...] = memory[second].reshape(sensitivity.shape)
+        self.step.dot(self.step, self.square)
+        self.coefficients.dot(self.powers, self.sums)
+        transition = self.square.dot(self.high)
+        transition += self.low
+        for _ in range(squarings):
+            transition = transition.dot(transition)
+        across = transition.T.copy()
+        transition.dot(self.old_covariance).dot(across, self.covariance)
+        self.old_rest.dot(across, self.rest)
+        self.diagonal += self.drift
+
+    def update(self, lower: Array, upper: Array) -> Step | None:
+        by_state, stack, shift = self.by_state.T, self.stack, self.shift
+        seen = self.covariance.dot(by_state).T
+        spread = seen.dot(by_state)
+        spread += self.unit
+        if len(spread):
+            _, _, gain, failed = dgesv(spread, seen)
+            if failed:
+                return None
+            self.gain[...] = gain.T
+            self.covariance -= self.gain.dot(seen)
+            stack += (self.pulls - stack.dot(by_state)).dot(gain)
+        np.minimum(np.maximum(self.x + shift, lower), upper, out=shift)
+        return Step(stack.take(self.outlet), self.innovations.copy(), spread.diagonal() * self.noise)
+
+
+class _PerThread(threading.local):
+    def __init__(self, *sizes: Any) -> None:
+        self.arrays = _Arrays(*sizes)

@@ -1,0 +1,1 @@
+"""The `analyze` command: what to analyse, and what to print."""

@@ -1,0 +1,98 @@
+import json
+
+import pytest
+
+from softgauge_estimators.plants import PLANTS
+
+MODEL = """
+from softgauge import Model
+model = Model("tank")
+inflow = model.input("inflow", "m^3/s", nominal=0.1)
+level = model.state("level", "m", initial=1)
+model.derivative(level, inflow - 0.1 * level)
+{}
+"""
+
+
+def configured(folder, sensor, model=None):
+    if model is not None:
+        (folder / "tank.py").write_text(MODEL.format(model))
+    (folder / "plant.toml").write_text(f"version = 1\n[sensors.one]\n{sensor}\n")
+    return folder / "plant.toml"
+
+
+def test_plain_words_come_before_the_numbers(softgauge):
+    code, out, _ = softgauge("analyze", "cstr")
+    words, numbers = (" ".join(part.split()) for part in out.split("\n\nsteady state "))
+    assert code == 0
+    assert "The steady state is stable" in words
+    assert "k0 and activation_energy cannot be told apart" in words
+    assert "temperature: calibrate it first" in words
+    assert "c_a + 39.37 temperature + 4.111 jacket_temperature" in numbers
+
+
+def test_a_configuration_brings_its_instruments_and_operating_point(softgauge, tmp_path):
+    sensor = """model = "cstr"
+        signals.temperature = { accuracy = 1 }
+        signals.feed_temperature = { value = "22.07 degC" }"""
+    outcome = softgauge(
+        "analyze",
+        configured(tmp_path, sensor),
+        "--at",
+        "feed_flow=4.815 m^3/h",
+        "--variable",
+        "conversion",
+        "--json",
+    )
+    found = json.loads(outcome.out)
+    assert found["values"]["c_a"] == pytest.approx(873.88, abs=0.5)
+    assert {"k0", "ua"} <= set(found["undetectable_while_learning"])
+    (conversion,) = found["variables"]
+    assert ["jacket_temperature"] in [each["instruments"] for each in conversion["additions"]]
+    assert {each["source"]: each["size"] for each in conversion["budget"]["shares"]}["temperature"] == 1
+    assert "measure" in {each["estimator"]: each["refusal"] for each in found["estimators"]}["cascade"]
+
+
+def test_an_estimator_that_cannot_apply_says_why_when_the_configuration_loads(softgauge, tmp_path):
+    file = configured(
+        tmp_path, 'model = "tank.py:model"\nestimator = "asymptotic"', "model.measure(level, noise=0.01)"
+    )
+    code, _, err = softgauge("analyze", file)
+    assert code == 2
+    assert "sensors.one.estimator: asymptotic cannot be used: model 'tank' declares no rate" in err
+
+
+@pytest.mark.parametrize(
+    "lines", ["", "model.clock()\nmodel.measure(level, noise=0.01)"], ids=["no instrument", "never at rest"]
+)
+def test_unusual_models(softgauge, tmp_path, lines):
+    file = configured(tmp_path, 'model = "tank.py:model"', lines)
+    assert softgauge("analyze", file).code == 0
+    assert json.loads(softgauge("analyze", file, "--json").out)["values"]["level"] == pytest.approx(1)
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        (["--variable", "ca"], "unknown variable 'ca' (did you mean 'c_a'?)"),
+        (["--at", "feed_flow"], "--at feed_flow: write it as INPUT=VALUE"),
+        (["--at", "feed=1"], "unknown input 'feed'"),
+        (["--at", "feed_flow=3 K"], "cannot convert"),
+        (["--at", "feed_temperature=22"], "outside the input's bounds"),
+        (["--duration", "1 s"], "--duration: must be from 10"),
+        (["--duration", "soon"], "--duration: 'soon' is not a number"),
+    ],
+)
+def test_mistakes(softgauge, arguments, message):
+    code, _, err = softgauge("analyze", "cstr", *arguments)
+    assert (code, message in err) == (2, True)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("plant", PLANTS)
+def test_every_plant(softgauge, plant):
+    found = json.loads(softgauge("analyze", plant, "--json").out, parse_constant=pytest.fail)
+    assert found["observability"]["rank"] == found["observability"]["unknowns"]
+    assert found["variables"][0]["budget"]["sd"] > 0
+    refused = {each["estimator"] for each in found["estimators"] if each["refusal"]}
+    assert refused == (set() if plant in ("cstr", "gasifier", "digester") else {"asymptotic", "cascade"})
