@@ -1,5 +1,6 @@
 """The command line. Commands import their libraries when they run, so help is instant."""
 
+import io
 import os
 import sys
 from importlib import import_module, metadata
@@ -38,6 +39,8 @@ def build_app() -> typer.Typer:
 def main(arguments: list[str] | None = None) -> None:
     # The matrices are small: BLAS threads would only compete with the loop for an edge PC's cores.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    if isinstance(sys.stdout, io.TextIOWrapper):  # reports quote users' files, in any alphabet
+        sys.stdout.reconfigure(errors="backslashreplace")
     try:
         build_app()(arguments, prog_name="softgauge")
     except (InputError, OperationError, OSError) as error:

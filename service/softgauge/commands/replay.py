@@ -48,8 +48,7 @@ def command(
     data_options: dict[str, Any],
 ) -> None:
     """Run a sensor over recorded data, and score it where the data has a reference."""
-    import io
-    import json
+        import json
     import sys
 
     from softgauge.commands._data_options import data_settings
@@ -76,8 +75,6 @@ def command(
             from softgauge.replay.report import page
 
             write_whole(report, page(outcomes))
-    if isinstance(sys.stdout, io.TextIOWrapper):  # reasons quote the file, in any alphabet
-        sys.stdout.reconfigure(errors="backslashreplace")
     summaries = [outcome.summary for outcome in outcomes]
     for line in dict.fromkeys(line for each_run in summaries for line in summary.warnings(each_run)):
         print(line, file=sys.stderr)
