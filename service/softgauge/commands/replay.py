@@ -48,7 +48,7 @@ def command(
     data_options: dict[str, Any],
 ) -> None:
     """Run a sensor over recorded data, and score it where the data has a reference."""
-        import json
+    import json
     import sys
 
     from softgauge.commands._data_options import data_settings
