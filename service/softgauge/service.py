@@ -10,6 +10,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any, Self
 
 from softgauge import systemd
+from softgauge.compiler import compile_sensors
 from softgauge.config.live import Installation, LiveSensor
 from softgauge.loop.analyser import AnalyserWatch
 from softgauge.loop.changes import ChangeLog
@@ -85,6 +86,9 @@ class Service:
             stack.push_async_callback(self.storage.close)
             stack.callback(self._close_workers)
             await self.storage.open()
+            if self.config.compile:
+                sensors = [live.sensor for live in self.site.sensors.values()]
+                await asyncio.to_thread(compile_sensors, sensors, self.state_dir / "compiled")
             for live in self.site.sensors.values():
                 self._add(live)
             if self.config.opcua.enabled:

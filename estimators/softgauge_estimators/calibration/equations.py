@@ -88,7 +88,7 @@ def beginning(
     spread, scatter = system.initial_sd.copy(), ca.SX.zeros(n)
 
     def start() -> Any:
-        return system._start.function(flat(passage.inputs[0], p, readings, np.ones(n), scatter))
+        return system.start_kernel.function(flat(passage.inputs[0], p, readings, np.ones(n), scatter))
 
     taken_over = dict(passage.taken_over)
     for index, each in enumerate(unknowns if passage.fresh else ()):

@@ -18,8 +18,7 @@ from softgauge_estimators.calibration.motion import Motion
 from softgauge_estimators.calibration.passages import Passage
 from softgauge_estimators.errors import DivergenceError
 from softgauge_estimators.model.kernel import Array, flat
-from softgauge_estimators.observers.ekf import _exponential as exponential
-from softgauge_estimators.observers.ekf import _squarings as squarings_for
+from softgauge_estimators.observers.ekf import exponential, squarings_for
 
 LARGEST_FUSED = 8
 

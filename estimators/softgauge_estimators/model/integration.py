@@ -28,7 +28,7 @@ def runge_kutta(slope: Any, x: Any, start: Any, dt: Any, substeps: int) -> tuple
         k2 = at(start + h / 2 * k1)
         k3 = at(start + h / 2 * k2)
         k4 = at(start + h * k3)
-        start = start + h / 6 * (k1 + 2 * k2 + 2 * k3 + k4)
+        start = start + h / 6 * (k1 + 2 * (k2 + k3) + k4)
         k1 = at(start)
         error = error + ca.fabs(h / 6 * (k4 - k1))  # against the embedded third-order method
     return start, error
@@ -53,6 +53,7 @@ class Integrator:
         end, error = runge_kutta(self._slope, system.x, system.x, dt, 1)
         self._substep = Kernel([system.x, system.u, system.p, self._push, dt], [end, self.excess(end, error)])
         self._rate = system.kernel(fastest_rate(ca.jacobian(self._slope, system.x)))
+        system.hot_kernels.update([self._substep, self._rate])
 
     def excess(self, end: Any, error: Any) -> Any:
         """Symbolic: the error in units of the tolerance. It is not below 1 if anything is NaN."""

@@ -17,7 +17,7 @@ def flat(*parts: Any) -> Any:
     return ca.densify(ca.vertcat(ca.SX(0, 1), *(ca.vec(ca.SX(part).T) for part in parts)))
 
 
-class _Buffers(threading.local):
+class Buffers(threading.local):
     """Each thread gets its own, so sensors that share a kernel cannot mix their numbers."""
 
     def __init__(self, function: Any, spans: list[slice]) -> None:
@@ -36,15 +36,22 @@ class Kernel:
 
     def __init__(self, inputs: Sequence[Any], outputs: Sequence[Any]) -> None:
         self.function = ca.Function("kernel", [flat(*inputs)], [flat(*outputs)], {"cse": True})
-        self._buffers = _Buffers(self.function, _spans(inputs))
+        self._slots = _spans(inputs)
+        self.buffers, self.is_compiled = Buffers(self.function, self._slots), False
         self._layout = [(span, part.shape) for span, part in zip(_spans(outputs), outputs, strict=True)]
 
     def __call__(self, *arguments: Any) -> Array:
-        slots, evaluate, results = self._buffers.parts
-        for slot, argument in zip(slots, arguments, strict=True):
-            slot[:] = argument
+        slots, evaluate, results = self.buffers.parts
+        if len(arguments) != len(slots):
+            raise TypeError(f"the kernel takes {len(slots)} arguments, not {len(arguments)}")
+        for index, slot in enumerate(slots):  # a strict zip would cost more than two arguments
+            slot[...] = arguments[index]
         evaluate()
         return results.copy()
+
+    def run_on(self, compiled: Any) -> None:
+        """From now on evaluate this in place of `function`. It must be the same formula, as machine code."""
+        self.buffers, self.is_compiled = Buffers(compiled, self._slots), True
 
     def parts(self, *arguments: Any) -> list[Array]:
         """Each output as a two-dimensional array."""

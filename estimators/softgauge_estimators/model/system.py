@@ -3,6 +3,7 @@
 from collections.abc import Callable, Collection, Iterable, Sequence
 from functools import cached_property
 from typing import Any, NamedTuple, TypeVar
+from weakref import WeakSet
 
 import casadi as ca
 import numpy as np
@@ -61,6 +62,8 @@ class System:
         self.input_noise = np.array([each.noise for each in self.inputs], dtype=float)
         self.lower, self.upper = np.array([_bounds_in_x(each) for each in self.estimated]).T.copy()
         self._shared: dict[Any, Any] = {}
+        self.hot_kernels = WeakSet[Kernel]()
+        """Those that run at every step, and so are worth compiling."""
         self._derive_equations()
         self._derive_offsets()
         self._derive_start()
@@ -134,8 +137,8 @@ class System:
                 f"the initial values of model {self.model.name!r} depend on each other in a circle"
             )
         outputs = [x0, ca.jacobian(x0, scatter), self.by_offsets(x0)]
-        self._start = Kernel([self.u, self.p, self.y, spread, scatter], outputs)
-        self.nominal_state = self._start(self.nominal_inputs, self.nominal_parameters, np.nan, 0, 0)[
+        self.start_kernel = Kernel([self.u, self.p, self.y, spread, scatter], outputs)
+        self.nominal_state = self.start_kernel(self.nominal_inputs, self.nominal_parameters, np.nan, 0, 0)[
             : self.size
         ]
         for each, value in zip(self.estimated, self.nominal_state, strict=True):
@@ -193,7 +196,7 @@ class System:
 
     def start(self, inputs: Array, parameters: Array, measurements: Array) -> Belief:
         """The belief before the first step. Missing measurements are NaN."""
-        x, root, sensitivity = self._start.parts(inputs, parameters, measurements, self.initial_sd, 0)
+        x, root, sensitivity = self.start_kernel.parts(inputs, parameters, measurements, self.initial_sd, 0)
         return Belief(np.clip(x[:, 0], self.lower, self.upper), root @ root.T, sensitivity)
 
     def open(self, formulas: Iterable[Value]) -> Any:
@@ -221,6 +224,10 @@ class System:
     def kernel(self, *formulas: Any) -> Kernel:
         """Formulas as a function of (x, u, p)."""
         return Kernel([self.x, self.u, self.p], formulas)
+
+    def hot(self, kernel: Kernel) -> Kernel:
+        self.hot_kernels.add(kernel)
+        return kernel
 
     def shared(self, key: Any, build: Callable[[], _T]) -> _T:
         """Build something once for all who use this system, such as a kernel."""

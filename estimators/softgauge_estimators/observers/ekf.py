@@ -8,12 +8,13 @@ error per unit of each constant offset; it does not act on the gain (a consider 
 Born, 2004). The update is in Joseph's form, a sum of two positive semi-definite terms, on measurements
 divided by their noise, so that no step depends on the units.
 
-The algebra is written once, for NumPy arrays and for CasADi symbols. A small model runs as one fused CasADi
-function; a large one, or a step on which the fused integration is not accurate, runs through BLAS.
+The algebra here serves NumPy arrays and CasADi symbols alike. A small model runs it as one fused CasADi
+function. A large one, or a step on which the fused integration is not accurate, goes through ekf_blas.py.
 """
 
 import math
 from collections.abc import Callable
+from functools import cached_property
 from typing import Any
 
 import casadi as ca
@@ -25,12 +26,15 @@ from softgauge_estimators.model.integration import STABLE_STEP, Integrator, fast
 from softgauge_estimators.model.kernel import Array, Kernel, flat
 from softgauge_estimators.model.system import Belief, System
 from softgauge_estimators.observers.base import Observer, Step, Tick, pack, unpack
+from softgauge_estimators.observers.ekf_blas import BlasStep
+from softgauge_estimators.records import maker
 from softgauge_estimators.settings import Settings
 
 _LARGEST_FUSED = 10
 _MOST_FUSED_SUBSTEPS = 4
 _SERIES_STEP = 0.4
 """The largest step times eigenvalue at which four terms of the exponential's series are used."""
+_step = maker(Step)
 
 
 class ExtendedKalmanFilter(Observer[Settings]):
@@ -47,19 +51,33 @@ class ExtendedKalmanFilter(Observer[Settings]):
         forcing = ca.horzcat(system.by_offsets(system.f), system.by_input_noise(system.f))
         self._dynamics = [jacobian, forcing, fastest_rate(jacobian)]
         self._linearise_dynamics = system.kernel(*self._dynamics)
-        self._readings = _whitened_readings(system)
-        self._linearise_readings = Kernel([system.x, system.u, system.p, system.y], self._readings)
-        self._fused = self._fuse() if system.size <= _LARGEST_FUSED else None
+        self._linearise_readings = Kernel([system.x, system.u, system.p, system.y], whitened_readings(system))
+        nominal = system.nominal_state, system.nominal_inputs, system.nominal_parameters
+        self._reach = (
+            1.5 * self._integrator.rate(*nominal) * period
+        )  # leaves room for the process to speed up
+        small = system.size <= _LARGEST_FUSED and self._reach <= STABLE_STEP * _MOST_FUSED_SUBSTEPS
+        self._fused = system.hot(self._fuse()) if small else None
+        if not small:
+            self._blas  # noqa: B018  # built now, so that the first step is as quick as the others
+        size, count = system.size * (1 + system.size + len(system.offsets)), len(system.measurements)
+        self._parts = slice(size), slice(size, size + count), slice(size + count, -1)
 
     def start(self, belief: Belief, tick: Tick) -> Array:
         return pack(belief)
 
     def step(self, memory: Array, tick: Tick) -> Step:
         if self._fused is not None:
-            result = self._fused(memory, *tick)
-            if result[-1]:
-                middle = len(memory) + len(tick.measurements)
-                return Step(result[: len(memory)], result[len(memory) : middle], result[middle:-1])
+            # Spelled out, since calling the kernel would take longer than its compiled mathematics.
+            (before, dt, held, u, y, p), evaluate, result = self._fused.buffers.parts
+            before[...] = memory
+            dt[0], held[...], u[...], y[...], p[...] = tick
+            evaluate()
+            if result.item(-1):
+                result, (after, errors, spreads) = result.copy(), self._parts
+                return _step((result[after], result[errors], result[spreads], None, None))
+        if step := self._blas(memory, tick):
+            return step
         belief, innovations, variances = self.update(self.predict(unpack(self.system, memory), tick), tick)
         return Step(pack(belief), innovations, variances)
 
@@ -78,7 +96,7 @@ class ExtendedKalmanFilter(Observer[Settings]):
                 np.nan_to_num(a, posinf=0, neginf=0) for a in (jacobian, forcing, rate)
             )
             rate = np.abs(np.linalg.eigvals(jacobian)).max().reshape(1, 1)
-        return _exponential(jacobian, forcing, tick.dt, _squarings(rate[0, 0] * tick.dt), self._identity)
+        return exponential(jacobian, forcing, tick.dt, squarings_for(rate[0, 0] * tick.dt), self._identity)
 
     def update(self, belief: Belief, tick: Tick) -> tuple[Belief, Array, Array]:
         """The belief after the measurements, the innovations and their variances."""
@@ -88,16 +106,15 @@ class ExtendedKalmanFilter(Observer[Settings]):
         innovations, noise_variance = readings[3][:, 0], readings[4][:, 0]
         return Belief(x, covariance, sensitivity), innovations, spread.diagonal() * noise_variance
 
-    def _fuse(self) -> Kernel | None:
+    @cached_property
+    def _blas(self) -> BlasStep:
+        readings, gentle = whitened_readings(self.system, finite=True), self._reach <= STABLE_STEP
+        return BlasStep(self._integrator, self._dynamics, readings, _SERIES_STEP, one_substep=gentle)
+
+    def _fuse(self) -> Kernel:
         system, n = self.system, self.system.size
-        nominal_rate = self._integrator.rate(
-            system.nominal_state, system.nominal_inputs, system.nominal_parameters
-        )
-        reach = 1.5 * nominal_rate * self.period  # leaves room for the process to speed up
-        if not reach <= STABLE_STEP * _MOST_FUSED_SUBSTEPS:
-            return None
-        substeps, squarings = max(1, math.ceil(reach)), _squarings(reach)
-        substeps = min(substeps, _MOST_FUSED_SUBSTEPS)
+        substeps = min(max(1, math.ceil(self._reach)), _MOST_FUSED_SUBSTEPS)
+        squarings = squarings_for(self._reach)
         dt, held, start = ca.SX.sym("dt"), ca.SX.sym("held", system.u.numel()), ca.SX.sym("start", n)
         stored = ca.SX.sym("P", n, n)
         before = Belief(start, ca.triu2symm(ca.triu(stored)), ca.SX.sym("S", n, len(system.offsets)))
@@ -108,14 +125,15 @@ class ExtendedKalmanFilter(Observer[Settings]):
         end, error = runge_kutta(ca.substitute(system.f, system.u, held), system.x, start, dt, substeps)
         middle = [(start + clipped(end)) / 2, held]
         jacobian, forcing, rate = ca.substitute(self._dynamics, [system.x, system.u], middle)
-        motion = _exponential(jacobian, forcing, dt, squarings, ca.SX.eye(n))
+        motion = exponential(jacobian, forcing, dt, squarings, ca.SX.eye(n))
         prior = _propagate(before, clipped(end), *motion, ca.sparsify(ca.DM(self._drift)) * dt)
         prior = prior._replace(covariance=ca.triu2symm(ca.triu(prior.covariance)))
-        readings = ca.substitute(self._readings, [system.x], [prior.x])
+        readings = ca.substitute(whitened_readings(system, finite=True), [system.x], [prior.x])
         after, spread = _correct(prior, readings[:3], ca.SX.eye, _solve_symbolic)
         covariance = ca.triu2symm(ca.triu(after.covariance))
+        total = ca.sum1(flat(after.x, ca.triu(covariance), after.sensitivity))
         trusted = ca.logic_and(
-            ca.logic_and(self._integrator.excess(end, error) < 1, ca.fabs(ca.sum1(flat(*after))) < np.inf),
+            ca.logic_and(self._integrator.excess(end, error) < 1, ca.fabs(total) < np.inf),
             rate * dt <= min(STABLE_STEP * substeps, 2 * _SERIES_STEP * 2**squarings),
         )
         return Kernel(
@@ -131,29 +149,35 @@ class ExtendedKalmanFilter(Observer[Settings]):
         )
 
 
-def _whitened_readings(system: System) -> list[Any]:
-    """The innovations, H and D in units of the noise and zero where missing; the raw innovations; R."""
+def whitened_readings(system: System, *, finite: bool = False) -> list[Any]:
+    """The innovations, H and D in units of the noise and zero where missing; the raw innovations; R.
+
+    The `finite` form is quicker, but gives NaN where a missing measurement's formula is not finite.
+    """
     innovations = system.y - system.h
     variance = system.noise**2 + ca.sum2(system.by_input_noise(system.h) ** 2)
     present = ca.fabs(system.y) < np.inf
 
     def whitened(rows: Any) -> Any:
+        if finite and rows.numel():
+            return ca.diag(present / ca.sqrt(variance)) @ rows
         scaled = [ca.if_else(present[i], rows[i, :] / ca.sqrt(variance[i]), 0) for i in range(rows.size1())]
         return ca.sparsify(ca.vertcat(*scaled)) if scaled and rows.numel() else ca.SX(*rows.shape)
 
     by_state, by_offset = ca.jacobian(system.h, system.x), system.by_offsets(-innovations)
-    return [whitened(innovations), whitened(by_state), whitened(by_offset), innovations, variance]
+    errors = ca.if_else(present, innovations, 0) if finite and innovations.numel() else innovations
+    return [whitened(errors), whitened(by_state), whitened(by_offset), innovations, variance]
 
 
-def _squarings(reach: float) -> int:
+def squarings_for(reach: float) -> int:
     return max(0, math.ceil(math.log2(reach / _SERIES_STEP))) if reach > 0 else 0
 
 
-def _exponential(jacobian: Any, forcing: Any, dt: Any, squarings: int, identity: Any) -> tuple[Any, Any]:
+def exponential(jacobian: Any, forcing: Any, dt: Any, squarings: int, identity: Any) -> tuple[Any, Any]:
     """exp(J dt) and its integral times `forcing`, by scaling and squaring."""
     h = dt / 2**squarings
     step = jacobian * h
-    series = identity + (step / 2) @ (identity + (step / 3) @ (identity + step / 4))
+    series = identity + step @ (identity / 2 + step @ (identity / 6 + step * (1 / 24)))
     transition, response = identity + step @ series, series @ (forcing * h)
     for _ in range(squarings):
         transition, response = transition @ transition, response + transition @ response

@@ -1,8 +1,8 @@
 """The step of ekf.py arranged for BLAS: one kernel, then few and large operations on arrays that are reused.
 
-Each offset and each input's noise that acts on the dynamics is appended to x as a constant. One exponential then
-holds F, B and G, and one product propagates them. P, the columns of S and the change of x are stacked as rows,
-so one product corrects them all, and Joseph's form is multiplied out so that it costs n^2, not n^3.
+Each offset and each input's noise that acts on the dynamics is appended to x as a constant, so that one
+exponential holds F, B and G. P, the columns of S and the change of x are stacked as rows, so that one product
+corrects them all. Joseph's form is multiplied out from the inside, which costs n^2 a measurement and not n^3.
 """
 
 import threading
@@ -32,7 +32,7 @@ class BlasStep:
         *,
         one_substep: bool,
     ) -> None:
-        """`one_substep` says that one Runge-Kutta step will usually do, so it is worth trying in the kernel."""
+        """`one_substep` says that one Runge-Kutta step will usually do, so the kernel tries that first."""
         self._integrator, self._system = integrator, integrator.system
         system, (jacobian, forcing, rate) = self._system, dynamics
         n, offsets = system.size, len(system.offsets)

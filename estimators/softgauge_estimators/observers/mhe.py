@@ -2,8 +2,8 @@
 
     minimise  |x_0 - arrival|^2 / P  +  sum |x_k - F(x_k-1, u)|^2 / Q  +  sum |y_k - h(x_k)|^2 / R
 
-It is solved by Gauss-Newton steps on all the window's states, starting from the last solution. The readings that
-leave the window go into the arrival cost by one Kalman step along that solution (Kühl and others, 2011).
+It is solved by Gauss-Newton steps on all the window's states, starting from the last solution. The readings
+that leave the window go into the arrival cost by one Kalman step along that solution (Kühl and others, 2011).
 """
 
 from typing import Annotated
@@ -19,11 +19,11 @@ from softgauge_estimators.model.system import Belief, System
 from softgauge_estimators.observers.base import Observer, Step, Tick, pack, unpack
 from softgauge_estimators.observers.ekf import (
     ExtendedKalmanFilter,
-    _exponential,
-    _squarings,
-    _whitened_readings,
+    exponential,
+    squarings_for,
+    whitened_readings,
 )
-from softgauge_estimators.observers.local import finite
+from softgauge_estimators.observers.local import finite, slices
 from softgauge_estimators.observers.stacks import Flow, Stacked
 from softgauge_estimators.observers.window import Linearised, Window
 from softgauge_estimators.settings import Settings
@@ -41,7 +41,7 @@ class HorizonSettings(Settings):
 
 
 class MovingHorizon(Observer[HorizonSettings]):
-    """Its memory: the belief, the arrival belief, the state at the arrival, then a row per step in the window."""
+    """Its memory: the belief, the arrival belief, the state at the arrival, then a row per step."""
 
     settings_type = HorizonSettings
     has_covariance = True
@@ -59,12 +59,11 @@ class MovingHorizon(Observer[HorizonSettings]):
         noisy = system.by_input_noise(system.f)[:, np.flatnonzero(system.input_noise).tolist()]
         forcing = ca.horzcat(system.by_offsets(system.f), noisy)
         self._dynamics = Stacked([system.x, system.u, system.p], [jacobian, forcing, fastest_rate(jacobian)])
-        self._readings = Stacked([system.x, system.u, system.p, system.y], _whitened_readings(system)[:3])
+        self._readings = Stacked([system.x, system.u, system.p, system.y], whitened_readings(system)[:3])
         self._drift = np.diag(np.sqrt(system.drift_variance))[:, system.drift_variance > 0]
         self._identity = np.eye(size)
         self._belief_size = size * (1 + size + len(system.offsets))
-        edges = np.cumsum([0, size, 1, inputs, inputs, len(system.measurements)]).tolist()
-        self._columns, self._width = [slice(*edges[i : i + 2]) for i in range(5)], edges[-1]
+        self._columns = slices(size, 1, inputs, inputs, len(system.measurements))
 
     def start(self, belief: Belief, tick: Tick) -> Array:
         return np.concatenate([pack(belief), pack(belief), belief.x])
@@ -74,7 +73,7 @@ class MovingHorizon(Observer[HorizonSettings]):
         kalman = self._kalman.step(memory[:head], tick)
         arrival, origin = unpack(system, memory[head : 2 * head]), memory[2 * head : 2 * head + system.size]
         newest = [kalman.memory[: system.size], [tick.dt], tick.held, tick.inputs, tick.measurements]
-        rows = np.concatenate([memory[2 * head + system.size :], *newest]).reshape(-1, self._width)
+        rows = np.concatenate([memory[2 * head + system.size :], *newest]).reshape(-1, self._columns[-1].stop)
         try:
             guess = self._off_the_bounds(np.vstack([origin, rows[:, : system.size]]), kalman.memory)
             states, window, problem = self._solve(arrival, guess, rows, tick)
@@ -121,8 +120,8 @@ class MovingHorizon(Observer[HorizonSettings]):
         middles = (states[:-1] + np.minimum(np.maximum(ends, self.system.lower), self.system.upper)) / 2
         jacobians, forcing, rates = map(finite, self._dynamics(middles, held, parameters))
         dt = dt[:, :, None]
-        transitions, responses = _exponential(
-            jacobians, forcing, dt, _squarings((rates * dt).max()), self._identity
+        transitions, responses = exponential(
+            jacobians, forcing, dt, squarings_for((rates * dt).max()), self._identity
         )
         innovations, readings, offsets = self._readings(states[1:], inputs, parameters, measurements)
         responses = np.concatenate([responses, self._drift * np.sqrt(dt)], axis=2)

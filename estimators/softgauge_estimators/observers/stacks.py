@@ -1,15 +1,14 @@
 """Many points at once: the sigma points of a filter, or the steps of a window."""
 
 import math
-from itertools import accumulate
 
 import casadi as ca
 import numpy as np
 
 from softgauge_estimators.model.integration import STABLE_STEP, Integrator, runge_kutta
-from softgauge_estimators.model.kernel import Array, Kernel, _Buffers
+from softgauge_estimators.model.kernel import Array, Buffers, Kernel
 from softgauge_estimators.model.system import System
-from softgauge_estimators.observers.local import unbounded
+from softgauge_estimators.observers.local import slices, unbounded
 
 _MOST_SUBSTEPS = 128
 
@@ -19,15 +18,15 @@ class Stacked:
 
     def __init__(self, inputs: list[ca.SX], outputs: list[ca.SX]) -> None:
         self._function = Kernel(inputs, outputs).function
-        self._inputs, self._outputs = _columns(inputs), list(zip(_columns(outputs), outputs, strict=True))
-        self._outputs = [(columns, part.shape) for columns, part in self._outputs]
-        self._mapped: dict[int, _Buffers] = {}
+        self._inputs, columns = (slices(*(part.numel() for part in parts)) for parts in (inputs, outputs))
+        self._outputs = [(each, part.shape) for each, part in zip(columns, outputs, strict=True)]
+        self._mapped: dict[int, Buffers] = {}
 
     def __call__(self, *arguments: Array | float) -> list[Array]:
         """Each output as an array of matrices. The first argument gives the number of points."""
         count = np.shape(arguments[0])[0]
         if count not in self._mapped:
-            self._mapped[count] = _Buffers(self._function.map(count), [slice(None)])
+            self._mapped[count] = Buffers(self._function.map(count), [slice(None)])
         (slots,), evaluate, results = self._mapped[count].parts
         slots = slots.reshape(count, -1)
         for columns, argument in zip(self._inputs, arguments, strict=True):
@@ -37,13 +36,8 @@ class Stacked:
         return [results[:, columns].reshape(count, *shape) for columns, shape in self._outputs]
 
 
-def _columns(parts: list[ca.SX]) -> list[slice]:
-    edges = list(accumulate((part.numel() for part in parts), initial=0))
-    return [slice(*edges[i : i + 2]) for i in range(len(parts))]
-
-
 class Flow:
-    """Advances many states by the same sub-steps and without clipping, so that their differences are smooth."""
+    """Advances many states by the same sub-steps and unclipped, so that their differences are smooth."""
 
     def __init__(self, system: System) -> None:
         self._single = Integrator(unbounded(system))

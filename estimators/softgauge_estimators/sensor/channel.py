@@ -4,10 +4,13 @@ import math
 from dataclasses import dataclass, field
 
 from softgauge_estimators.readings import Quality, Reading
+from softgauge_estimators.records import maker
 
 NOTHING_YET = "no reading yet"
 _GOOD, _BAD = Quality.GOOD, Quality.BAD
 _JITTER_MEMORY = 20
+_JITTER_KEPT = 1 - 1 / _JITTER_MEMORY
+_reading = maker(Reading)
 
 
 @dataclass(slots=True)
@@ -45,22 +48,28 @@ class Channel:
 
     def take(self, given: Reading | float | None, now: float) -> bool:
         """Judge what a frame holds for this signal. True if that is a new and good reading."""
-        past, news = self.past, False
+        past = self.past
         if given is not None:
-            reading = given if isinstance(given, Reading) else Reading(float(given), now)
+            reading = given if isinstance(given, Reading) else _reading((float(given), now, _GOOD, None))
             value, time, quality, reason = reading
             if quality == _BAD:
                 self.verdict = reading if reason else reading._replace(reason="bad at the source")
             elif time != past.seen_at:
                 past.seen_at = time
-                if fault := self._fault(value):
-                    self.verdict = Reading(value, time, _BAD, fault)
+                if not math.isfinite(value):
+                    self.verdict = Reading(value, time, _BAD, "not a number")
+                elif not self.low <= value <= self.high:
+                    self.verdict = Reading(value, time, _BAD, "out of range")
+                elif self.frozen_after and self._is_frozen(value):
+                    self.verdict = Reading(value, time, _BAD, "frozen")
                 else:
-                    self.verdict, past.usable, past.usable_at, news = reading, value, time, quality == _GOOD
+                    self.verdict, past.usable, past.usable_at = reading, value, time
+                    if now - time <= self.stale_after:
+                        return quality == _GOOD
         verdict = self.verdict
         if not now - verdict.time <= self.stale_after and verdict.quality != _BAD:
-            self.verdict, news = verdict._replace(quality=_BAD, reason="stale"), False
-        return news
+            self.verdict = verdict._replace(quality=_BAD, reason="stale")
+        return False
 
     def delayed(self, value: float, before_start: float) -> float:
         """The value of `delay` steps ago."""
@@ -68,25 +77,20 @@ class Channel:
         line.append(value)
         return line.pop(0) if len(line) > self.delay else before_start
 
-    def _fault(self, value: float) -> str | None:
-        if not math.isfinite(value):
-            return "not a number"
-        if not self.low <= value <= self.high:
-            return "out of range"
-        return "frozen" if self.frozen_after and self._is_frozen(value) else None
-
     def _is_frozen(self, value: float) -> bool:
         """Only a signal that used to jitter over several of its own quanta cannot stand still by chance."""
         past = self.past
         change, past.previous = value - past.previous, value
-        if change == 0:
+        if change == 0.0:
             past.repeats += 1
             lively = past.jitter > max(0.6 * past.smallest_change, 0.05 * self.noise)
             return past.repeats >= self.frozen_after and lively and value != 0  # flow meters cut off to zero
         if change == change:
             size = abs(change)
-            past.smallest_change = min(past.smallest_change, size)
-            turn = min(size, abs(past.last_change), 3 * self.noise) if change * past.last_change < 0 else 0.0
-            past.jitter = past.jitter * (1 - 1 / _JITTER_MEMORY) ** (past.repeats + 1) + turn / _JITTER_MEMORY
+            if size < past.smallest_change:
+                past.smallest_change = size
+            past.jitter *= _JITTER_KEPT ** (past.repeats + 1) if past.repeats else _JITTER_KEPT
+            if change * past.last_change < 0.0:
+                past.jitter += min(size, abs(past.last_change), 3.0 * self.noise) / _JITTER_MEMORY
             past.last_change, past.repeats = change, 0
         return False

@@ -35,7 +35,8 @@ class Findings:
 
 class Monitor:
     def __init__(self, tracker: Tracker, spikes: list[float], mismatch: float) -> None:
-        self._tracker, self._spikes, self._limit = tracker, spikes, mismatch**2 or math.inf
+        self._tracker, self._limit = tracker, mismatch**2 or math.inf
+        self._spike_squares = [spike**2 or math.inf for spike in spikes]
         self._noise_variances = (tracker.system.nominal_noise**2).tolist()
         self._names = [each.name for each in tracker.system.measurements]
         self.restart()
@@ -49,16 +50,17 @@ class Monitor:
     def scores(self, step: Step) -> list[float]:
         """The innovations in standard deviations; NaN where there was no reading."""
         variances = self._noise_variances if step.variances is None else step.variances.tolist()
-        pairs = zip(step.innovations.tolist(), variances, self.findings.offset_variances, strict=True)
-        return [
-            innovation / math.sqrt(abs(variance + offset) or 1e-300) for innovation, variance, offset in pairs
-        ]
+        scores: list[float] = step.innovations.tolist()
+        for row, offset in enumerate(self.findings.offset_variances):
+            scores[row] /= math.sqrt(abs(variances[row] + offset) or 1e-300)
+        return scores
 
     def spikes(self, scores: list[float]) -> list[int]:
         """The readings to drop. One that stays far out for longer than a spike is real, and is followed."""
         found, findings = [], self.findings
         for row, score in enumerate(scores):
-            if score * score > self._spikes[row] ** 2 * max(1.0, findings.levels[row]) > 0:
+            limit = self._spike_squares[row]
+            if score * score > limit and score * score > limit * findings.levels[row]:
                 findings.outliers[row] += 1
                 if findings.outliers[row] <= _LONGEST_SPIKE:
                     found.append(row)
@@ -74,8 +76,10 @@ class Monitor:
             if row in findings.drifting:
                 spread = math.sqrt(self._noise_variances[row] + report.offset_variances[row])
                 score = (readings[row] - report.predictions[row]) / spread
-            if score == score:
-                levels[row] += (min(score * score, _LARGEST_SQUARE) - levels[row]) / _MEMORY
+            if (square := score * score) == square:
+                levels[row] += (
+                    (square if square < _LARGEST_SQUARE else _LARGEST_SQUARE) - levels[row]
+                ) / _MEMORY
             if row in findings.drifting:
                 if levels[row] < 2:
                     findings.drifting.remove(row)

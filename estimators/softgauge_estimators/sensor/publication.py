@@ -15,6 +15,7 @@ from softgauge_estimators.sensor.quality import RULES, Finding
 from softgauge_estimators.sensor.results import Result, Variable
 from softgauge_estimators.sensor.tracker import Report, Track
 
+_GOOD, _BAD = Quality.GOOD, Quality.BAD
 _ORDER = {rule: position for position, rule in enumerate(RULES)}
 _KINDS: dict[type, Any] = {State: "state", Parameter: "parameter", Rate: "rate", Output: "output"}
 
@@ -65,12 +66,13 @@ class Publication:
         advice: list[Any],
     ) -> Result:
         """`advice` holds the advisors' memories and is brought up to date."""
-        alerts = self._judge(report, findings) if report else []
-        quality = Quality.GOOD
+        alerts = self._judge(report, findings) if report and (self._max_sd or any(report.conditions)) else []
+        quality, reasons, rules = _GOOD, (), ()  # type: Quality, tuple[str, ...], tuple[str, ...]
         if findings:
             findings.sort(key=lambda finding: _ORDER[finding.rule])
             quality = findings[0].quality
-        if report is None or quality == Quality.BAD:
+            reasons, rules = tuple(each.reason for each in findings), tuple(each.rule for each in findings)
+        if report is None or quality == _BAD:
             values, sds, alerts = [math.nan] * self._estimated, [math.nan] * self._estimated, []
         elif self._shown is None:
             values, sds = report.values, report.sds
@@ -87,11 +89,8 @@ class Publication:
             alerts += given.alerts
         if self.advisors or not math.isfinite(sum(values)):
             for index, value in enumerate(values):
-                if not math.isfinite(value) or qualities[index] == Quality.BAD:
-                    values[index], sds[index], qualities[index] = math.nan, math.nan, Quality.BAD
-        reasons, rules = (), ()  # type: tuple[str, ...], tuple[str, ...]
-        if findings:
-            reasons, rules = tuple(each.reason for each in findings), tuple(each.rule for each in findings)
+                if not math.isfinite(value) or qualities[index] == _BAD:
+                    values[index], sds[index], qualities[index] = math.nan, math.nan, _BAD
         return Result(
             now,
             quality,
@@ -126,4 +125,4 @@ def _advise(advisor: Advisor, memory: Any, situation: Situation) -> Advice:
         return advisor.step(memory, situation)
     except Exception as error:  # advice must not take the estimate down with it
         alert = f"{advisor.variables[0].name} failed and is restarting: {error}"
-        return Advice(None, [math.nan] * len(advisor.variables), Quality.BAD, (alert,))
+        return Advice(None, [math.nan] * len(advisor.variables), _BAD, (alert,))

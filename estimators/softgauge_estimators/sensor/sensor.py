@@ -119,10 +119,11 @@ class Sensor:
             findings += self._follow_batch(self._batches, now)
         if self._publication.can_shut_down and not np.isnan(inputs).any():
             findings += self._publication.shut_down(self._track, inputs, self._parameters)
-        report, innovations = None, dict[str, float]()
-        if not any(finding.rule in _RESTING for finding in findings):
+        report = None
+        innovations: dict[str, float] = {}
+        if not (findings and any(finding.rule in _RESTING for finding in findings)):
             try:
-                report, innovations = self._estimate(now, inputs, readings, findings)
+                report = self._estimate(now, inputs, readings, findings, innovations)
             except Exception as error:  # a user's model and the solvers can raise anything
                 findings.append(Finding("diverged", str(error) or type(error).__name__))
                 self._restart()
@@ -202,15 +203,17 @@ class Sensor:
         self._monitor.restart()
 
     def _estimate(
-        self, now: float, inputs: Array, readings: Array, findings: list[Finding]
-    ) -> tuple[Report, dict[str, float]]:
-        before, tracker, monitor, channels = (
-            self._track,
-            self._tracker,
-            self._monitor,
-            self._wiring.measurements,
-        )
-        used = readings
+        self,
+        now: float,
+        inputs: Array,
+        readings: Array,
+        findings: list[Finding],
+        innovations: dict[str, float],
+    ) -> Report:
+        """Adds to `findings` and fills `innovations`."""
+        before, tracker, monitor = self._track, self._tracker, self._monitor
+        used, channels = readings, self._wiring.measurements
+        blind = bool(findings) and any(finding.rule in _BLIND for finding in findings)
         if monitor.findings.drifting:
             used = self._without(
                 readings, monitor.findings.drifting, "drifting: it disagrees with the others"
@@ -229,7 +232,7 @@ class Sensor:
                 used = self._without(used, spikes, "spike")
                 track, step = tracker.advance(before, now, inputs, used)
                 scores = monitor.scores(step)
-            if gap or any(finding.rule in _BLIND for finding in findings):
+            if gap or blind:
                 # Trust comes back as slowly as it went, but never more slowly than after a start.
                 self._warm_at = min(max(self._warm_at, before.time) + 2 * dt, now + self._warm_up)
             track = self._journal.record(track, used)
@@ -239,11 +242,12 @@ class Sensor:
             findings.append(Finding("model_mismatch", ", ".join(mismatched)))
         if step.problem:
             findings.append(Finding("estimator", step.problem))
-        if now < self._warm_at and not any(finding.rule in _BLIND for finding in findings):
+        if now < self._warm_at and not blind:
             findings.append(Finding("warming_up"))
-        return report, {
-            each.name: score for each, score in zip(channels, scores, strict=True) if score == score
-        }
+        for row, score in enumerate(scores):
+            if score == score:
+                innovations[channels[row].name] = score
+        return report
 
     def _without(self, readings: Array, rows: list[int], reason: str) -> Array:
         readings = readings.copy()

@@ -12,6 +12,7 @@ from softgauge_estimators.model.rest import first_belief
 from softgauge_estimators.model.system import Belief
 from softgauge_estimators.observers.base import Observer, Step, Tick, unpack
 from softgauge_estimators.observers.ekf import ExtendedKalmanFilter
+from softgauge_estimators.records import maker
 
 GAP_PERIODS = 10
 """A step longer than this many periods is a gap: nobody knows what the inputs did."""
@@ -56,6 +57,9 @@ class Report(NamedTuple):
     """How far the declared offsets may keep each reading from its prediction."""
 
 
+_tick, _track, _report = maker(Tick), maker(Track), maker(Report)
+
+
 class Tracker:
     """Pure functions from one track to the next. Sensors with the same model can share one."""
 
@@ -65,8 +69,14 @@ class Tracker:
         self._state_count = len(system.states)
         self._unit_covariance = np.eye(len(system.offsets))
         self._belief_size = system.size * (1 + system.size + len(system.offsets))
-        self._laws = system.kernel(system.laws)
-        self._report = self._covariance_report() if observer.has_covariance else self._plain_report()
+        if observer.has_covariance:
+            self._report = system.hot(self._covariance_report(corrected=False))
+            self._corrected_report = system.hot(self._covariance_report(corrected=True))
+        else:
+            self._laws, self._report = (
+                system.hot(system.kernel(system.laws)),
+                system.hot(self._plain_report()),
+            )
         count, readings = len(system.published), len(system.measurements)
         self._cuts = np.cumsum([count, count, len(system.conditions), readings]).tolist()
 
@@ -77,39 +87,33 @@ class Tracker:
         return Track(time, step.memory, inputs, parameters, step.rates), step
 
     def advance(self, track: Track, time: float, inputs: Array, measurements: Array) -> tuple[Track, Step]:
-        tick = Tick(time - track.time, track.inputs, inputs, measurements, track.parameters)
-        if track.corrections is not None:
-            tick = self._corrected(tick, track.corrections)
-        memory = track.memory
-        if tick.dt > GAP_PERIODS * self.observer.period:
+        then, memory, held, parameters, _, corrections = track
+        tick = _tick((time - then, held, inputs, measurements, parameters))
+        if corrections is not None:
+            tick = self._corrected(tick, corrections)
+        if time - then > GAP_PERIODS * self.observer.period:
             memory, tick = self._bridge(memory, tick), tick._replace(dt=0.0, held=tick.inputs)
         step = self.observer.step(memory, tick)
-        return Track(time, step.memory, inputs, track.parameters, step.rates, track.corrections), step
+        return _track((time, step.memory, inputs, parameters, step.rates, corrections)), step
 
     def report(self, track: Track) -> Report:
         """Raises `DivergenceError` if a state is not finite."""
-        system, memory, corrections = self.system, track.memory, track.corrections
-        inputs, parameters, offset_covariance = track.inputs, track.parameters, self._unit_covariance
+        system, (_, memory, inputs, parameters, rates, corrections) = self.system, track
         if corrections is not None:
             tick = self.tick_of(track)
-            inputs, parameters, offset_covariance = (
-                tick.inputs,
-                tick.parameters,
-                self.offset_covariance(track),
-            )
+            inputs, parameters = tick.inputs, tick.parameters
             memory, states = memory.copy(), slice(self._state_count)
             shifted = memory[states] + corrections.bias[states]
             memory[states] = np.clip(shifted, system.lower[states], system.upper[states])
-        if self.observer.has_covariance:
-            result = self._report(memory[: self._belief_size], inputs, parameters, offset_covariance.ravel())
-        else:
+        if not self.observer.has_covariance:
             x = memory[: system.size]
-            result = self._report(
-                x,
-                inputs,
-                parameters,
-                self._laws(x, inputs, parameters) if track.rates is None else track.rates,
-            )
+            rates = self._laws(x, inputs, parameters) if rates is None else rates
+            result = self._report(x, inputs, parameters, rates)
+        elif corrections is None:
+            result = self._report(memory[: self._belief_size], inputs, parameters)
+        else:
+            offsets = self.offset_covariance(track).ravel()
+            result = self._corrected_report(memory[: self._belief_size], inputs, parameters, offsets)
         a, b, c, d = self._cuts
         if corrections is not None:
             result[self._state_count : a] += corrections.bias[self._state_count :]
@@ -123,7 +127,7 @@ class Tracker:
             raise DivergenceError(f"{name} is no longer a number")
         if (extra := self.observer.adjustments(track.memory)) is not None:
             numbers[:a] = (result[:a] + extra).tolist()
-        return Report(numbers[:a], numbers[a:b], numbers[b:c], numbers[c:d], numbers[d:])
+        return _report((numbers[:a], numbers[a:b], numbers[b:c], numbers[c:d], numbers[d:]))
 
     def tick_of(self, track: Track) -> Tick:
         """The corrected inputs and parameters at a track's time; `measurements` holds their corrections."""
@@ -182,11 +186,12 @@ class Tracker:
                 covariance[state, state] = max(system.scale[state], 10 * system.nominal_noise[row]) ** 2
         return observer.start(Belief(x, covariance, sensitivity), tick._replace(dt=0.0))
 
-    def _covariance_report(self) -> Kernel:
+    def _covariance_report(self, *, corrected: bool) -> Kernel:
+        """Until a sample has `corrected` them the offsets are independent, which saves most of the work."""
         system = self.system
         n, count = system.size, len(system.offsets)
         covariance, sensitivity = ca.SX.sym("P", n, n), ca.SX.sym("S", n, count)
-        offset_covariance = ca.SX.sym("offsets", count, count)
+        offset_covariance = ca.SX.sym("offsets", count, count) if corrected else ca.SX.eye(count)
 
         def from_offsets(formulas: Any) -> Any:
             rows = ca.jacobian(formulas, system.x) @ sensitivity + system.by_offsets(formulas)
@@ -198,7 +203,7 @@ class Tracker:
         )
         sds = ca.sqrt(ca.fabs(variances + from_offsets(system.g)))
         return Kernel(
-            [flat(system.x, covariance, sensitivity), system.u, system.p, offset_covariance],
+            [flat(system.x, covariance, sensitivity), system.u, system.p, *[offset_covariance] * corrected],
             [
                 system.g,
                 sds,

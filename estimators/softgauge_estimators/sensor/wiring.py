@@ -108,20 +108,22 @@ class Wiring:
         now, given = frame.time, frame.readings.get
         inputs, measurements, findings, dropped = self._nominal.copy(), [], [], []
         for index, channel in self._inputs:
-            channel.take(given(channel.name), now)
-            value = channel.past.usable
-            if channel.verdict.quality != _GOOD:
+            if not channel.take(given(channel.name), now) and channel.verdict.quality != _GOOD:
                 if channel.verdict.reason == NOTHING_YET and channel.name in self._may_be_absent:
                     continue
                 findings.append(self._input_finding(channel, now))
+            value = channel.past.usable
             if channel.delay and value == value:
                 value = channel.delayed(value, (channel.past.line or [value])[0])
             inputs[index] = value
         for channel in self.measurements:
-            value = channel.verdict.value if channel.take(given(channel.name), now) else math.nan
+            if channel.take(given(channel.name), now):
+                value = channel.past.usable
+            else:
+                value = math.nan
+                if channel.verdict.quality != _GOOD:
+                    dropped.append(channel)
             measurements.append(channel.delayed(value, math.nan) if channel.delay else value)
-            if channel.verdict.quality != _GOOD:
-                dropped.append(channel)
         for channel in self._others:
             channel.take(given(channel.name), now)
         if dropped:

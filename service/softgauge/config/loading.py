@@ -18,7 +18,7 @@ from softgauge_estimators.errors import InputError
 from softgauge_estimators.naming import unknown
 from softgauge_estimators.plants import PLANTS
 
-_KEYS = ("version", "sources", "sensors", "cards", "data", "http", "opcua", "storage", "log")
+_KEYS = ("version", "compile", "sources", "sensors", "cards", "data", "http", "opcua", "storage", "log")
 _NAME = re.compile(r"[A-Za-z0-9_][A-Za-z0-9_-]{0,63}")
 _NAME_RULE = "a name becomes part of URLs and node ids: use up to 64 of A-Z, a-z, 0-9, _ and -"
 
@@ -38,6 +38,8 @@ class Config:
     opcua: OpcUaServerSettings
     storage: StorageSettings
     log: LogSettings
+    compile: bool
+    """Whether to run the equations as machine code."""
 
 
 def load_config(path: Path, text: str | None = None) -> Config:
@@ -71,6 +73,8 @@ def read_config(document: Mapping[str, Any], path: Path | None, problems: Proble
     problems.check_keys(document, _KEYS, "top level")
     if type(document.get("version")) is not int or document["version"] != VERSION:
         problems.add("version", f"the file must start with version = {VERSION}")
+    if not isinstance(document.get("compile", False), bool):
+        problems.add("compile", "must be true or false")
     groups = {key: problems.tables(document.get(key, {}), key) for key in ("sources", "sensors", "cards")}
     for key in ("sources", "sensors"):
         for name in groups[key]:
@@ -103,6 +107,7 @@ def read_config(document: Mapping[str, Any], path: Path | None, problems: Proble
         section(OpcUaServerSettings, "opcua"),
         section(StorageSettings, "storage"),
         section(LogSettings, "log"),
+        document.get("compile") is True,
     )
 
 
