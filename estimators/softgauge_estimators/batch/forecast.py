@@ -29,7 +29,12 @@ class Peak(NamedTuple):
 
 
 class Forecast:
-    """Inputs hold, except the one that the recipe steers. `shares` are the times wanted, from 0 to 1."""
+    """Inputs hold, except the one that the recipe steers.
+
+    Args:
+        shares: the times wanted, from 0 to 1.
+        names: by default every input and published variable, and every condition under its message.
+    """
 
     def __init__(self, model: Model, shares: Array, names: list[str] | None = None) -> None:
         self.steering = Steering(model) if model.recipe else None
@@ -42,8 +47,10 @@ class Forecast:
         formulas = {each.name: inputs[row] for row, each in enumerate(system.inputs)}
         if model.recipe and model.recipe.setpoint:
             formulas[model.recipe.setpoint] = target - gap
-        slope, published = ca.substitute([system.f, system.g], [system.u], [inputs])
+        open_loop = [system.f, system.g, system.close(system.conditions_open)]
+        slope, published, raised = ca.substitute(open_loop, [system.u], [inputs])
         formulas |= {each.name: published[row] for row, each in enumerate(system.published)}
+        formulas |= {each.message: raised[row] for row, each in enumerate(system.conditions)}
         self.names = names or list(formulas)
         given = flat(system.u, system.p, course, duration)
         options = {

@@ -59,13 +59,18 @@ def simulate(plant, scenario, seed=0):
     return record(load_plant(plant).simulator(scenario, seed).run())
 
 
-named = cache(simulate)
+_remembered = cache(simulate)
 
 
-def estimate(model, run, estimator=None, without=()):
+def named(plant, scenario, seed=0):
+    """Shared between tests, so do not change it."""
+    return _remembered(plant, scenario, seed)
+
+
+def estimate(model, run, estimator=None, without=(), rules=None):
     """As `replay` does it: every signal of the model that the run has is wired."""
     names = [n for n in (*model.inputs, *model.measurements) if n in run.signals and n not in without]
-    sensor = Sensor(model, estimator, signals={name: {} for name in names})
+    sensor = Sensor(model, estimator, signals=dict.fromkeys(names, rules or {}))
     rows = np.array([run.signals[name] for name in names]).T.tolist()
     results = [
         sensor.step(Frame(time, dict(zip(names, row, strict=True))))
@@ -74,6 +79,12 @@ def estimate(model, run, estimator=None, without=()):
     published = [each.name for each in sensor.variables]
     values, sds = [each.values for each in results], [each.sds for each in results]
     return Estimated(run, columns(published, values), columns(published, sds), results)
+
+
+def lost_utility(found):
+    """The share of the best true utility that is given up by stopping when advised."""
+    utility, advised = found.run.truth["utility_rate"], found.values["stop_advised"] == 1
+    return 1 - utility[advised.argmax()] / utility.max() if advised.any() else np.inf
 
 
 def at_rest(model, **inputs):

@@ -1,0 +1,50 @@
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+
+def command(
+    target: Annotated[str, typer.Argument(help="A built-in batch plant, or a configuration file.")],
+    sensor: Annotated[
+        str | None, typer.Option(metavar="NAME", help="One of a configuration's sensors.")
+    ] = None,
+    values: Annotated[
+        list[str] | None,
+        typer.Option(
+            "--set",
+            metavar="NAME=VALUE",
+            help="An initial value, a parameter or a constant input. Can be repeated.",
+        ),
+    ] = None,
+    duration: Annotated[
+        str | None,
+        typer.Option(metavar="TIME", help='Such as "6 h"; by default a little past the best stop.'),
+    ] = None,
+    out: Annotated[Path | None, typer.Option(metavar="CSV", help="Write the trajectory.")] = None,
+    plot: Annotated[Path | None, typer.Option(metavar="FILE", help="A .png, .svg or .pdf to draw.")] = None,
+    as_json: Annotated[bool, typer.Option("--json", help="Print JSON.")] = False,
+) -> None:
+    """Work out the nominal trajectory of a batch and the best time to stop it."""
+    import json
+
+    from softgauge import planning
+    from softgauge.config import load_target
+    from softgauge.figures import check_plot
+    from softgauge_drivers.files import check_output, write_whole
+    from softgauge_estimators.batch.plan import plan_batch
+
+    config, chosen = load_target(target, sensor)
+    inputs = [config.path] if config.path else []
+    if out:
+        check_output(out, inputs)
+    if plot:
+        check_plot(plot, [*inputs, *filter(None, [out])])
+    model = planning.planned_model(chosen, values or [])
+    plan = plan_batch(model, planning.planned_duration(duration))
+    if out:
+        write_whole(out, planning.csv_text(plan))
+    if plot:
+        planning.draw(model, plan, plot)
+    summary = planning.summary(model, plan)
+    print(json.dumps(summary, indent=2) if as_json else planning.text(summary))
