@@ -37,7 +37,7 @@ CASES = {
 
 
 def scores(name: str) -> dict[str, tuple[float, float, float] | None]:
-    """For each estimator: the RMSE, the share of `good` steps and the CPU seconds of a step; None if refused."""
+    """Per estimator: the RMSE, the share of `good` steps and a step's CPU seconds; None if refused."""
     plant, case = load_plant(name), CASES[name]
     scenario = replace(plant.scenario(case.scenario), duration=case.duration, noisy=True)
     rows = list(plant.simulator(scenario, seed=0).run())

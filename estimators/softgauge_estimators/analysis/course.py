@@ -72,7 +72,7 @@ def chart(system: System, period: float, inputs: Array, duration: float | None) 
 
 
 class Responses:
-    """Differentiates an implicit integration exactly, so what cannot be seen comes out as zero to many digits."""
+    """Differentiates an implicit integration exactly, so what cannot be seen is zero to many digits."""
 
     def __init__(self, system: System) -> None:
         self._system, both = system, flat(system.x, system.p)

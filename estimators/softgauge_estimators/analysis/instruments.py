@@ -1,19 +1,21 @@
 """The error budget of a Kalman filter on a course, and how more instruments would change it."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from itertools import combinations
 from typing import NamedTuple
 
 import casadi as ca
 import numpy as np
+from numpy.typing import NDArray
 
 from softgauge_estimators.analysis.course import Course
+from softgauge_estimators.model.declarations import Declared
 from softgauge_estimators.model.kernel import Array
 from softgauge_estimators.model.system import System
 from softgauge_estimators.model.tuning import tuned
 from softgauge_estimators.observers.base import Tick
 from softgauge_estimators.observers.ekf import ExtendedKalmanFilter
-from softgauge_estimators.observers.local import finite, reading_noise
+from softgauge_estimators.observers.local import finite, reading_errors
 from softgauge_estimators.settings import Settings
 
 _IMAGINED_ERROR = 0.05
@@ -52,7 +54,11 @@ def budgets(system: System, course: Course, variables: Sequence[str]) -> list[Bu
     everything = np.arange(len(system.measurements))[None]
     noise, effects = _errors(system, course, variables, everything, 1)
     model, result = system.model, []
-    tables = {"input": model.inputs, "measurement": model.measurements, "parameter": model.parameters}
+    tables: dict[str, Mapping[str, Declared]] = {
+        "input": model.inputs,
+        "measurement": model.measurements,
+        "parameter": model.parameters,
+    }
     for random, offsets in zip(noise[0].tolist(), effects[0].tolist(), strict=True):
         variance = random**2 + sum(each**2 for each in offsets)
         shares = [Share("noise and drift", "noise", None, None, random, random**2 / (variance or 1))]
@@ -66,7 +72,7 @@ def budgets(system: System, course: Course, variables: Sequence[str]) -> list[Bu
 
 
 def candidates(system: System) -> System:
-    """The system with every instrument that the model declares, and one on each uncertain state without any."""
+    """The system with every declared instrument, and one on each uncertain state that has none."""
     model = tuned(system.model, measurements={})
     measured = System(model).measured_states
     for index, state in enumerate(system.states):
@@ -106,7 +112,7 @@ def additions(
 
 
 def _errors(
-    system: System, course: Course, variables: Sequence[str], sets: Array, stride: int
+    system: System, course: Course, variables: Sequence[str], sets: NDArray[np.int_], stride: int
 ) -> tuple[Array, Array]:
     """For each set of instruments and each variable: the random error's sd, and the effect of each offset."""
     p, size = system.nominal_parameters, system.size
@@ -134,8 +140,7 @@ def _errors(
 def _steps(system: System, course: Course, stride: int) -> Iterator[tuple[Array, ...]]:
     """F, B, Q, H and D for `stride` periods at a time, whose readings count as one better reading."""
     kalman = system.shared("ekf", lambda: ExtendedKalmanFilter(system, Settings(), course.period))
-    slopes = [ca.jacobian(system.h, system.x), system.by_offsets(system.h - system.y), reading_noise(system)]
-    read, p = system.shared("reading errors", lambda: system.kernel(*slopes)), system.nominal_parameters
+    read, p = reading_errors(system), system.nominal_parameters
     step: tuple[Array, ...] = ()
     for end in range(stride, len(course.states), stride):
         if not (step and course.at_rest):

@@ -55,7 +55,7 @@ def identifiability(system: System, response: Response) -> Identifiability:
 
 
 def sensitivities(system: System, course: Course, response: Response, formula: ca.SX) -> dict[str, float]:
-    """What one percent more of each parameter does to a variable, at rest or at the end; the largest first."""
+    """What one percent more of each parameter does to a variable, at rest or at the end; largest first."""
     count, point = len(system.states), (course.states[-1], course.inputs[-1], system.nominal_parameters)
     slopes = [ca.jacobian(top, bottom) for top in (system.f, formula) for bottom in (system.x, system.p)]
     dynamics, forcing, by_state, direct = map(finite, system.kernel(*slopes).parts(*point))

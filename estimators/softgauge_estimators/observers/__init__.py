@@ -22,7 +22,7 @@ ESTIMATORS = {
 
 
 def build_observer(system: System, estimator: str | Mapping[str, Any], period: float) -> Observer[Any]:
-    """From a name, or a table with a `kind`. Settings left out come from the model, then from the estimator."""
+    """From a name, or a table with a `kind`. Settings left out are the model's, then the estimator's."""
     default = system.model.estimator
     default = {"kind": default} if isinstance(default, str) else default
     given = {"kind": estimator} if isinstance(estimator, str) else dict(estimator)

@@ -32,7 +32,7 @@ class AdaptationSettings(Settings):
     """Of the estimators of rates and parameters. The default keeps their noise to about one percent."""
     damping: PositiveFloat = 0.7
     floor: Annotated[float, Field(gt=0, lt=1)] = 0.05
-    """An unknown is withheld while it acts on the readings with less than this share of its usual strength."""
+    """An unknown is withheld while its effect on the readings is under this share of the usual."""
 
 
 class Unknowns(NamedTuple):
@@ -79,7 +79,7 @@ class Adaptation:
         )
         self._kernel = Kernel(
             arguments,
-            [unknowns.balances, solve, scatter, jitter, system.close(system.noise)[invariants.rows, 0] ** 2],
+            [unknowns.balances, solve, scatter, jitter, invariants.gauges.variances],
         )
         self._drift = system.drift_variance[invariants.measured]
         usual_scatter = np.median([self._kernel.parts(*point)[2][:, 0] for point in points], axis=0)
@@ -105,7 +105,7 @@ class Adaptation:
         """Also returns the innovations and their variances.
 
         `point` is the middle of the step, in which the measured states made `moves` (NaN for one that
-        followed its balance). `read` marks those with a reading, and `ages` are the times since the one before.
+        followed its balance). `read` marks those with a reading; `ages` count from the one before.
         """
         balances, solve, scatter, jitter, noise = self._kernel.parts(*point, before.values)
         missed = before.residuals + np.where(np.isnan(moves), 0, moves - balances[:, 0] * dt)

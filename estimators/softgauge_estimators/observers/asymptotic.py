@@ -1,4 +1,4 @@
-"""The asymptotic observer with estimators of the rates. It uses no kinetics, and its speed cannot be tuned."""
+"""The asymptotic observer with estimators of the rates. It uses no kinetics; its speed cannot be tuned."""
 
 import math
 

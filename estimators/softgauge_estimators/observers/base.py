@@ -70,16 +70,16 @@ class Observer(ABC, Generic[SettingsT]):
         """Predict over `tick.dt`, then use the measurements that are there. May raise `DivergenceError`."""
 
     def adjustments(self, memory: Array) -> Array | None:
-        """What to add to each published variable: a filter's lag, or NaN for one that has lost its meaning."""
+        """What to add to each published variable: a filter's lag, or NaN if it has lost its meaning."""
         return None
 
     def settling_time(self) -> float:
-        """Seconds until a wrong start is forgotten: by default, three times the model's slowest stable mode."""
+        """Seconds until a wrong start is forgotten: by default, three times the slowest stable mode."""
         return 3 / slowest_decay(Lineariser(self.system)(*nominal(self.system)).dynamics, self.period)
 
 
 def untracked(system: System, tracked: Collection[str] = (), *, open_rates: bool = False) -> list[str]:
-    """The drifting parameters that are not `tracked`, and the variables that no other entry of x has a part in.
+    """The drifting parameters that are not `tracked`, and the variables that are made of those alone.
 
     With `open_rates` the rates are estimated, not taken from their laws.
     """

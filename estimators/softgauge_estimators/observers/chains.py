@@ -11,7 +11,7 @@ from softgauge_estimators.model.kernel import Array
 def poles(order: int, time_constant: float, damping: float) -> Array:
     """Pairs with this damping, and one real pole if the order is odd."""
     pair = np.roots([1, 2 * damping, 1]).astype(complex)
-    return np.array([*np.tile(pair, order // 2), *[-1.0] * (order % 2)]) / time_constant
+    return np.divide([*np.tile(pair, order // 2), *[-1.0] * (order % 2)], time_constant)
 
 
 @lru_cache(maxsize=1024)
@@ -23,11 +23,11 @@ def chain_gains(order: int, time_constant: float, damping: float, elapsed: float
     """
     if elapsed <= 0:
         return np.zeros(order)
-    identity, steps = np.eye(order), np.arange(order)
+    identity, steps = np.eye(order), range(order)
     transition = sum(np.eye(order, k=k) / math.factorial(k) for k in steps)
     rows = [np.linalg.matrix_power(transition, k + 1)[0] for k in steps]
     gains = np.linalg.solve(rows, identity[-1]).astype(complex)
     for pole in poles(order, time_constant, damping):
         gains = (transition - identity) @ gains - np.expm1(pole * elapsed) * gains
-    result: Array = gains.real / elapsed**steps
+    result: Array = gains.real / elapsed ** np.arange(order)
     return result

@@ -136,7 +136,7 @@ class Classical(Observer[ClassicalT]):
     def _correction(
         self, gain: Array, readings: Array, errors: Array, noise: Array, ages: Array, span: float
     ) -> Array:
-        """In initial sds, from a gain that is meant for readings `span` apart and readings that are `ages` apart."""
+        """In initial sds. The gain is meant for readings `span` apart, but they are `ages` apart."""
 
     def _prepare(self, points: list[Slopes]) -> None:
         """Work out further defaults."""

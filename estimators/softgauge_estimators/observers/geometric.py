@@ -1,8 +1,8 @@
-"""The geometric estimator (Alvarez and López, 1999): a few innovated states, tuned like a control loop.
+"""Alvarez's geometric estimator (Fernández Zavala, 1996): a few innovated states, tuned like a control loop.
 
     dx/dt = f(x, u) + O^-1 (k_1 e, ..., k_n e + w)        dw/dt = k_(n+1) e        e = y - h(x)
 
-O holds the slopes of each reading and of its first n - 1 derivatives by the innovated states; the other states
+O holds the slopes of each reading and of its first n - 1 derivatives by the innovated states; the others
 follow the model. The gains are the sampled equivalents of the k, so a late reading cannot upset them.
 """
 
@@ -28,9 +28,10 @@ from softgauge_estimators.observers.innovation import (
     observability,
     visibility,
 )
-from softgauge_estimators.observers.local import Lineariser, Slopes, positions
+from softgauge_estimators.observers.local import Lineariser, Slopes, positions, slices
 from softgauge_estimators.settings import Duration, Settings
 
+_PLAUSIBLE_SDS = 3
 _HELD_FOR = 10
 """Time constants."""
 
@@ -43,13 +44,13 @@ class GeometricSettings(Settings):
     integral: bool = True
     """Remove a lasting difference between a reading and its prediction."""
     gate: NonNegativeFloat = 0.5
-    """A state is corrected while its initial sd moves the readings by this many noise sds in a time constant."""
+    """A state is corrected while its initial sd moves a reading by this many noise sds per time constant."""
     input_filter: Duration | None = None
     """Smooths the inputs from which the gain is worked out, so that their noise cannot work the gate."""
 
 
 class Geometric(Observer[GeometricSettings]):
-    """Its memory: x, its push from the integrals, the filtered inputs, and per reading its integral and age."""
+    """Its memory: x, the integrals' push on it, the filtered inputs, and each reading's integral and age."""
 
     settings_type = GeometricSettings
 
@@ -72,14 +73,16 @@ class Geometric(Observer[GeometricSettings]):
         self._decay = designer.decay(self.design, self.tuning)
         self._integrator, self._linearise = Integrator(system), Lineariser(system)
         self.unknown = untracked(system, [system.names[entry] for entry in innovated(self.design)])
-        self._cuts = np.cumsum([system.size, system.size, len(system.inputs), len(system.measurements)])
+        # A parameter is often an exponent, so one wild reading must not throw it far.
+        self._largest = np.where(np.arange(system.size) < len(system.states), np.inf, system.scale)
+        self._parts = slices(system.size, system.size, len(system.inputs), *[len(system.measurements)] * 2)
 
     def start(self, belief: Belief, tick: Tick) -> Array:
         return np.concatenate([belief.x, 0 * belief.x, tick.inputs, np.zeros(2 * len(tick.measurements))])
 
     def step(self, memory: Array, tick: Tick) -> Step:
         system, tuning = self.system, self.tuning
-        x, push, smooth, integrals, ages = np.split(memory.copy(), self._cuts)
+        x, push, smooth, integrals, ages = (memory[part].copy() for part in self._parts)
         x = self._integrator.advance(x, tick.held, tick.parameters, tick.dt, push)
         slopes = self._linearise(x, tick.inputs, tick.parameters)
         innovations, variances = tick.measurements - slopes.predictions, slopes.noise**2
@@ -99,7 +102,11 @@ class Geometric(Observer[GeometricSettings]):
             if integrating:
                 increments[row] = gains[-1] * errors[row]
         if design:
-            x[innovated(design)] += np.linalg.solve(observability(design, slopes), changes)
+            entries = innovated(design)
+            change = np.linalg.solve(observability(design, slopes), changes)
+            x[entries] += np.clip(change, -self._largest[entries], self._largest[entries])
+        if design != self.design:
+            self._recall(x, design, tick.dt)
         bounded, push[:] = np.minimum(np.maximum(x, system.lower), system.upper), 0
         for row, increment in increments.items():
             if all(bounded[entry] == x[entry] for entry in design[row]):  # or the integral would wind up
@@ -126,6 +133,13 @@ class Geometric(Observer[GeometricSettings]):
             if not design[row]:
                 del design[row]
         return design
+
+    def _recall(self, x: Array, design: Design, dt: float) -> None:
+        """A parameter that has strayed far may be what holds the gate closed, so it is drawn back."""
+        system, share = self.system, -math.expm1(-dt / self.tuning.time_constant)
+        for entry in set(innovated(self.design)) - set(innovated(design)):
+            away, allowed = x[entry] - system.nominal_state[entry], _PLAUSIBLE_SDS * self._largest[entry]
+            x[entry] -= share * (away - min(max(away, -allowed), allowed))
 
     def _shut_out(self, design: Design) -> str | None:
         if design == self.design or (design and self.system.model.batch):

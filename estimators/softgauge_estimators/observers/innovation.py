@@ -52,16 +52,18 @@ def observability(design: Design, slopes: Slopes) -> Array:
 def visibility(system: System, design: Design, slopes: Slopes, time_constant: float) -> Array:
     """That matrix in noise sds, per initial sd of a state, within one time constant."""
     weights = [time_constant**k / slopes.noise[row] for row, each in design.items() for k in range(len(each))]
-    scaled = np.array(weights)[:, None] * observability(design, slopes) * system.scale[innovated(design)]
+    scaled: Array = (
+        np.array(weights)[:, None] * observability(design, slopes) * system.scale[innovated(design)]
+    )
     return np.nan_to_num(scaled, posinf=0, neginf=0)
 
 
 def integral_push(row: int, chain: tuple[int, ...], slopes: Slopes) -> Array:
-    """How a unit of one reading's integral drives its own states. It stands for a term that their balances lack."""
+    """How a unit of a reading's integral drives its own states. It stands for a term that they lack."""
     last = np.zeros(len(chain))
     last[-1] = 1
     try:
-        return np.linalg.solve(observability({row: chain}, slopes), last)
+        return np.linalg.solve(observability({row: chain}, slopes), last).astype(float)
     except np.linalg.LinAlgError:
         return 0 * last
 
@@ -112,8 +114,9 @@ class Designer:
             )
         if (weakest := self.weakest(design, tuning.time_constant)) < tuning.gate:
             return (
-                f"the gate of {tuning.gate:g} would stay closed: within a time constant the weakest innovated "
-                f"state moves the readings by {weakest:.2g} times their noise (condition number {condition:.2g})"
+                f"the gate of {tuning.gate:g} would stay closed: within a time constant the weakest "
+                f"innovated state moves the readings by {weakest:.2g} times their noise "
+                f"(condition number {condition:.2g})"
             )
         growth, names = self._slowest(design, tuning)[0]
         if growth > self._neutral and not self.system.model.batch:

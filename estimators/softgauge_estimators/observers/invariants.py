@@ -1,6 +1,6 @@
 """What the balances say without any kinetics (Bastin and Dochain, 1990).
 
-The states obey dx/dt = a(x, u) + K(x, u) r. If the measured states feel every independent rate, the others obey
+The states obey dx/dt = a(x, u) + K(x, u) r. If the measured states feel every independent rate, then
 
     dx_b/dt = a_b + A (dx_a/dt - a_a)        A = K_b K_a^+
 
@@ -16,6 +16,7 @@ import numpy as np
 from softgauge_estimators.errors import ModelError
 from softgauge_estimators.model.kernel import Array, flat
 from softgauge_estimators.model.system import System
+from softgauge_estimators.observers.gauges import Gauges
 from softgauge_estimators.observers.local import depends, finite, probes
 
 _NEGLIGIBLE = 1e-8
@@ -80,16 +81,15 @@ def usual_lengths(matrices: Array, weights: Array) -> Array:
 class Invariants:
     """Raises `ModelError`, with what else to measure, if the rates cannot be eliminated.
 
-    The uncertain terms are the rates, then the drifting parameters that stand outside them. Such a parameter is
-    eliminated too where the measurements allow it, and otherwise keeps its declared value.
+    The uncertain terms are the rates, then the drifting parameters that stand outside them. Such a parameter
+    is eliminated too where the measurements allow it, and otherwise keeps its declared value.
     """
 
     def __init__(self, system: System) -> None:
         count, rates = len(system.states), len(system.rates)
-        self.measured = sorted(system.measured_states)
-        self.hidden = [index for index in range(count) if index not in system.measured_states]
-        self.rows = [system.measured_states[state] for state in self.measured]
-        self.weights = 1 / system.nominal_noise[self.rows]
+        self.gauges = Gauges(system)
+        self.measured, self.weights = self.gauges.states, self.gauges.weights
+        self.hidden = [index for index in range(count) if index not in self.measured]
         self.terms = flat(system.r, system.x[count:, 0])
         balances = system.f_open[:count]
         by_parameter = ca.jacobian(balances, self.terms[rates:, 0])
@@ -143,5 +143,6 @@ class Invariants:
         more = [state for state in rows if state in self.hidden]
         return (
             f"the model has {len(self.basis)} independent rates, but its directly measured states "
-            f"({names(self.measured)}) reveal only {len(self.basis) - len(more)}; measure {names(more)} as well"
+            f"({names(self.measured)}) reveal only {len(self.basis) - len(more)}; "
+            f"measure {names(more)} as well"
         )

@@ -2,13 +2,14 @@
 
 import copy
 from collections.abc import Iterable, Sequence
+from itertools import accumulate, pairwise
 from typing import Any, NamedTuple
 
 import casadi as ca
 import numpy as np
 
 from softgauge_estimators.errors import ModelError
-from softgauge_estimators.model.kernel import Array
+from softgauge_estimators.model.kernel import Array, Kernel
 from softgauge_estimators.model.system import System
 from softgauge_estimators.naming import unknown
 
@@ -54,6 +55,17 @@ def reading_noise(system: System) -> Any:
     return ca.sqrt(system.noise**2 + ca.sum2(system.by_input_noise(system.h) ** 2))
 
 
+def reading_errors(system: System) -> Kernel:
+    """The slopes of the readings by the states and by the offsets, and their noise."""
+    slopes = ca.jacobian(system.h, system.x), system.by_offsets(system.h - system.y)
+    return system.shared("reading errors", lambda: system.kernel(*slopes, reading_noise(system)))
+
+
+def slices(*sizes: int) -> list[slice]:
+    """Where parts of these sizes lie in a flat array."""
+    return [slice(*edges) for edges in pairwise(accumulate(sizes, initial=0))]
+
+
 def finite(slopes: Array) -> Array:
     """At a kink such as sqrt(0) the slope is infinite; zero serves for one step."""
     return slopes if np.isfinite(slopes.sum()) else np.nan_to_num(slopes, posinf=0, neginf=0)
@@ -64,7 +76,7 @@ def nominal(system: System) -> Point:
 
 
 def probes(system: System) -> list[Point]:
-    """Fixed points scattered about the nominal one, so that a zero there is not taken for a zero everywhere."""
+    """Points about the nominal one, always the same, so that a zero there is not taken for a law."""
 
     def scatter() -> list[Point]:
         random, slopes = np.random.default_rng(0), system.kernel(system.f, system.h)

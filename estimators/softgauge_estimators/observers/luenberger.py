@@ -22,4 +22,5 @@ class Luenberger(Classical[ClassicalSettings]):
         # A reading stands in for those that were skipped, but never pulls its prediction past itself.
         count = np.maximum(np.minimum(ages, self.time_constant) / span, 1)
         own = np.abs((readings @ gain).diagonal())
-        return gain @ (errors / noise * count / (1 + own * (count - 1)))
+        weighted: Array = errors / noise * count / (1 + own * (count - 1))
+        return gain @ weighted

@@ -1,4 +1,4 @@
-"""The first two stages of Botero's structure: invariants give the hidden states, and those give the unknowns."""
+"""Botero's master model: invariants give the hidden states, and those give the unknowns."""
 
 from typing import Any, NamedTuple
 
@@ -19,7 +19,15 @@ from softgauge_estimators.observers.adaptation import (
 )
 from softgauge_estimators.observers.base import Tick
 from softgauge_estimators.observers.invariants import Invariants, sampled
-from softgauge_estimators.observers.local import NEUTRAL, finite, leading, nominal, slowest_decay, unbounded
+from softgauge_estimators.observers.local import (
+    NEUTRAL,
+    finite,
+    leading,
+    nominal,
+    slices,
+    slowest_decay,
+    unbounded,
+)
 
 _LONG_RUN = 10000
 """Periods over which an error that never fades is added up."""
@@ -39,7 +47,7 @@ class Progress(NamedTuple):
 
 
 class Master:
-    """Its memory: x, the unknowns and their doubts, then per measured state a residual, an age and a patience.
+    """Its memory: x, the unknowns and their doubts, then each measured state's residual, age and patience.
 
     This x ignores the bounds, because clipping would turn noise into a lasting error of the invariants.
     """
@@ -56,9 +64,8 @@ class Master:
         self.adaptation = Adaptation(system, invariants, unknowns, settings, period)
         self._integrator = self._along_the_readings(unknowns)
         count, measured, hidden = unknowns.symbols.numel(), len(invariants.measured), invariants.hidden
-        edges = np.cumsum([0, system.size, count, count, measured, measured, measured]).tolist()
-        self._parts = [slice(*edges[i : i + 2]) for i in range(6)]
-        self.size: int = edges[-1]
+        self._parts = slices(system.size, count, count, measured, measured, measured)
+        self.size: int = self._parts[-1].stop
 
         slopes = system.kernel(ca.jacobian(invariants.drift, system.x), invariants.transfer)
         errors, transfer = map(finite, slopes.parts(*nominal(system)))
@@ -85,9 +92,9 @@ class Master:
         return memory[self._parts[2]] > 0
 
     def step(self, memory: Array, tick: Tick) -> Progress:
-        system, measured, rows = self._system, self._invariants.measured, self._invariants.rows
+        system, measured, gauges = self._system, self._invariants.measured, self._invariants.gauges
         start, values, doubts, residuals, ages, patience = (memory[part] for part in self._parts)
-        readings, ages = tick.measurements[rows], ages + tick.dt
+        (readings, own), ages = gauges.read(tick.measurements), ages + tick.dt
         read = ~np.isnan(readings)
         if (first := read & (patience == 0)).any():  # the guess that a first reading replaces was no reading
             start = start.copy()
@@ -108,8 +115,7 @@ class Master:
             read,
         )
         patience = np.where(read, np.maximum(_PATIENCE * self.adaptation.time_constant, 2 * ages), patience)
-        innovations, variances = np.full_like(tick.measurements, np.nan), system.nominal_noise**2
-        innovations[rows], variances[rows] = seen, expected
+        innovations, variances = gauges.share_out(readings - seen, own, expected)
         x, problem = np.minimum(np.maximum(end, system.lower), system.upper), None
         if (beyond := np.abs(end - x) > self._slack).any():
             problem = f"the balances put {system.names[beyond.argmax()]} outside its bounds"
@@ -131,7 +137,7 @@ class Master:
 
 
 def _check_leaks(system: System, invariants: Invariants) -> None:
-    """Refuse a drifting parameter that is not eliminated and would spoil a state without anything showing it."""
+    """Refuse a drifting parameter that is not eliminated and would spoil a state unnoticed."""
     hidden, count = invariants.hidden, len(system.states)
     others = [i for i in range(count, system.size) if i - count + len(system.rates) not in invariants.basis]
     if not (hidden and others):

@@ -27,7 +27,7 @@ def place(transition: Array, seen: Array, elapsed: float, time_constant: float) 
     """The gain for which no mode of `transition - gain @ seen` is slower than the time constant.
 
     States are in their initial sds and readings in their noise. A mode is moved within its own invariant
-    subspace, which leaves every other where it is (Simon and Mitter, 1968). The cheapest goes first. Faster
+    subspace, which leaves every other where it is. The cheapest goes first. Faster
     modes are left alone, and so is one that the readings show too faintly.
     """
     size = len(transition)

@@ -24,7 +24,7 @@ class SlidingSettings(ClassicalSettings):
     switching_gain: dict[str, PositiveFloat] = Field(default_factory=dict)
     """For a measurement, how fast its prediction may be moved, in its unit per second."""
     boundary: dict[str, PositiveFloat] = Field(default_factory=dict)
-    """For a measurement, the error within which the correction is linear. The default is five times its noise."""
+    """For a measurement, the error within which the correction is linear: by default five noise sds."""
 
 
 class Sliding(Classical[SlidingSettings]):

@@ -1,22 +1,21 @@
-"""The unscented Kalman filter (Julier, 2002), in a form that needs no Cholesky factorisation.
+"""The unscented Kalman filter, in a form that needs no Cholesky factorisation.
 
-Each pair of sigma points gives a slope and a curvature (Nørgaard, Poulsen and Ravn, 2000), and every covariance
-is a sum of their squares. The points come from an eigendecomposition, which exists for any symmetric matrix. A
-pair that would cross a bound is drawn in on both sides, so that the mean is not pushed away from the bound.
+Each pair of sigma points gives a slope and a curvature (Nørgaard, Poulsen and Ravn, 2000), and every
+covariance is a sum of their squares. The points come from an eigendecomposition, which exists for any
+symmetric matrix. A pair that would cross a bound is drawn in on both sides, so the mean is not pushed away.
 """
 
 from typing import Annotated
 
-import casadi as ca
 import numpy as np
 from pydantic import Field
 
 from softgauge_estimators.errors import DivergenceError
-from softgauge_estimators.model.kernel import Array, Kernel
+from softgauge_estimators.model.kernel import Array
 from softgauge_estimators.model.system import Belief, System
 from softgauge_estimators.observers.base import Observer, Step, Tick, pack, unpack
 from softgauge_estimators.observers.ekf import ExtendedKalmanFilter
-from softgauge_estimators.observers.local import finite, reading_noise
+from softgauge_estimators.observers.local import finite, reading_errors
 from softgauge_estimators.observers.stacks import Flow, Stacked, root
 from softgauge_estimators.settings import Settings
 
@@ -40,12 +39,7 @@ class UnscentedKalmanFilter(Observer[UnscentedSettings]):
         self.is_slow = system.size > _LARGEST_QUICK
         self._kalman, self._flow = ExtendedKalmanFilter(system, Settings(), period), Flow(system)
         self._read = Stacked([system.x, system.u, system.p], [system.h])
-        slopes = [
-            ca.jacobian(system.h, system.x),
-            system.by_offsets(system.h - system.y),
-            reading_noise(system),
-        ]
-        self._linearise = Kernel([system.x, system.u, system.p], slopes)
+        self._linearise = reading_errors(system)
 
     def start(self, belief: Belief, tick: Tick) -> Array:
         return pack(belief)

@@ -1,9 +1,9 @@
 """One Gauss-Newton step of a moving horizon: a linear window with bounds, solved exactly.
 
 The states are written as a linear function of independent unit noises w: those of the arrival belief and of
-every step. Nothing is ever inverted but I + Z Z', which has a row per reading, so a state without process noise
-or a singular arrival covariance is no special case. Bounds enter through the dual, a non-negative least squares
-problem with a row per bound that is touched (Lawson and Hanson, 1974).
+every step. Nothing is ever inverted but I + Z Z', which has a row per reading, so a state without process
+noise or a singular arrival covariance is no special case. Bounds enter through the dual, a non-negative least
+squares problem with a row per bound that is touched (Lawson and Hanson, 1974).
 """
 
 from typing import NamedTuple

@@ -42,9 +42,10 @@ def _process(study: Study) -> str:
     slowest = study.modes[0]
     if study.stability == "marginal":
         return f"The steady state is only marginally stable: nothing brings {slowest.states} back."
+    time = _time(abs(1 / slowest.rate))
     if study.stability == "unstable":
-        return f"The steady state is unstable: {slowest.states} runs away with a time constant of {_time(1 / slowest.rate)}."
-    return f"The steady state is stable. Its slowest time constant is {_time(-1 / slowest.rate)} ({slowest.states})."
+        return f"The steady state is unstable: {slowest.states} runs away with a time constant of {time}."
+    return f"The steady state is stable. Its slowest time constant is {time} ({slowest.states})."
 
 
 def _seen(study: Study) -> str:
@@ -64,8 +65,8 @@ def _seen(study: Study) -> str:
         )
     elif study.undetectable_while_learning:
         words.append(
-            f"At rest, an error shared by {_listed(study.undetectable_while_learning)} neither shows nor fades: "
-            "fix a drifting parameter, add an instrument or give laboratory samples."
+            f"At rest, an error shared by {_listed(study.undetectable_while_learning)} neither shows "
+            "nor fades: fix a drifting parameter, add an instrument or give laboratory samples."
         )
     elif study.at_rest:
         words.append("Errors that do not show fade by themselves, so an estimator still settles.")

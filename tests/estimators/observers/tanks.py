@@ -39,7 +39,7 @@ def series_tank(measured=("temperature", "jacket", "c"), side_reaction=False):
 
 @cache
 def tank_rows(steps, upset=False, noisy=True, side_reaction=False):
-    """The flow steps up at 1000 s. With `upset` the kinetics and the heat transfer change unseen at 1500 s."""
+    """The flow steps up at 1000 s. With `upset`, kinetics and heat transfer change unseen at 1500 s."""
     scenario = Scenario(
         "",
         5 * (steps - 1),
@@ -53,7 +53,7 @@ def tank_rows(steps, upset=False, noisy=True, side_reaction=False):
 
 
 def fermenter():
-    """Biomass on a substrate that is measured. With no feed the biomass, and so its growth rate, washes out."""
+    """Biomass on a measured substrate. With no feed the biomass washes out."""
     model = Model("fermenter", period=60)
     feed = model.input("feed", "g/L", nominal=10)
     x = model.state("x", "g/L", initial=4.5, initial_sd=1, bounds=(0, None))

@@ -21,7 +21,7 @@ SLIDING = {
 
 
 def published(estimator, *, kalman=False, fixed=False):
-    """Everything starts at 0.9 of the concentration, and the classical observer at 0.99 of the temperature."""
+    """All start at 0.9 of the concentration, and the classical observer at 0.99 of the temperature."""
     states, signals = {"c_a": {"initial": 0.9 * 1105.28}, "temperature": {"initial": 0.99 * 310.655}}, None
     model = PLANT.build()
     if kalman:

@@ -46,7 +46,7 @@ def test_converges_from_a_wrong_start(kind):
 
 
 def test_missing_measurements(kind):
-    """A third of the temperatures are lost, the analyser reports every eighth step, and all pause for a while."""
+    """A third of the temperatures are lost, the analyser reports every eighth step, and all pause once."""
     rows, lost = tank_rows(400), np.random.default_rng(0).random((400, 2)) < 0.33
 
     def keep(index, name):
@@ -121,6 +121,29 @@ def test_publishes_no_parameter_that_it_does_not_track(kind):
     last = on_rows(Sensor(tuned(series_tank(), parameters={"k1": 0.007}), kind), tank_rows(400))[-1]
     assert ("k1" in last.estimates) == (kind in ("ekf", "ukf", "mhe", "geometric", "cascade"))
     assert "k1" not in last.estimates or last.estimates["k1"].value == pytest.approx(0.006, rel=0.04)
+
+
+def test_the_smallest_model(kind):
+    """One state, measured; no input, no parameter, no bound."""
+    model = Model("cooling")
+    x = model.state("x", "K", initial=10)
+    model.derivative(x, -model.rate("loss", "K/s", 0.02 * x))
+    model.measure(x, noise=0.01)
+    sensor = Sensor(model, kind)
+    last = [sensor.step(Frame(time, {"x": 10 * np.exp(-0.02 * time)})) for time in range(60)][-1]
+    assert last.values[0] == pytest.approx(10 * np.exp(-0.02 * 59), rel=1e-3)
+    assert last.values[1] == pytest.approx(0.02 * last.values[0], rel=0.2)
+
+
+def test_a_wild_reading_never_leads_to_a_wrong_good_estimate(kind):
+    """It outlasts the spike check. A Kalman filter's parameters may not recover, but then it has to say so."""
+    rows = list(tank_rows(700))
+    for index in range(200, 204):
+        rows[index] = rows[index]._replace(signals=rows[index].signals | {"temperature": 850.0})
+    results = on_rows(wrongly_started(kind), rows)
+    wrong, good = errors(results, rows, "a"), np.array([each.quality == "good" for each in results])
+    assert np.all(np.abs(wrong[200:][good[200:]]) < 15)
+    assert good[-1] or (kind in ("ekf", "ukf", "mhe") and "model_mismatch" in results[-1].rules)
 
 
 def test_an_unknown_setting_is_refused(kind):

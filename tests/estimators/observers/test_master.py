@@ -66,6 +66,21 @@ def test_a_spare_measurement_is_used_and_shows_a_wrong_balance():
     assert "model_mismatch" in on_rows(sensor.twin(), biased)[-1].rules
 
 
+def test_an_instrument_in_another_unit_stands_in_for_a_dead_one():
+    model = series_tank()
+    model.measure(model.states["temperature"].symbol, name="spare", unit="degF", noise=0.05)
+    rows = [
+        row._replace(signals=row.signals | {"spare": 1.8 * row.truth["temperature"] - 459.67})
+        for row in tank_rows(400)
+    ]
+    results = on_rows(
+        Sensor(model, "asymptotic"), rows, lambda index, name: name != "temperature" or index < 180
+    )
+    assert results[179].quality == "good"
+    assert np.std([each.innovations["temperature"] for each in results[50:180]]) == pytest.approx(1, abs=0.2)
+    assert rms(errors(results, rows, "a")[200:]) < 1
+
+
 def test_rates_answer_like_a_second_order_lag():
     model = Model("heated")
     x = model.state("x", "K", initial=0, initial_sd=1)
