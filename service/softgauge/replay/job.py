@@ -8,6 +8,7 @@ from typing import Any, BinaryIO
 import numpy as np
 import polars as pl
 
+from softgauge.compiler import compile_sensors
 from softgauge.config import SensorConfig, load_target
 from softgauge.progress import Progress, quietly
 from softgauge.replay.prepare import Prepared, prepare
@@ -37,6 +38,7 @@ class Work:
     """The first one's estimates are written. None at all means the sensor's own."""
     reasons: bool = False
     report: bool = False
+    compile: bool = False
 
 
 @dataclass
@@ -131,6 +133,8 @@ def replay(job: Job, progress: Progress = quietly) -> Outcome:
     estimators: list[str | None] = [*work.estimators] or [None]
     estimators += [MODEL_ALONE] * work.report
     contenders = [_Contender(prepared, estimator, references, work) for estimator in estimators]
+    if work.compile:
+        compile_sensors(each.stepper.sensor for each in contenders)
     timeline, frames, done = prepared.timeline, prepared.frames(), 0
     variables = list(contenders[0].stepper.sensor.variables)
     size = 100 if any(each.stepper.sensor.observer.is_slow for each in contenders) else CHUNK_STEPS
@@ -203,6 +207,8 @@ def _scores(
     prepared: Prepared, name: str, reference: Series, contenders: list[_Contender]
 ) -> list[dict[str, Any]]:
     errors = {each.label: each.scores[name].errors for each in contenders if name in each.scores}
+    if not errors:  # such as a learned parameter, under an estimator that learns none
+        return []
     span = prepared.timeline.start, prepared.timeline.end
     held = {fate.delivery for fate in contenders[0].stepper.fates() if fate.status == "held"}
     believed = [each for each in prepared.deliveries if each.sample.variable == name and each not in held]
@@ -212,7 +218,7 @@ def _scores(
     elif reference.spacing > _SPARSE_PERIODS * prepared.config.period:
         good = reference.points[reference.points["verdict"] == 0]
         errors[LAST_VALUE] = last_value_errors(reference, good["time"], good["value"], *span)
-    about = {"variable": name, "unit": contenders[0].units[name]}
+    about = {"variable": name, "unit": next(each.units[name] for each in contenders if name in each.units)}
     about["reference"] = reference.title if name in prepared.references else "samples"
     return [about | {"estimator": label} | each.summary() for label, each in errors.items()]
 
