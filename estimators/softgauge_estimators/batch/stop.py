@@ -74,7 +74,8 @@ class StopAdvisor(Advisor):
         if due and memory and memory["due"]:
             return fresh | {"best": memory["best"], "due": True, "latched": True}
         best = [values[objective.clock] + found.time / model.seconds_per_time_unit, found.value]
-        return fresh | {"best": best, "due": due, "next": now + min(wait, max(found.time, objective.confirm))}
+        wait = objective.confirm if due else min(wait, found.time)
+        return fresh | {"best": best, "due": due, "next": now + wait}
 
     def _course(self, values: dict[str, float], typical: dict[str, float], situation: Situation) -> Course:
         if not (steering := self._forecast.steering):

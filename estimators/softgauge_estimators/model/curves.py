@@ -27,14 +27,24 @@ def curve(
     series = _series(lambda z: [function(middle + reach * each) for each in z.tolist()], tolerance)
     x = ca.SX.sym("x")
     z = (x - middle) / reach
-    inside = ca.if_else(ca.fabs(z) > 1, ca.sign(z), z)
-    nearer, farther = ca.SX(0), ca.SX(0)
-    for coefficient in series[:0:-1].tolist():  # Clenshaw's recurrence
-        nearer, farther = coefficient + 2 * inside * nearer - farther, nearer
+    inside = ca.fmin(ca.fmax(z, -1), 1)
     first_slope, last_slope = chebyshev.chebval([-1, 1], chebyshev.chebder(series)).tolist()
-    beyond = (z - inside) * ca.if_else(z > 0, last_slope, first_slope)
-    formula = ca.Function("curve", [x], [series[0] + inside * nearer - farther + beyond], {"cse": True})
+    # Beyond an end `inside` is -1 or 1, and so picks that end's slope.
+    beyond = (z - inside) * ((last_slope + first_slope) / 2 + (last_slope - first_slope) / 2 * inside)
+    formula = ca.Function("curve", [x], [_summed(series, inside) + beyond], {"cse": True})
     return lambda value: apply(formula, value)
+
+
+def _summed(series: Any, z: Any) -> Any:
+    """By Horner's rule where powers lose no digits, since it is a third quicker than Clenshaw's."""
+    nearer, farther, powers = ca.SX(0), ca.SX(0), chebyshev.cheb2poly(series)
+    if np.abs(powers).sum() < 100 * np.abs(series).sum():
+        for coefficient in powers[::-1].tolist():
+            nearer = coefficient + z * nearer
+        return nearer
+    for coefficient in series[:0:-1].tolist():
+        nearer, farther = coefficient + 2 * z * nearer - farther, nearer
+    return series[0] + z * nearer - farther
 
 
 def _series(sample: Callable[[Any], list[float]], tolerance: float) -> Any:
