@@ -67,7 +67,12 @@ class Integrator:
     def advance(self, x: Array, u: Array, p: Array, dt: float, push: Array | float = 0.0) -> Array:
         """The state `dt` seconds later, within its bounds. Raises `DivergenceError` if there is none."""
         needed = self.rate(x, u, p) * dt / STABLE_STEP
-        substeps = max(1, math.ceil(needed)) if math.isfinite(needed) else 1
+        return self.refine(x, u, p, dt, max(1, math.ceil(needed)) if math.isfinite(needed) else 1, push)
+
+    def refine(
+        self, x: Array, u: Array, p: Array, dt: float, substeps: int, push: Array | float = 0.0
+    ) -> Array:
+        """`advance`, for a caller who knows that this many sub-steps are stable, and fewer not accurate."""
         while substeps <= _MOST_SUBSTEPS:
             end = self._explicit(x, u, p, dt, push, substeps)
             if end is not None:

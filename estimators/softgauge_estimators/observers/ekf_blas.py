@@ -10,14 +10,16 @@ from typing import Any
 
 import casadi as ca
 import numpy as np
-from scipy.linalg.lapack import dgesv
+from scipy.linalg.lapack import dposv
 
 from softgauge_estimators.model.integration import STABLE_STEP, Integrator, runge_kutta
 from softgauge_estimators.model.kernel import Array, Kernel, flat
 from softgauge_estimators.observers.base import Step, Tick
 
-_SERIES = np.array([[1, 1, 0], [1 / 2, 1 / 6, 1 / 24]])
-"""exp(A) is about the first combination of I, A and A^2, plus A^2 times the second."""
+_SERIES = np.array([[1, 0, 1], [1 / 6, 1 / 24, 1 / 2]])
+"""exp(A) is about the first combination of A, A^2 and I, plus A^2 times the second."""
+_SQUARINGS, _USABLE, _ACCURATE = -3, -2, -1
+"""The last outputs of both kernels."""
 
 
 class BlasStep:
@@ -49,7 +51,8 @@ class BlasStep:
         matrices = [
             ca.vertcat(-by_offset.T, errors.T),
             padded(by_state, by_state.size1()),
-            ca.vertcat(system.x, innovations, variances, dt * ca.DM(system.drift_variance)),
+            padded(by_state, by_state.size1()).T,
+            ca.vertcat(system.x, dt * ca.DM(system.drift_variance), innovations, variances),
             slope * (dt / 2**squarings),
         ]
         # Only the entries that can differ from zero leave the kernel; `_places` says where each belongs.
@@ -60,14 +63,15 @@ class BlasStep:
         slopes = [entry for matrix in (*matrices[:2], slope) for entry in matrix.nonzeros()]
         finite = ca.fabs(ca.sum1(flat(rate, *slopes))) < np.inf
         givens = [start, dt, held, system.u, system.y, system.p]
-        self._from_end = system.hot(Kernel([*givens, system.x], [values, squarings, finite]))
+        self._from_end = system.hot(Kernel([*givens, system.x], [values, squarings, finite, ca.SX(1)]))
         self._whole = None
         if one_substep:
             end, error = runge_kutta(ca.substitute(system.f, system.u, held), system.x, start, dt, 1)
             # Near the limit of stability the integrator decides, which looks at the start of the step.
-            trusted = finite * (integrator.excess(end, error) < 1) * (rate * dt <= 0.9 * STABLE_STEP)
+            stable = finite * (rate * dt <= 0.9 * STABLE_STEP)
+            accurate = integrator.excess(end, error) < 1
             end = ca.fmin(ca.fmax(end, system.lower), system.upper)
-            outputs = ca.substitute([values, squarings, trusted], [system.x], [end])
+            outputs = ca.substitute([values, squarings, stable, accurate], [system.x], [end])
             self._whole = system.hot(Kernel(givens, outputs))
         self._threads = _PerThread(n, offsets, len(system.measurements), acting)
 
@@ -75,54 +79,58 @@ class BlasStep:
         system, arrays = self._system, self._threads.arrays
         start = memory[: system.size]
         found = None if self._whole is None else self._whole(start, *tick)
-        if found is None or not found.item(-1):
-            end = self._integrator.advance(start, tick.held, tick.parameters, tick.dt)
-            if not (found := self._from_end(start, *tick, end)).item(-1):
+        if found is None or not (found.item(_USABLE) and found.item(_ACCURATE)):
+            if found is not None and found.item(_USABLE):
+                end = self._integrator.refine(start, tick.held, tick.parameters, tick.dt, 2)
+            else:
+                end = self._integrator.advance(start, tick.held, tick.parameters, tick.dt)
+            if not (found := self._from_end(start, *tick, end)).item(_USABLE):
                 return None
-        arrays.given[self._places] = found[:-2]
-        arrays.predict(memory, int(found.item(-2)))
+        arrays.given[self._places] = found[:_SQUARINGS]
+        arrays.predict(memory, int(found.item(_SQUARINGS)))
         return arrays.update(system.lower, system.upper)
 
 
 class _Arrays:
+    """Views are made once, and no product has a transposed operand, which would double its time."""
+
     def __init__(self, n: int, offsets: int, readings: int, acting: list[int]) -> None:
         size = n + len(acting)
         rows = size + offsets + 1
-        shapes = [(size, readings), (offsets + 1, readings), (readings, size), (n,), (readings,), (readings,)]
-        shapes += [(n,), (size, size), (size, size), (size, size)]
-        edges = np.cumsum([0, *map(np.prod, shapes)])
+        # One block, so that one assignment delivers all that the kernel gives: from -D' to the step.
+        shapes = {"K": (size, readings), "-D', e'": (offsets + 1, readings)}
+        shapes |= {"H": (readings, size), "H'": (size, readings), "vectors": (1, 2 * n + 2 * readings)}
+        shapes |= {"step, its square, I": (3, size * size)}
+        edges = np.cumsum([0, *(height * width for height, width in shapes.values())])
         block = np.zeros(edges[-1])
-        parts = [
-            part.reshape(shape) for part, shape in zip(np.split(block, edges[1:-1]), shapes, strict=True)
-        ]
-        self.gain, _, self.by_state, self.x, self.innovations, self.noise, self.drift = parts[:7]
-        self.step, self.square, identity = parts[7:]
+        parts = map(np.reshape, np.split(block, edges[1:-1]), shapes.values())
+        self.gain, _, self.by_state, self.by_reading, (vectors,), self.powers = parts
         self.given, self.pulls = block[edges[1] :], block[: edges[2]].reshape(rows, readings)
-        self.powers = block[edges[7] :].reshape(3, -1)
-        identity[...] = np.eye(size)
-        self.coefficients = _SERIES[:, [1, 2, 0]].copy()
+        self.x, self.drift, self.innovations, self.noise = np.split(vectors, [n, 2 * n, 2 * n + readings])
+        self.step, self.square, identity = self.powers.reshape(3, size, size)
+        identity[...], self.unit = np.eye(size), np.eye(readings)
         self.sums = np.zeros((2, size * size))
         self.low, self.high = self.sums.reshape(2, size, size)
-        self.unit = np.eye(readings)
 
         before, self.stack = np.zeros((rows, size)), np.zeros((rows, size))
-        for place, column in enumerate(acting, n):
-            before[size + column if column < offsets else place, place] = 1
+        for entry, column in enumerate(acting, n):  # an offset has a sensitivity of 1, a noise that variance
+            before[size + column if column < offsets else entry, entry] = 1
         self.old_covariance, self.old_rest = before[:size], before[size:]
         self.inlets = before[:n, :n], before[size:-1, :n].T
+        self.spans = slice(n, n + n * n), slice(n + n * n, None)
         self.covariance, self.rest, self.shift = self.stack[:size], self.stack[size:], self.stack[-1, :n]
-        self.diagonal = self.stack.ravel()[:: size + 1][:n]
+        self.entries = self.stack.ravel()
+        self.diagonal = self.entries[:: size + 1][:n]
         place = np.arange(rows * size).reshape(rows, size)
         upper = np.minimum(place[:n, :n], place[:n, :n].T)  # one triangle serves both, so P is symmetric
         self.outlet = np.concatenate([place[-1, :n], upper.ravel(), place[size:-1, :n].T.ravel()])
-        self.spans = slice(n, n + n * n), slice(n + n * n, None)
 
     def predict(self, memory: Array, squarings: int) -> None:
         (covariance, sensitivity), (first, second) = self.inlets, self.spans
         covariance[...] = memory[first].reshape(covariance.shape)
         sensitivity[...] = memory[second].reshape(sensitivity.shape)
         self.step.dot(self.step, self.square)
-        self.coefficients.dot(self.powers, self.sums)
+        _SERIES.dot(self.powers, self.sums)
         transition = self.square.dot(self.high)
         transition += self.low
         for _ in range(squarings):
@@ -133,19 +141,20 @@ class _Arrays:
         self.diagonal += self.drift
 
     def update(self, lower: Array, upper: Array) -> Step | None:
-        by_state, stack, shift = self.by_state.T, self.stack, self.shift
-        seen = self.covariance.dot(by_state).T
-        spread = seen.dot(by_state)
+        stack, gain, shift = self.stack, self.gain, self.shift
+        seen = self.by_state.dot(self.covariance)
+        spread = seen.dot(self.by_reading)
         spread += self.unit
         if len(spread):
-            _, _, gain, failed = dgesv(spread, seen)
+            _, solution, failed = dposv(spread, seen)
             if failed:
                 return None
-            self.gain[...] = gain.T
-            self.covariance -= self.gain.dot(seen)
-            stack += (self.pulls - stack.dot(by_state)).dot(gain)
-        np.minimum(np.maximum(self.x + shift, lower), upper, out=shift)
-        return Step(stack.take(self.outlet), self.innovations.copy(), spread.diagonal() * self.noise)
+            gain[...] = solution.T
+            self.covariance -= gain.dot(seen)
+            stack += (self.pulls - stack.dot(self.by_reading)).dot(solution.copy())
+        shift += self.x
+        np.minimum(np.maximum(shift, lower), upper, out=shift)
+        return Step(self.entries[self.outlet], self.innovations.copy(), spread.diagonal() * self.noise)
 
 
 class _PerThread(threading.local):

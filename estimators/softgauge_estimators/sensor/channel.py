@@ -8,7 +8,7 @@ from softgauge_estimators.records import maker
 
 NOTHING_YET = "no reading yet"
 _GOOD, _BAD = Quality.GOOD, Quality.BAD
-_JITTER_MEMORY = 20
+_JITTER_MEMORY = 20.0
 _JITTER_KEPT = 1 - 1 / _JITTER_MEMORY
 _reading = maker(Reading)
 
@@ -91,6 +91,8 @@ class Channel:
                 past.smallest_change = size
             past.jitter *= _JITTER_KEPT ** (past.repeats + 1) if past.repeats else _JITTER_KEPT
             if change * past.last_change < 0.0:
-                past.jitter += min(size, abs(past.last_change), 3.0 * self.noise) / _JITTER_MEMORY
+                before, largest = abs(past.last_change), 3.0 * self.noise
+                turn = size if size < before else before  # several times quicker than `min`
+                past.jitter += (turn if turn < largest else largest) / _JITTER_MEMORY
             past.last_change, past.repeats = change, 0
         return False

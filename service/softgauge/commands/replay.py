@@ -43,6 +43,9 @@ def command(
         typer.Option(min=1, metavar="N", help="Processes for several runs; by default one a core."),
     ] = None,
     scheduler: Annotated[str | None, typer.Option(metavar="URL", help="Run on this Dask cluster.")] = None,
+    compiled: Annotated[
+        bool, typer.Option("--compile", help="Run the equations as machine code, if there is a C compiler.")
+    ] = False,
     as_json: Annotated[bool, typer.Option("--json", help="Print JSON.")] = False,
     *,
     data_options: dict[str, Any],
@@ -63,7 +66,13 @@ def command(
         data_settings(data_options, config.data), reference or [], config, sensors
     )
     runs = find_runs(data, each=each, values=values or [], samples=samples or [])
-    work = job.Work(settings, list(dict.fromkeys(estimator or [])), reasons=reasons, report=bool(report))
+    work = job.Work(
+        settings,
+        list(dict.fromkeys(estimator or [])),
+        reasons=reasons,
+        report=bool(report),
+        compile=compiled or config.compile,
+    )
     planned = plan.plan_jobs(config, sensors, runs, work, out, report, as_folder=each)
     if scheduler:
         planned = list(map(plan.for_elsewhere, planned))

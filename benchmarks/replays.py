@@ -1,0 +1,72 @@
+"""`softgauge replay` from file to file, against a script, and as the file grows."""
+
+import json
+from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
+from tempfile import TemporaryDirectory
+
+import numpy as np
+import polars as pl
+
+from benchmarks.course import Course
+from benchmarks.measuring import Line, ahead, duration, figure, sized
+from benchmarks.processes import cost, finished, module
+from benchmarks.steps import parameters, tuning
+
+
+def write_data(course, path, rows):
+    """The course over and over, to seven digits as in a historian. It ends as it began, at rest."""
+    block = pl.DataFrame([frame.readings for frame in course.frames]).cast(pl.Float32)
+    with path.open("wb") as stream:
+        for first in range(0, rows, len(block)):
+            times = pl.Series("time", np.arange(first, first + len(block)) * int(course.period))
+            block.select(times, pl.all()).head(rows - first).write_csv(stream, include_header=not first)
+    return path
+
+
+def write_setup(course, path):
+    system = course.system
+    setup = {
+        "inputs": [each.name for each in system.inputs],
+        "measurements": [each.name for each in system.measurements],
+        "states": system.names,
+        "parameters": parameters(course),
+        "filter": tuning(course),
+    }
+    path.write_text(json.dumps(setup, default=np.ndarray.tolist))
+    return path
+
+
+def estimates(course, path):
+    return pl.scan_csv(path).select(course.scored).collect().to_series().to_numpy()
+
+
+def replay(size):
+    """replay against a pandas and filterpy script; its time and memory at ten times the rows."""
+    rows, course = sized(size, 200, 100_000, 1_000_000), Course("cstr", sized(size, 2000, 4999, 4999))
+    with TemporaryDirectory() as scratch, ThreadPoolExecutor(1) as watcher:
+        folder = Path(scratch)
+        data, more = (write_data(course, folder / f"{count}.csv", count) for count in (rows, 10 * rows))
+        ours, theirs, long = (folder / f"{name}.csv" for name in ("ours", "theirs", "long"))
+        # The long one has the other core meanwhile, so it is the same neighbour to all that race.
+        with module("softgauge", "replay", "cstr", more, "--out", long) as child:
+            longer = watcher.submit(finished, child)
+            plain = cost("softgauge", "replay", "cstr", data, "--out", ours)
+            setup = write_setup(course, folder / "setup.json")
+            script = cost("benchmarks.peers.with_filterpy", setup, data, theirs)
+            check = course.compare_series(estimates(course, ours), estimates(course, theirs))
+            peer = "pandas and filterpy"
+            yield ahead(f"`replay`, {rows:,} rows", plain.cpu, peer, script.cpu, 2, check)
+            compiled = cost(
+                "softgauge", "replay", "cstr", data, "--out", ours, "--compile", XDG_CACHE_HOME=scratch
+            )
+            check = course.compare_series(estimates(course, ours), estimates(course, theirs))
+            yield ahead(f"`replay --compile`, {rows:,} rows", compiled.cpu, peer, script.cpu, None, check)
+            large = longer.result()
+        written = len(estimates(course, long))
+    work, check = f"`replay`, {10 * rows:,} rows", (f"{written:,} rows written", written == 10 * rows)
+    growth = large.cpu / plain.cpu
+    result = f"{figure(growth)}× the time of a tenth"
+    yield Line(work, duration(large.cpu), "", result, "at most 12×", growth <= 12, *check)
+    memory, beside = f"{large.megabytes:.0f} MB", f"the script on a tenth, {script.megabytes:.0f} MB"
+    yield Line(f"{work}: peak memory", memory, beside, "", "under 1 GB", large.megabytes < 1000, *check)

@@ -1,0 +1,131 @@
+"""One step of an estimator or of a whole sensor, against filterpy and do-mpc."""
+
+import tempfile
+from pathlib import Path
+
+import numpy as np
+
+from benchmarks.course import Course
+from benchmarks.measuring import Line, ahead, duration, figure, race, sized
+from benchmarks.peers import by_hand, with_filterpy
+from softgauge_estimators.observers.base import unpack
+from softgauge_estimators.plants.column.options import ColumnOptions
+
+HORIZON = 10
+
+
+def ours(course):
+    observer, ticks = course.sensor.observer, course.ticks
+
+    def work():
+        memory, step = observer.start(course.start, ticks[0]), observer.step
+        return [memory := step(memory, tick).memory for tick in ticks]
+
+    return lambda: work
+
+
+def parameters(course):
+    return {each.name: each.value for each in course.system.parameters}
+
+
+def tuning(course):
+    return course.period, *course.start[:2], course.process_noise, course.measurement_noise
+
+
+def filterpy(course, **options):
+    if course.name == "cstr":
+        plant = by_hand.Reactor(parameters(course))
+    else:
+        shape = ColumnOptions(**options)
+        equilibrium = shape.mixture.at(shape.pressure)
+        plant = by_hand.Column(parameters(course), shape.stages, shape.instrumented, equilibrium)
+    rows = [(tick.held.tolist(), tick.measurements) for tick in course.ticks]
+
+    def get_ready():
+        step = with_filterpy.Filter(plant, *tuning(course)).step
+        return lambda: [step(u, y) for u, y in rows]
+
+    return get_ready
+
+
+def do_mpc(estimator, ticks):
+    def get_ready():
+        estimator.restart()
+        return lambda: [estimator.step(tick.held, tick.measurements) for tick in ticks]
+
+    return get_ready
+
+
+def against(work, course, timed, peer, target, **leeway):
+    (our_time, our_states), (their_time, their_states) = timed["softgauge"], timed[peer]
+    check = course.compare(our_states, their_states, **leeway)
+    return ahead(work, our_time / len(our_states), peer, their_time / len(their_states), target, check)
+
+
+def ekf(size):
+    """An EKF step on cstr and on column, against filterpy and do-mpc."""
+    from benchmarks.peers import with_do_mpc
+
+    for name, target, slow_steps in (("cstr", 8, 500), ("column", 4, 20)):
+        course, work = Course(name, sized(size, 30, 500, 500)), f"EKF step, `{name}`"
+        timed = race({"softgauge": ours(course), "filterpy": filterpy(course)}, sized(size, 1, 7, 30))
+        yield against(work, course, timed, "filterpy", target)
+        peer = do_mpc(with_do_mpc.Filter(course), course.ticks[: sized(size, 2, slow_steps, slow_steps)])
+        timed = race({"softgauge": ours(course), "do-mpc": peer}, sized(size, 1, 1, 3))
+        yield against(work, course, timed, "do-mpc", 100)
+
+
+def compiled(size):
+    """The cstr step compiled to machine code, against filterpy."""
+    from softgauge.compiler import compile_sensors
+
+    course, work = Course("cstr", sized(size, 30, 500, 500)), "EKF step, `cstr`, compiled"
+    plain = ours(course)()()
+    with tempfile.TemporaryDirectory() as cache:
+        if not compile_sensors([course.sensor], Path(cache)):
+            yield Line(work, "not run: no C compiler")
+            return
+    timed = race({"softgauge": ours(course), "filterpy": filterpy(course)}, sized(size, 1, 7, 30))
+    line = against(work, course, timed, "filterpy", 30)
+    same = np.allclose(timed["softgauge"].outcome, plain, rtol=1e-9, atol=0)
+    remark = "equal to the plain step" if same else "NOT equal to the plain step"
+    yield line._replace(check=f"{line.check}; {remark}", valid=line.valid and same)
+
+
+def sensor(size):
+    """A whole Sensor.step on cstr, against filterpy's bare step."""
+    course = Course("cstr", sized(size, 30, 500, 500))
+
+    def whole():
+        step = course.sensor.twin().step
+        step(course.frames[0])
+        return lambda: [step(frame).values for frame in course.frames[1:]]
+
+    timed = race({"softgauge": whole, "filterpy": filterpy(course)}, sized(size, 1, 7, 30))
+    yield against("Whole `Sensor.step`, `cstr`", course, timed, "filterpy", 2)
+
+
+def mhe(size):
+    """A moving-horizon step on cstr, against do-mpc at the same horizon."""
+    from benchmarks.peers import with_do_mpc
+
+    course = Course("cstr", sized(size, 15, 300, 500), {"kind": "mhe", "horizon": HORIZON})
+    settled = unpack(course.system, ours(Course("cstr", 150))()()[-1]).covariance
+    peer = do_mpc(with_do_mpc.Horizon(course, HORIZON, settled), course.ticks)
+    timed = race({"softgauge": ours(course), "do-mpc": peer}, sized(size, 1, 1, 3))
+    yield against(f"MHE step, `cstr`, horizon {HORIZON}", course, timed, "do-mpc", 5, or_better=True)
+
+
+def trays(size):
+    """How the column's EKF step grows from 10 to 100 trays."""
+    first = None
+    for count in sized(size, (10, 12), (10, 30, 100), (10, 20, 50, 100)):
+        course = Course("column", sized(size, 10, 200, 500), trays=count)
+        contenders = {"softgauge": ours(course), "filterpy": filterpy(course, trays=count)}
+        timed = race(contenders, sized(size, 1, 1, 3))
+        step, peer = (each.seconds / course.steps for each in timed.values())
+        first = first or step
+        check, valid = course.compare(*(each.outcome for each in timed.values()))
+        work = f"EKF step, {count} trays ({course.system.size} states)"
+        growth = f"{figure(step / first)}× the time of 10 trays"
+        yield Line(work, duration(step), f"filterpy {duration(peer)}", growth, check=check, valid=valid)

@@ -1,0 +1,57 @@
+"""Nothing here is timed. It shows that each benchmark runs, and that its peer still does the same work."""
+
+from importlib.util import find_spec
+
+import pytest
+
+from benchmarks import __main__ as command
+from benchmarks.measuring import HEADER, ahead
+from benchmarks.start import watched
+from tests.support import missing
+
+
+@pytest.fixture
+def peers():
+    for name in ("do_mpc", "filterpy", "pandas", "psutil"):
+        if not find_spec(name):
+            missing(f"{name}, of the benchmarks extra,")
+
+
+@pytest.mark.parametrize("command", [[], ["replay"], ["run"]])
+def test_help_imports_no_numerical_or_protocol_library(command):
+    assert watched(*command, "--help") == ([], [])
+
+
+def test_check_opens_no_socket(tmp_path, softgauge):
+    (config := tmp_path / "plant.toml").write_text(softgauge("init", "cstr").out)
+    libraries, sockets = watched("check", config)
+    assert "casadi" in libraries
+    assert not sockets
+
+
+@pytest.mark.parametrize(
+    ("theirs", "equal", "verdict"),
+    [(9, True, "8×: met"), (7, True, "8×: **missed**"), (9, False, "8×: **void**")],
+)
+def test_a_win_counts_only_at_equal_accuracy(theirs, equal, verdict):
+    assert ahead("work", 1, "peer", theirs, 8, ("", equal)).cells()[HEADER.index("Target")] == verdict
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", ["ekf", "compiled", "sensor", "mhe", "trays", "replay"])
+def test_each_race_runs_and_its_contenders_agree(name, peers):
+    lines = list(command.load(name)("tiny"))
+    assert lines
+    assert [line.check for line in lines if not line.valid] == []
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("name", "count"), [("fleet", 3), ("ticks", 1)])
+def test_each_service_benchmark_runs(name, count, peers):
+    assert len(list(command.load(name)("tiny"))) == count
+
+
+def test_the_list_has_the_races_and_the_extras(peers, capsys, monkeypatch):
+    monkeypatch.setenv("OPENBLAS_NUM_THREADS", "1")
+    assert command.main(["--list"]) == 0
+    assert {line.split()[0] for line in capsys.readouterr().out.splitlines()} > {*command.RACES, "soak"}
