@@ -24,7 +24,7 @@ export function svg(selector, ...parts) {
 export function set(element, attributes) {
   for (const [name, value] of Object.entries(attributes)) {
     const text = value === true ? "" : String(value);
-    if (typeof value === "function") element[name] = value;
+    if (typeof value === "function") element.addEventListener(name.slice(2), value);
     else if (value === false || value == null) element.removeAttribute(name);
     else if (element.getAttribute(name) !== text) element.setAttribute(name, text);
   }

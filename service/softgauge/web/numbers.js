@@ -41,7 +41,8 @@ export function plain(value, span = null) {
   if (value == null) return ABSENT;
   const width = span ? span[1] - span[0] : 0;
   const size = Math.max(Math.abs(value), width);
-  if (!span && Number.isInteger(value) && size < 1e7) return written(value, 0, 0);
+  const mayBeCount = !span || (span[0] === 0 && span[1] === 1); // or a flag
+  if (mayBeCount && Number.isInteger(value) && size < 1e7) return written(value, 0, 0);
   const place = width ? decade(width) - 3 - (leading(width) < 3) : decade(size) - 4;
   return written(value, Math.max(place, decade(size) - MOST_DIGITS + 1), powerFor(size));
 }

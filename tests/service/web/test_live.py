@@ -68,7 +68,6 @@ def test_upsets_and_inputs_reach_the_plant_once_unlocked(demo, visit):
     press(page, "Foul the jacket")
     send(page, "Unlock", Token=demo.headers["Authorization"].split()[1])
     expect(page.get_by_role("button", name="Foul the jacket")).to_have_attribute("aria-pressed", "true")
-    page.get_by_text("Set an input or set point").click()
     page.get_by_role("slider", name="Feed temperature").fill("50")
     expect(card(page, "Events")).to_contain_text("feed_temperature set to 298.15")
     plant = demo.get("/api/v1/demo/cstr").json()

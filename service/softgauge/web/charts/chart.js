@@ -2,7 +2,7 @@
 
 import { html, write } from "../dom.js";
 import { measured, tickTexts, withUnit } from "../numbers.js";
-import { clock, day, moment } from "../times.js";
+import { clock, moment } from "../times.js";
 import uPlot from "../vendor/uplot/uPlot.esm.js";
 import { colour, paintLines, paintMarks, paintQuality } from "./paint.js";
 import { bandEdge, valueRange } from "./series.js";
@@ -11,7 +11,7 @@ const EMPTY = { x: [], value: [], sd: [], quality: [] };
 const ARROWS = { ArrowLeft: -1, ArrowRight: 1 };
 
 function timeTick(time, step) {
-  if (step >= 86400 || clock(time) === "00:00:00") return day(time).slice(5);
+  if (step >= 86400 || clock(time) === "00:00:00") return new Date(time * 1000).toLocaleDateString("en-GB", { day: "numeric", month: "short" });
   return clock(time).slice(0, step < 60 ? 8 : 5);
 }
 
@@ -45,7 +45,7 @@ export function chart({ title, unit, span, across = TIME_AXIS, onZoom }) {
     axes: [
       axis({ size: 28, space: 76, ...(across.steps && { incrs: across.steps }), values: (_, ticks, _a, _s, step) => ticks.map((each) => across.tick(each, step)) }),
       axis({
-        space: (_, _axis, _low, _high, height) => (height < 150 ? 22 : 38),
+        space: (_, _axis, _low, _high, height) => (height < 200 ? 23 : 38),
         values: (_, ticks, _a, _s, step) => (shown.range ? tickTexts(ticks, step) : ticks.map(() => "")),
         size: (_, texts) => 14 + 7.4 * Math.max(4, ...(texts ?? []).map((each) => each.length)),
       }),

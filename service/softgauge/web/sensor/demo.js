@@ -65,7 +65,7 @@ export function demoPanel(context, onNews) {
   const upsets = switches((name) => name, (name, on) => disturb({ upsets: { [name]: on } }));
   const wires = switches((name) => name, (name, on) => disturb({ broken_wires: { [name]: on } }));
   const link = switches(() => "Cut the link", (_, on) => disturb({ link_cut: on }));
-  const knobs = html("div");
+  const [knobs, broken] = [html("div"), html("span")];
   const followKnobs = follower(knobs, ([name]) => name, (entry) => knob(entry, (name, value) => disturb({ inputs: { [name]: value } })));
   const drawSample = () => enterSample(context, { value: plant?.truth[model.headline]?.toPrecision(4), time: seconds(plant?.time) });
 
@@ -74,6 +74,8 @@ export function demoPanel(context, onNews) {
     if (plant) {
       upsets.update(plant.upsets);
       wires.update(plant.broken_wires);
+      const count = Object.values(plant.broken_wires).filter(Boolean).length;
+      write(broken, count ? `${count} broken` : "");
       link.update({ link: plant.link_cut });
       followKnobs(Object.entries(plant.inputs).filter(([, each]) => each.span));
     }
@@ -89,8 +91,8 @@ export function demoPanel(context, onNews) {
     upsets.element,
     html("h3", "Hinder or help the sensor"),
     html("div.switches", link.element, button("Draw a lab sample…", drawSample)),
-    html("details", { open: !model.views.length }, html("summary", "Break a wire"), wires.element),
-    html("details", html("summary", "Set an input or set point"), knobs),
+    html("details", { open: !model.views.length }, html("summary", "Break a wire", broken), wires.element),
+    html("details", { open: !model.views.length }, html("summary", "Set an input or set point"), knobs),
   );
   element.classList.add("demo");
   return { element, refresh, values: (kind) => plant?.[kind] ?? {} };

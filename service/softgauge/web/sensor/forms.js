@@ -120,7 +120,8 @@ export function startBatch(context) {
   orderForm(context, {
     title: `Start a batch on ${model.name}`,
     text: [
-      running && `This ends batch ${running.number}.`,
+      "This tells the sensor that there is a new charge. It does not start the process.",
+      running && `Batch ${running.number} ends.`,
       model.batch === "signal" && "The PLC also starts and ends batches here.",
       "An empty field keeps its usual value.",
     ].filter(Boolean).join(" "),

@@ -20,7 +20,7 @@ const VIEWS = { margin, profile, utility };
 function heading(context) {
   const { model, demo } = context;
   const facts = [`model ${model.model}`, `estimator ${model.estimator}`, `a step every ${duration(model.period)}`];
-  if (demo) facts.push(`${model.speed} times real time`);
+  if (demo) facts.push(`up to ${model.speed} times real time`);
   const end = button("End batch…", () => endBatch(context));
   const element = html(
     "div.heading",

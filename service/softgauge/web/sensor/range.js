@@ -48,7 +48,7 @@ export function rangePicker({ period, batch }, now, onChange) {
     });
   }
 
-  const lengths = LENGTHS.filter((each) => each >= atLeast(100)).slice(0, 5);
+  const lengths = LENGTHS.filter((each) => each >= atLeast(50)).slice(0, 6);
   const presets = lengths.map((each) => button(duration(each), () => choose(each, null)));
   const shift = (text, name, sign) => button([text, { "aria-label": name, title: name }], () => choose(length, bounds().to + (sign * length) / 2));
   const [earlier, later] = [shift("‹", "Earlier", -1), shift("›", "Later", 1)];

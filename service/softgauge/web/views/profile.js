@@ -27,6 +27,7 @@ export function profile(view, { model, demo, simulated }) {
       truth: simulated()[name],
     }));
     const known = points.filter((each) => each.value !== null);
+    const widestSd = Math.max(...known.map((each) => each.sd ?? 0)); // gives all rows the same digits
     const extent = span ?? known.map((each) => each.value);
     const { x, ticks } = scale(extent.length ? extent : [0, 1], LEFT, RIGHT);
     const line = (list, valueOf) => list.map((each) => `${x(valueOf(each))},${each.y}`).join(" ");
@@ -36,10 +37,10 @@ export function profile(view, { model, demo, simulated }) {
         svg("line.grid", { x1: tick.x, x2: tick.x, y2: height }),
         svg("text.middle", { x: tick.x, y: height + 15 }, tick.text),
       ]),
-      ...points.flatMap(({ text, y, value, sd }) => [
+      ...points.flatMap(({ text, y, value }) => [
         svg("line.grid", { x1: LEFT, x2: RIGHT, y1: y, y2: y }),
         svg("text.end", { x: LEFT - 8, y: y + 4 }, text),
-        svg("text.end.strong.live", { x: WIDTH, y: y + 4 }, measured(value, sd, span).value),
+        svg("text.end.strong.live", { x: WIDTH, y: y + 4 }, measured(value, widestSd, span).value),
       ]),
       svg("polygon.band", { points: `${edge(known, -1)} ${edge([...known].reverse(), 1)}` }),
       svg("polyline.line", { points: line(known, (each) => each.value) }),
