@@ -28,6 +28,7 @@ from softgauge_estimators.sensor.wiring import BATCH_SIGNAL, Wiring, check_wirin
 from softgauge_estimators.units import seconds
 
 _WARM_UP_PERIODS = 10
+_RECOVERY_PERIODS = 200
 _GIVE_UP_PERIODS = 50
 _BUFFER_PERIODS = 14400
 _RESTING = ("no_data", "input_lost", "shut_down")
@@ -127,6 +128,7 @@ class Sensor:
             except Exception as error:  # a user's model and the solvers can raise anything
                 findings.append(Finding("diverged", str(error) or type(error).__name__))
                 self._restart()
+                self._warm_at = now + min(self.observer.settling_time(), _RECOVERY_PERIODS * self.period)
                 if self._batches:
                     self._batches.doubt("the estimator restarted in the middle of the batch")
         result = self._publication.result(
@@ -198,7 +200,7 @@ class Sensor:
         return max(self.model.warm_up or _WARM_UP_PERIODS * self.period, settling)
 
     def _restart(self) -> None:
-        self._track = None
+        self._track, self._warm_at = None, -math.inf
         self._journal.restart(None)
         self._monitor.restart()
 
@@ -222,7 +224,7 @@ class Sensor:
             findings.append(Finding("measurement_dropped", names))
         if before is None:
             track, step = tracker.start(now, inputs, used, self._parameters)
-            scores, self._warm_at = [math.nan] * len(used), now + self._warm_up
+            scores, self._warm_at = [math.nan] * len(used), max(self._warm_at, now + self._warm_up)
             self._journal.restart(track)
         else:
             track, step = tracker.advance(before, now, inputs, used)
@@ -234,11 +236,13 @@ class Sensor:
                 scores = monitor.scores(step)
             if gap or blind:
                 # Trust comes back as slowly as it went, but never more slowly than after a start.
-                self._warm_at = min(max(self._warm_at, before.time) + 2 * dt, now + self._warm_up)
+                earned = min(max(self._warm_at, before.time) + 2 * dt, now + self._warm_up)
+                self._warm_at = max(self._warm_at, earned)
             track = self._journal.record(track, used)
         report = tracker.report(track)
         self._track = track
         if mismatched := monitor.observe(scores, readings, track, report):
+            tracker.check_parameters(track)
             findings.append(Finding("model_mismatch", ", ".join(mismatched)))
         if step.problem:
             findings.append(Finding("estimator", step.problem))

@@ -19,6 +19,10 @@ GAP_PERIODS = 10
 _MOST_GAP_STEPS = 100
 _GAP_FORGETS_PERIODS = 500
 """A gap this long adds the whole initial uncertainty back."""
+_JUMP_SQUARE = 6.0**2
+"""An innovation this large is no random walk's: a drifting parameter may have jumped."""
+_EXPLAINED_SQUARE = 4.0**2
+_RUNAWAY_SDS = 50
 _OFFSET_LIFETIME = 30 * 86400.0
 """Instruments wander, so the confidence that samples give fades with this time constant."""
 
@@ -69,6 +73,10 @@ class Tracker:
         self._state_count = len(system.states)
         self._unit_covariance = np.eye(len(system.offsets))
         self._belief_size = system.size * (1 + system.size + len(system.offsets))
+        wanders = (np.arange(system.size) >= self._state_count) & (system.drift_variance > 0)
+        self._jump = (
+            np.diag(wanders * system.initial_sd**2) if observer.has_covariance and wanders.any() else None
+        )
         if observer.has_covariance:
             self._report = system.hot(self._covariance_report(corrected=False))
             self._corrected_report = system.hot(self._covariance_report(corrected=True))
@@ -94,6 +102,8 @@ class Tracker:
         if time - then > GAP_PERIODS * self.observer.period:
             memory, tick = self._bridge(memory, tick), tick._replace(dt=0.0, held=tick.inputs)
         step = self.observer.step(memory, tick)
+        if self._jump is not None and _exceeds(step, _JUMP_SQUARE):
+            step = self._after_jump(memory, tick, self._jump, step)
         return _track((time, step.memory, inputs, parameters, step.rates, corrections)), step
 
     def report(self, track: Track) -> Report:
@@ -116,6 +126,11 @@ class Tracker:
             result = self._corrected_report(memory[: self._belief_size], inputs, parameters, offsets)
         a, b, c, d = self._cuts
         if corrections is not None:
+            if self.observer.has_covariance and corrections.bias[states].any():
+                # Nobody knows whether what follows from a biased state shares its bias.
+                moved = result[:a] - self._report(track.memory[: self._belief_size], inputs, parameters)[:a]
+                moved[states] = 0
+                result[a:b] = np.hypot(result[a:b], moved / 2)
             result[self._state_count : a] += corrections.bias[self._state_count :]
             result[a:b] = np.sqrt(result[a:b] ** 2 + corrections.bias_variance)
             result[c:d] -= tick.measurements
@@ -128,6 +143,13 @@ class Tracker:
         if (extra := self.observer.adjustments(track.memory)) is not None:
             numbers[:a] = (result[:a] + extra).tolist()
         return _report((numbers[:a], numbers[a:b], numbers[b:c], numbers[c:d], numbers[d:]))
+
+    def check_parameters(self, track: Track) -> None:
+        """Raises `DivergenceError` if a learned parameter has been thrown too far to find its way back."""
+        system, learned = self.system, slice(self._state_count, self.system.size)
+        distance = np.abs(track.memory[learned] - system.nominal_state[learned]) / system.scale[learned]
+        if (distance > _RUNAWAY_SDS).any():
+            raise DivergenceError(f"{system.drifting[distance.argmax()].name} has run away")
 
     def tick_of(self, track: Track) -> Tick:
         """The corrected inputs and parameters at a track's time; `measurements` holds their corrections."""
@@ -151,6 +173,20 @@ class Tracker:
             tick.inputs + shift[:a],
             tick.measurements + shift[b:],
             tick.parameters + shift[a:b],
+        )
+
+    def _after_jump(self, memory: Array, tick: Tick, jump: Array, surprised: Step) -> Step:
+        """Redo a step with the drifting parameters as uncertain as at the start, if that explains it.
+
+        Otherwise the gain would share a jump out among the hidden states, which are slow to give it back.
+        """
+        belief = unpack(self.system, memory)
+        then = tick._replace(dt=0.0, inputs=tick.held, measurements=np.full_like(tick.measurements, np.nan))
+        step = self.observer.step(
+            self.observer.start(belief._replace(covariance=belief.covariance + jump), then), tick
+        )
+        return (
+            surprised if _exceeds(step, _EXPLAINED_SQUARE) else step._replace(variances=surprised.variances)
         )
 
     def _bridge(self, memory: Array, tick: Tick) -> Array:
@@ -221,3 +257,11 @@ class Tracker:
             [system.x, system.u, system.p, system.r],
             [system.g_open, no_sds, system.conditions_open, system.h_open, accuracies],
         )
+
+
+def _exceeds(step: Step, square: float) -> bool:
+    assert step.variances is not None
+    for innovation, variance in zip(step.innovations.tolist(), step.variances.tolist(), strict=True):
+        if innovation * innovation > square * variance:
+            return True
+    return False

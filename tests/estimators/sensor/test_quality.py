@@ -124,7 +124,7 @@ def test_the_conditions_of_a_model():
 
 
 def test_a_diverged_sensor_restarts_itself():
-    results = drive(Sensor(tank()), [1] * 20 + [-5] + [1] * 20)
+    results = drive(Sensor(tank()), [1] * 20 + [-5] + [1] * 40)
     assert story(results)[-3:] == [("bad", "diverged"), WARM, GOOD]
     assert "the derivative of level is not a number" in results[21].reasons[0]
 

@@ -7,6 +7,7 @@ import pytest
 from benchmarks.coverage import coverage
 from softgauge import Frame, Sensor
 from softgauge_estimators.plants import load_plant
+from softgauge_estimators.simulation import Scenario, schedule
 from tests.estimators.reactor import PLANT, quiet_rows, run
 
 COLUMN = load_plant("column")
@@ -49,3 +50,15 @@ def test_the_drifting_one_of_seven_thermometers_is_named(stage):
         accused |= {each for each, reading in result.signals.items() if reading.quality != "good"}
     assert accused == {name}
     assert result.reasons == (f"running without {name} (drifting)",)
+
+
+def test_a_parameter_that_jumps_is_not_blamed_on_a_hidden_state():
+    plant, day = load_plant("digester"), 86400
+    scenario = Scenario("", 8 * day, hidden=schedule((4 * day, {"mu2_max": 0.52})), noisy=True)
+    sensor, misses = Sensor(plant.build()), []
+    for row in plant.simulator(scenario).run():
+        x2 = sensor.step(Frame(row.time, row.signals)).estimates["x2"]
+        if x2.quality == "good":
+            misses.append(abs(x2.value - row.truth["x2"]) / x2.sd)
+    assert x2.quality == "good"
+    assert max(misses) < 3
