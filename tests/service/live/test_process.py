@@ -128,7 +128,9 @@ def test_the_demo_shows_one_step_everywhere_and_obeys_its_buttons(tmp_path):
         http.post(plant, json={"broken_wires": {"temperature": False}, "link_cut": True})
         state_when(http, CSTR, lambda state: "coasting" in state["rules"])
         http.post(plant, json={"link_cut": False, "upsets": {"Halve the feed": True}})
-        assert good(http, CSTR)["signals"]["feed_flow"]["value"] == pytest.approx(0.00134, rel=0.05)
+        halved = pytest.approx(0.00134, rel=0.05)
+        state_when(http, CSTR, lambda state: state["signals"]["feed_flow"]["value"] == halved)
+        good(http, CSTR)
         process.send_signal(signal.SIGINT)
         assert process.wait(60) == 0
     output = (tmp_path / "log").read_text()
