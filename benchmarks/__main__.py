@@ -12,8 +12,8 @@ from benchmarks.measuring import HEADER
 
 RACES = {
     "ekf": "steps",
-    "compiled": "steps",
     "sensor": "steps",
+    "compiled": "steps",
     "mhe": "steps",
     "trays": "steps",
     "replay": "replays",

@@ -1,5 +1,6 @@
 """One simulated run as arrays, with the tuning that every contender is given."""
 
+from dataclasses import replace
 from itertools import islice
 
 import numpy as np
@@ -8,11 +9,17 @@ from softgauge import Frame, Sensor
 from softgauge_estimators.model.rest import first_belief
 from softgauge_estimators.observers.base import Tick, unpack
 from softgauge_estimators.plants import load_plant
+from softgauge_estimators.plants.cstr import K0
 from softgauge_estimators.simulation import Scenario, schedule
 
 # The input that is upset, by what factor, and the unmeasured state that is scored.
 _UPSETS = {"cstr": ("feed_flow", 0.5, "c_a"), "column": ("reflux_ratio", 7, "x_tray_7")}
 _SAME_ACCURACY = 0.05
+
+
+def _wandering_catalyst(time, _truth):
+    """With a perfect model the most accurate estimator would be the one that ignores its readings."""
+    return {"k0": K0 * (1 + 0.1 * np.sin(np.pi * time / 3000) ** 2)}
 
 
 class Course:
@@ -24,6 +31,8 @@ class Course:
         usual = self.sensor.model.inputs[changed].nominal
         upset = schedule((300, {changed: factor * usual}), (10_000, {changed: usual}))
         scenario = Scenario("", np.inf, inputs=upset, noisy=True, options=options)
+        if plant_name == "cstr":
+            scenario = replace(scenario, hidden=_wandering_catalyst)
         rows = list(islice(plant.simulator(scenario, seed=1).run(), steps + 1))
         self.system, self.period = system, period = self.sensor.system, self.sensor.period
         self.frames = [Frame(row.time, row.signals) for row in rows]

@@ -43,7 +43,7 @@ def estimates(course, path):
 
 def replay(size):
     """replay against a pandas and filterpy script; its time and memory at ten times the rows."""
-    rows, course = sized(size, 200, 100_000, 1_000_000), Course("cstr", sized(size, 2000, 4999, 4999))
+    rows, course = sized(size, 200, 100_000, 1_000_000), Course("cstr", sized(size, 2000, 12_000, 12_000))
     with TemporaryDirectory() as scratch, ThreadPoolExecutor(1) as watcher:
         folder = Path(scratch)
         data, more = (write_data(course, folder / f"{count}.csv", count) for count in (rows, 10 * rows))

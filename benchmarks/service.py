@@ -144,5 +144,5 @@ def ticks(size):
         target="99%",
         met=ours >= 0.99,
         check=f"{due:.0f} ticks; {_CLIENTS} clients, {rate:.0f} requests a second",
-        valid=rate > 0,
+        valid=rate > 0 and max(ours, bare) >= 0.99,  # a machine that fails the bare timer can judge nothing
     )

@@ -8,10 +8,13 @@ import numpy as np
 from benchmarks.course import Course
 from benchmarks.measuring import Line, ahead, duration, figure, race, sized
 from benchmarks.peers import by_hand, with_filterpy
+from softgauge.compiler import compile_sensors
 from softgauge_estimators.observers.base import unpack
 from softgauge_estimators.plants.column.options import ColumnOptions
 
 HORIZON = 10
+_ARRIVAL_SHARE = 0.01
+"""Of a settled covariance, for do-mpc: the most accurate here of 1, 0.3, 0.1, 0.03 and 0.01."""
 
 
 def ours(course):
@@ -22,6 +25,15 @@ def ours(course):
         return [memory := step(memory, tick).memory for tick in ticks]
 
     return lambda: work
+
+
+def whole(course):
+    def get_ready():
+        step = course.sensor.twin().step
+        step(course.frames[0])
+        return lambda: [step(frame).values for frame in course.frames[1:]]
+
+    return get_ready
 
 
 def parameters(course):
@@ -76,9 +88,7 @@ def ekf(size):
 
 
 def compiled(size):
-    """The cstr step compiled to machine code, against filterpy."""
-    from softgauge.compiler import compile_sensors
-
+    """The cstr steps compiled to machine code, against filterpy."""
     course, work = Course("cstr", sized(size, 30, 500, 500)), "EKF step, `cstr`, compiled"
     plain = ours(course)()()
     with tempfile.TemporaryDirectory() as cache:
@@ -90,18 +100,14 @@ def compiled(size):
     same = np.allclose(timed["softgauge"].outcome, plain, rtol=1e-9, atol=0)
     remark = "equal to the plain step" if same else "NOT equal to the plain step"
     yield line._replace(check=f"{line.check}; {remark}", valid=line.valid and same)
+    timed = race({"softgauge": whole(course), "filterpy": filterpy(course)}, sized(size, 1, 7, 30))
+    yield against("Whole `Sensor.step`, `cstr`, compiled", course, timed, "filterpy", None)
 
 
 def sensor(size):
     """A whole Sensor.step on cstr, against filterpy's bare step."""
     course = Course("cstr", sized(size, 30, 500, 500))
-
-    def whole():
-        step = course.sensor.twin().step
-        step(course.frames[0])
-        return lambda: [step(frame).values for frame in course.frames[1:]]
-
-    timed = race({"softgauge": whole, "filterpy": filterpy(course)}, sized(size, 1, 7, 30))
+    timed = race({"softgauge": whole(course), "filterpy": filterpy(course)}, sized(size, 1, 7, 30))
     yield against("Whole `Sensor.step`, `cstr`", course, timed, "filterpy", 2)
 
 
@@ -109,9 +115,9 @@ def mhe(size):
     """A moving-horizon step on cstr, against do-mpc at the same horizon."""
     from benchmarks.peers import with_do_mpc
 
-    course = Course("cstr", sized(size, 15, 300, 500), {"kind": "mhe", "horizon": HORIZON})
+    course = Course("cstr", 500, {"kind": "mhe", "horizon": HORIZON})
     settled = unpack(course.system, ours(Course("cstr", 150))()()[-1]).covariance
-    peer = do_mpc(with_do_mpc.Horizon(course, HORIZON, settled), course.ticks)
+    peer = do_mpc(with_do_mpc.Horizon(course, HORIZON, _ARRIVAL_SHARE * settled), course.ticks)
     timed = race({"softgauge": ours(course), "do-mpc": peer}, sized(size, 1, 1, 3))
     yield against(f"MHE step, `cstr`, horizon {HORIZON}", course, timed, "do-mpc", 5, or_better=True)
 

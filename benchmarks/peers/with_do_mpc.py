@@ -53,7 +53,7 @@ class Filter:
 
 
 class Horizon:
-    """Scaled, warm-started and silent. do-mpc has no arrival update, so it is given a settled covariance."""
+    """Scaled, warm-started and silent. do-mpc has no arrival update, so that covariance is fixed."""
 
     def __init__(self, course, horizon, arrival_covariance):
         self._course, self._horizon = course, horizon

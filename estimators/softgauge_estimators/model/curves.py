@@ -48,8 +48,11 @@ def _summed(series: Any, z: Any) -> Any:
 
 
 def _series(sample: Callable[[Any], list[float]], tolerance: float) -> Any:
+    def values(z: Any) -> Any:
+        return np.array(sample(z), dtype=float)
+
     for degree in _DEGREES:
-        series = chebyshev.chebinterpolate(lambda z: np.array(sample(z), dtype=float), degree)
+        series = chebyshev.chebinterpolate(values, degree)
         if not np.isfinite(series).all():
             raise ModelError("the function of a curve is not finite everywhere between its ends")
         left_out = np.cumsum(np.abs(series[::-1]))[::-1]

@@ -261,7 +261,8 @@ class Tracker:
 
 def _exceeds(step: Step, square: float) -> bool:
     assert step.variances is not None
-    for innovation, variance in zip(step.innovations.tolist(), step.variances.tolist(), strict=True):
-        if innovation * innovation > square * variance:
+    variances = step.variances.tolist()
+    for row, innovation in enumerate(step.innovations.tolist()):
+        if innovation * innovation > square * variances[row]:
             return True
     return False
