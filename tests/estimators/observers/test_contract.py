@@ -136,7 +136,7 @@ def test_the_smallest_model(kind):
 
 
 def test_a_wild_reading_never_leads_to_a_wrong_good_estimate(kind):
-    """It outlasts the spike check. A Kalman filter's parameters may not recover, but then it has to say so."""
+    """It outlasts the spike check. A Kalman filter may not recover, but then it has to say so."""
     rows = list(tank_rows(700))
     for index in range(200, 204):
         rows[index] = rows[index]._replace(signals=rows[index].signals | {"temperature": 850.0})

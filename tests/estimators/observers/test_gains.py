@@ -117,6 +117,13 @@ def test_a_followed_state_is_its_reading(kind):
     assert list(column_of(results, "jacket")) == [row.signals["jacket"] for row in rows]
 
 
+@pytest.mark.parametrize("kind", ["luenberger", "sliding"])
+def test_wrong_parameters_are_not_hidden(kind):
+    results = on_rows(Sensor(series_tank(), kind), tank_rows(700, upset=True)[:450])
+    assert results[295].quality == "good"
+    assert all(each.quality == "uncertain" for each in results[340:])
+
+
 def test_integral_action_removes_an_offset():
     rows, model = tank_rows(700, upset=True, noisy=False), with_fixed_parameters(series_tank())
     offsets = [
