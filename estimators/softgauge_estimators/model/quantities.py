@@ -217,7 +217,7 @@ class Quantities:
 
     @staticmethod
     def _owns(table: Mapping[str, Declared], symbol: Expr) -> bool:
-        name = getattr(symbol, "name", None)
+        name = getattr(symbol, "name", "")
         return name in table and table[name].symbol is symbol
 
     def _name_in(self, table: Mapping[str, Declared], symbol: Expr, kind: str) -> str:

@@ -49,7 +49,8 @@ class _Rest:
         if not self._free:
             return belief
         sds = system.initial_sd[learned]
-        best, lowest, step = None, np.inf, np.zeros(len(learned))
+        step: Array = np.zeros(len(learned))
+        best, lowest = None, np.inf
         accepted, x = step, belief.x.copy()
         for _ in range(_MOST_FITS):
             shift = accepted + step
@@ -60,10 +61,12 @@ class _Rest:
                 (y[seen] - predicted[:, 0]) / noise[:, 0],
                 by_state @ point.by_learned * sds / noise,
             )
-            if (cost := misfit @ misfit + shift @ shift) < lowest:
+            if (cost := float(misfit @ misfit + shift @ shift)) < lowest:
                 best, lowest, accepted, x = point, cost, shift, point.x.copy()
-                step = np.linalg.solve(gain.T @ gain + np.eye(len(sds)), gain.T @ misfit - shift)
-                step /= max(1.0, np.linalg.norm(step))
+                step = np.linalg.solve(gain.T @ gain + np.eye(len(sds)), gain.T @ misfit - shift).astype(
+                    float
+                )
+                step /= max(1.0, float(np.linalg.norm(step)))
             else:
                 step = step / 3
             if not np.linalg.norm(step) > 1e-3:
@@ -92,6 +95,6 @@ class _Rest:
             if dt == forever and size < 1e-6:
                 by_learned = np.eye(system.size)[:, self._learned]
                 by_learned[free] = np.linalg.solve(matrix, jacobian[:, self._learned])
-                return _Point(x, by_learned, np.linalg.solve(matrix, forcing))
+                return _Point(x, by_learned, np.linalg.solve(matrix, forcing).astype(float))
             dt = min(dt * (10 if size < 0.1 else 2 if size < 1 else 1), forever)
         raise ArithmeticError("no rest point")

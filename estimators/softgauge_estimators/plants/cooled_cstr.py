@@ -27,7 +27,8 @@ def build(cooling: str = "jacket") -> Model:
         raise ModelError(f"options.cooling: {unknown('kind of cooling', cooling, COOLING)}")
     model = Model("cooled_cstr", period="1.2 s", warm_up="1 min", headline="c_a")
     thermometer: dict[str, Any] = {"noise": 0.1, "accuracy": 0.1, "bounds": (200.0, 600.0)}
-    cold, hot = thermometer | {"span": (290.0, 335.0)}, thermometer | {"span": (340.0, 395.0)}
+    cold: dict[str, Any] = thermometer | {"span": (290.0, 335.0)}
+    hot: dict[str, Any] = thermometer | {"span": (340.0, 395.0)}
 
     valve = model.input(
         "valve_command", "%", nominal=VALVE, accuracy=0.5, delay=2.4, bounds=(-10, 110), span=(0, 100),

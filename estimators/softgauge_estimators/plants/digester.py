@@ -13,7 +13,11 @@ WASHED_OUT = 0.01
 
 
 def build() -> Model:
-    model = Model("digester", period="15 min", time_unit="d", warm_up="1 d", headline="x2")
+    # Only the product of a biomass and its growth rate shows. A filter that starts far from that product
+    # takes its own first corrections for evidence about each, and ends up sure of a wrong biomass.
+    model = Model(
+        "digester", period="15 min", time_unit="d", warm_up="1 d", starts_at_rest=True, headline="x2"
+    )
     dilution = model.input(
         "dilution_rate", "1/d", nominal=NOMINAL["dilution_rate"], accuracy=0.002, bounds=(-0.05, None),
         span=(0, 2), description="Feed flow over liquid volume",
@@ -28,7 +32,7 @@ def build() -> Model:
     )  # fmt: skip
 
     present: dict[str, Any] = {"bounds": (1e-6, None)}
-    biomass = present | {"drift": 1e-3, "span": (0, 1.5)}
+    biomass: dict[str, Any] = present | {"drift": 1e-3, "span": (0, 1.5)}
     x1 = model.state(
         "x1", "g/L", initial=0.21966, initial_sd=0.15, **biomass, description="Acidogenic biomass"
     )
@@ -44,12 +48,12 @@ def build() -> Model:
         description="Volatile fatty acids",
     )  # fmt: skip
 
-    learned: dict[str, Any] = {"sd": 0.2, "drift": 0.03, "relative": True}
+    learned: dict[str, Any] = {"drift": 0.03, "relative": True}
     mu1_max = model.parameter(
-        "mu1_max", "1/d", 1.2, **learned, description="Greatest growth rate of acidogens"
+        "mu1_max", "1/d", 1.2, sd=0.12, **learned, description="Greatest growth rate of acidogens"
     )
     mu2_max = model.parameter(
-        "mu2_max", "1/d", 0.74, **learned, description="Greatest growth rate of methanogens"
+        "mu2_max", "1/d", 0.74, sd=0.2, **learned, description="Greatest growth rate of methanogens"
     )
     ks1 = model.parameter("ks1", "g/L", 7.1)
     ks2 = model.parameter("ks2", "mmol/L", 9.28)

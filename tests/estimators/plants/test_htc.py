@@ -117,12 +117,12 @@ def test_a_batch_says_little_about_its_biomass():
 @slow
 def test_neither_the_early_minimum_nor_a_top_up_triggers_the_stop():
     def inputs(time):
-        return {"water_in_flow": 0.5 if 9000 <= time < 9400 else 0.0}
+        return {"water_in_flow": 0.5 if 12500 <= time < 12900 else 0.0}
 
     model = tuned(build(), parameters={"steam_price": 0.15})
     run = record(Simulator(model, replace(PLANT.scenario("noisy"), inputs=inputs)).run())
     utility = run.truth["utility_rate"]
-    assert utility[180] < utility[0] and utility[9400] < utility[9000]
+    assert utility[180] < utility[0] and utility[12900] < utility[12500]
     found = estimate(model, run, without=["temperature_setpoint"])
     assert lost_utility(found) < 1e-3
     assert (np.diff(found.values["stop_advised"]) >= 0).all()

@@ -71,12 +71,14 @@ def build(**given: Any) -> Model:
     )  # fmt: skip
     z = model.correct(told, sd=0.1, drift=0.015)
     # Without it, a reflux that is not what the log says would be blamed on the feed.
+    # With more drift it would also explain away a drifting thermometer on the top tray.
     ratio = maximum(ratio, 0) * model.parameter(
         "reflux_factor",
         "1",
         1,
         sd=0.02,
-        drift=0.01,
+        drift=0.002,
+        bounds=(0.5, 2),
         relative=True,
         description="True reflux ratio over the logged one",
     )

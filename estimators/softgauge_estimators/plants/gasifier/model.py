@@ -161,7 +161,7 @@ def _combustion(model: Model) -> _Feed:
     burnt = (0.42 * air / AIR_MOLAR_MASS + oxygen / OXYGEN_ATOM_MASS - water) / (2 - to_co)
     char = carbon / CARBON_MOLAR_MASS - burnt
     co2, co = (1 - to_co) * burnt, to_co * burnt
-    gases = [(steam + moisture) / H2O.molar_mass + water, co2, co, 0, 0.79 * air / AIR_MOLAR_MASS]
+    gases: list[Any] = [(steam + moisture) / H2O.molar_mass + water, co2, co, 0, 0.79 * air / AIR_MOLAR_MASS]
     heat = (
         -(H2O.formation_enthalpy * water + CO2.formation_enthalpy * co2 + CO.formation_enthalpy * co)
         - devolatilization * coal
