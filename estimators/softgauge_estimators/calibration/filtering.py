@@ -20,7 +20,9 @@ from softgauge_estimators.errors import DivergenceError
 from softgauge_estimators.model.kernel import Array, flat
 from softgauge_estimators.observers.ekf import exponential, squarings_for
 
-LARGEST_FUSED = 8
+_LARGEST_FUSED = 14
+_MOST_FUSED_NODES = 60_000
+"""Of a step's graph, times the slices of its jet. Beyond this BLAS is quicker."""
 
 
 @lru_cache(maxsize=4)
@@ -49,7 +51,7 @@ class Filter:
             by_state,
             ca.if_else(present, ca.if_else(stated > 0, stated**2, noise), 1),
         ]
-        self._step = cache(self._fused if self._size <= LARGEST_FUSED else self._on_jets)
+        self._step = cache(lambda squarings: self._fused(squarings) or self._on_jets(squarings))
         self._linearise: Any = None
 
     def run(self, passage: Passage, beginning: Any, unknowns: Array) -> tuple[Array, Array]:
@@ -80,13 +82,17 @@ class Filter:
             held, rate = inputs, reached
         return found[:, :, : self._rows], found[:, :, self._rows :]
 
-    def _fused(self, squarings: int) -> Callable[..., Array]:
+    def _fused(self, squarings: int) -> Callable[..., Array] | None:
+        if self._size > _LARGEST_FUSED:
+            return None
         n, x, dt, stored = self._size, self._motion.x, ca.SX.sym("dt"), ca.SX.sym("P", self._size, self._size)
         covariance = _predict(_mirrored(stored), self._linear[:3], dt, squarings, ca.SX.eye(n))
         present = {row: ca.fabs(self._observed[row]) < np.inf for row in range(self._rows)}
         shift, covariance, scores = self._correct(_mirrored(covariance), self._linear[3:], present)
         innovations, variances = zip(*scores.values(), strict=True)
         outputs = flat(self._motion.clipped(x + shift), _mirrored(covariance), *innovations, *variances)
+        if ca.n_nodes(outputs) * self._slices > _MOST_FUSED_NODES:
+            return None
         return jet_kernel(flat(self._before, x, stored), self._motion.by, [*self._givens, dt], outputs)
 
     def _on_jets(self, squarings: int) -> Callable[..., Array]:

@@ -9,6 +9,7 @@ from collections.abc import Callable, Collection, Sequence
 from functools import partial
 from typing import Any
 
+import casadi as ca
 import numpy as np
 from scipy import stats
 
@@ -19,6 +20,7 @@ from softgauge_estimators.calibration.results import Calibration, Changes, Fitte
 from softgauge_estimators.calibration.search import Optimum, minimise
 from softgauge_estimators.calibration.unknowns import choose
 from softgauge_estimators.errors import DivergenceError, InputError, OperationError
+from softgauge_estimators.model.integration import STABLE_STEP, Integrator
 from softgauge_estimators.sensor.sensor import Sensor
 from softgauge_estimators.sensor.wiring import signal_units, wired_system
 
@@ -26,6 +28,7 @@ _NO_CHANGES: Changes = {"parameters": {}, "states": {}, "inputs": {}, "measureme
 _MEASUREMENTS_SHARE = 0.2
 """When the references lead, all measurements together count for this share of them."""
 _TRIAL_ITERATIONS = 8
+_MOST_AUTOCORRELATION = 0.5
 
 
 def _one_by_one(work: Callable[[Any], Any], jobs: Sequence[Any]) -> list[Any]:
@@ -96,24 +99,38 @@ def calibrate(
     )
 
 
+def affordable_steps(sensor: Sensor) -> int:
+    """As many steps of a run as can be fitted in a minute or two."""
+    system = sensor.system
+    rate = Integrator(system).rate(system.nominal_state, system.nominal_inputs, system.nominal_parameters)
+    substeps = min(1 + np.nan_to_num(rate) * sensor.period / STABLE_STEP, 64)
+    operations = 5 * ca.n_nodes(system.f) * substeps + system.size**3
+    return 1000 * int(np.clip(20_000 / operations, 3, 20))
+
+
 def _weigh_and_fit(problem: Problem, progress: Callable[[str, float], None]) -> Optimum:
-    """Give the measurements their full weight only if that does no harm to the fit to the references.
+    """Give the measurements their full weight only if the model suits them and the references alike.
 
     Thousands of measurements outvote a few laboratory values. With a model that is right, that is as it
     should be. With one that is not, the filter learns to bend its hidden states until it predicts the next
     reading, and the estimate that it was built for is ruined.
     """
-    (steps, measured, references), size = problem.counts(), len(problem.unknowns)
-    start = np.zeros(size)
-    if not (size <= references and references < steps / 2 and size < measured):
+    measured, references, size = problem.counts()[1], problem.reference_worth(), len(problem.unknowns)
+    start, low_weight = np.zeros(size), max(_MEASUREMENTS_SHARE * references, size) / max(measured, 1)
+    if references < size or low_weight > 0.5:
         return minimise(problem, start, partial(progress, "fitting"))
-    problem.weight = low_weight = max(_MEASUREMENTS_SHARE * references, size) / measured
+    problem.weight = low_weight
     led = minimise(problem, start, partial(progress, "fitting to the references"))
     tolerated = led.evaluation.reference_cost + stats.chi2.ppf(0.99, size) / 2
+
+    def is_sound(optimum: Optimum) -> bool:
+        found = optimum.evaluation
+        return bool(found.reference_cost <= tolerated and found.autocorrelation < _MOST_AUTOCORRELATION)
+
     problem.weight, full = 1.0, led
-    for most in (_TRIAL_ITERATIONS, 30):
+    for most in (_TRIAL_ITERATIONS, 30) if is_sound(led) else ():
         full = _continued(full, minimise(problem, full.position, partial(progress, "fitting"), most))
-        if full.evaluation.reference_cost > tolerated:
+        if not is_sound(full):
             break
         if full.converged:
             return full

@@ -31,6 +31,8 @@ class Misfit(NamedTuple):
     cost: float
     reference_cost: float
     """The references' part of the cost."""
+    echo: Array
+    """Sums over the measurements' innovations: of the products of neighbours, and of the squares."""
     gradients: Array
     """By block and unknown."""
     informations: Array
@@ -39,6 +41,16 @@ class Misfit(NamedTuple):
     """Curvature to add to the information while variances are far too small, so that no step overshoots."""
     outliers: list[tuple[int, int]]
     """The step and the column of each reference value that counted for less than half."""
+
+
+def reference_weights(passage: Passage) -> Array:
+    """What a value of each reference counts for.
+
+    An estimate's error changes slowly, so a reference that is logged at every step says the same thing many
+    times over. A passage is worth at most fifty values, and one more for each hundred steps.
+    """
+    counts = np.isfinite(passage.references).sum(axis=0)
+    return np.asarray(np.minimum(1.0, (50 + len(passage.times) / 100) / np.maximum(counts, 1)))
 
 
 def misfit(job: Job) -> Misfit | DivergenceError:
@@ -59,7 +71,8 @@ def _summed(job: Job, innovations: Array, variances: Array) -> Misfit:
     sds, is_reference = np.sqrt(variances[:, 0]), columns >= job.equations.measurements
     z = innovations[:, 0] / sds
     excess = np.where(is_reference, np.maximum(np.abs(z) / _OUTLIER, 1.0), 1.0)
-    weights, squares = np.where(is_reference, 1.0, job.weight), (z / excess) ** 2
+    weights = np.append(np.full(job.equations.measurements, job.weight), reference_weights(job.passage))
+    weights, squares = weights[columns], (z / excess) ** 2
     costs = weights * (squares / 2 + _OUTLIER**2 * np.log(excess) + np.log(sds))
 
     roots = np.sqrt(weights)[:, None]
@@ -75,10 +88,12 @@ def _summed(job: Job, innovations: Array, variances: Array) -> Misfit:
     stiffening = 2 * by_log_sd.T @ (((means - 1) / np.log(means) - 1)[:, None] * by_log_sd)
     if not np.isfinite(costs.sum() + informations.sum() + stiffening.sum()):
         raise DivergenceError("the covariance has lost its meaning")
+    series = [z[columns == column] for column in range(job.equations.measurements)]
     ignored = excess**2 > 2
     return Misfit(
         float(costs.sum()),
         float(costs[is_reference].sum()),
+        sum((np.array([each[1:] @ each[:-1], each @ each]) for each in series), np.zeros(2)),
         np.array([gradients[at].sum(axis=0) for at in blocks]),
         informations,
         stiffening,

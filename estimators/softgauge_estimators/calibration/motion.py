@@ -15,7 +15,7 @@ from softgauge_estimators.model.integration import STABLE_STEP, fastest_rate, ru
 from softgauge_estimators.model.kernel import Array, Kernel
 
 _TOLERANCE = 1e-4
-_MOST_EXPLICIT = 16
+_MOST_EXPLICIT = 64
 _MOST_TRIES = 500
 
 
@@ -31,11 +31,12 @@ class Motion:
 
     def advance(self, x: Array, u: Array, p: Array, w: Array, dt: float, rate: float) -> tuple[Array, float]:
         """The flat jet of the state after `dt`, and its fastest `rate` in 1/s, to pass to the next call."""
-        done, share = 0.0, 1 / max(1, math.ceil(rate * dt / STABLE_STEP))
-        substep = self._explicit
-        for _ in range(_MOST_TRIES):
-            if substep is self._explicit and share * _MOST_EXPLICIT < 1:
-                substep, share = self._implicit, 1.0
+        needed = max(1, math.ceil(rate * dt / STABLE_STEP))
+        substep, longest = (self._explicit, 1 / needed) if needed <= _MOST_EXPLICIT else (self._implicit, 1.0)
+        done, share = 0.0, longest
+        for tries in range(_MOST_TRIES):
+            if tries == 2 * _MOST_EXPLICIT:
+                substep, longest = self._implicit, 1.0
             share = min(share, 1 - done)
             result = substep(x, u, p, w, share * dt)
             excess, reached = result[-2:].tolist()
@@ -44,9 +45,9 @@ class Motion:
                 continue
             x, done = result[:-2], done + share
             if done > 1 - 1e-9:
-                return x, reached
-            if excess < 0.1 and substep is not self._explicit:
-                share *= 2
+                return x, reached if math.isfinite(reached) else 0.0
+            if excess < 0.1:
+                share = min(2 * share, longest)
         raise DivergenceError("the equations have no finite solution")
 
     def clipped(self, x: Any) -> Any:

@@ -55,6 +55,10 @@ class Passage:
     stated_sds: Array
     """Of the references."""
 
+    @property
+    def references(self) -> Array:
+        return self.observed[:, self.observed.shape[1] - self.stated_sds.shape[1] :]
+
 
 @dataclass
 class _Draft:

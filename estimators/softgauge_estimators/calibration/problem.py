@@ -8,7 +8,7 @@ import numpy as np
 
 from softgauge_estimators.calibration import unknowns as kinds
 from softgauge_estimators.calibration.equations import beginning, equations
-from softgauge_estimators.calibration.likelihood import Job, Misfit, misfit
+from softgauge_estimators.calibration.likelihood import Job, Misfit, misfit, reference_weights
 from softgauge_estimators.calibration.passages import Passage, Run, passages
 from softgauge_estimators.calibration.unknowns import Unknown
 from softgauge_estimators.errors import DivergenceError, InputError
@@ -35,6 +35,8 @@ class Evaluation(NamedTuple):
 
     cost: float
     reference_cost: float
+    autocorrelation: float
+    """Of the measurements' innovations, from one to the next."""
     gradient: Array
     curvature: Array
     block_gradients: Array
@@ -79,6 +81,13 @@ class Problem:
         measured = int(present[:, : len(self._measurements)].sum())
         return len(present), measured, int(present.sum()) - measured
 
+    def reference_worth(self) -> float:
+        """How many independent values the references are taken for."""
+        found = [part.passage for part in self.parts]
+        return sum(
+            float(np.isfinite(each.references).sum(axis=0) @ reference_weights(each)) for each in found
+        )
+
     def screen(self, runs: Sequence[Run]) -> bool:
         """Let better sensors judge the same data. True if that changes what there is to fit."""
         old, self.parts = self.parts, self._parts(self._passages(runs))
@@ -109,10 +118,12 @@ class Problem:
                     passage.observed[step, column],
                 )
                 outliers.append(Outlier(passage.run, name, float(passage.times[step]), float(value)))
+        products, squares = np.sum([each.echo for each in misfits], axis=0)
         by_block, matrices = np.concatenate(gradients), np.concatenate(informations)
         return Evaluation(
             sum(each.cost for each in misfits) + self._penalty(position),
             sum(each.reference_cost for each in misfits),
+            float(products / (squares or 1.0)),
             by_block.sum(axis=0) + self.prior * position,
             matrices.sum(axis=0) + stiffening + np.diag(self.prior),
             by_block,
@@ -154,7 +165,7 @@ class Problem:
         """The noise of each reference that does not state its own, starting from a tenth of its spread."""
         units, scatters = {each.name: each.unit for each in system.published}, []
         for column, name in enumerate(self._references):
-            values = np.concatenate([each.observed[:, len(self._measurements) + column] for each in found])
+            values = np.concatenate([each.references[:, column] for each in found])
             stated = np.concatenate([each.stated_sds[:, column] for each in found])
             if len(values := values[np.isfinite(values) & np.isnan(stated)]):
                 start = max(0.1 * values.std(), 1e-3 * np.abs(values).mean()) or 1e-3

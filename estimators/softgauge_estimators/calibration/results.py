@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Collection, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from statistics import fmean
 from typing import Any, NamedTuple
 
@@ -40,7 +40,7 @@ class Fitted(NamedTuple):
 
     @classmethod
     def of(cls, unknown: Unknown, position: float, found: Certainty, labels: list[str]) -> "Fitted":
-        kept = not found.informed and abs(position) < _UNMOVED * unknown.prior_sd
+        kept = abs(position) < (1e-6 * unknown.stride if found.informed else _UNMOVED * unknown.prior_sd)
         lowest, highest = unknown.limits
         at_limit = min(position - lowest, highest - position) < 1e-6 * unknown.stride
         ends = max(position - found.reach, lowest), min(position + found.reach, highest)
@@ -73,6 +73,21 @@ class Calibration:
     converged: bool
     outliers: list[Outlier]
 
+    def narrowed(self, model: Model) -> "Calibration":
+        """With the `sd` of fixed parameters lowered to what the fit left of it, by a factor of ten at most.
+
+        An `sd` also stands for how the next run may differ from these, so this needs checking on other data.
+        """
+        parameters = dict(self.changes["parameters"])
+        for each in self.fitted:
+            declared = model.parameters.get(name := each.unknown.name)
+            if declared and declared.sd and declared.drift is None and not each.unknown.per_run:
+                left = (each.high - each.low) / 4 / (abs(each.value) if declared.relative else 1.0)
+                if left < declared.sd / 2:
+                    sd = float(f"{max(left, declared.sd / 10):.2g}")
+                    parameters[name] = parameters.get(name, {}) | {"sd": sd}
+        return replace(self, changes=self.changes | {"parameters": parameters})
+
 
 def changes_of(system: System, fitted: list[Fitted]) -> Changes:
     model = system.model
@@ -90,11 +105,6 @@ def changes_of(system: System, fitted: list[Fitted]) -> Changes:
         value = _rounded(fmean(other.value for other in siblings), each)
         if kind == "value":
             change(name, "parameters", value=value)
-            declared = model.parameters[name]
-            if declared.sd and declared.drift is None and not each.unknown.per_run and not each.partners:
-                # From the interval, which also allows for how little is known of the sd itself.
-                sd = (each.high - each.low) / 4 / (abs(value) if declared.relative else 1.0)
-                change(name, "parameters", sd=float(f"{sd:.2g}"))
         elif kind == "drift":
             change(name, "states" if name in model.states else "parameters", drift=value)
         elif kind == "noise":

@@ -12,7 +12,8 @@ from softgauge_estimators.model.kernel import Array
 
 _CLOSE_ENOUGH = 0.01
 """Of log likelihood: a seventh of a standard deviation is still to go."""
-_SMALLEST_REACH, _LARGEST_REACH = 1e-3, 4.0
+_SLOW_GAIN, _SLOW_ITERATIONS = 0.3, 4
+_SMALLEST_REACH, _FRESH_REACH, _LARGEST_REACH = 1e-3, 0.05, 4.0
 """Of the trust region, in strides."""
 
 
@@ -20,35 +21,31 @@ class Optimum(NamedTuple):
     position: Array
     evaluation: Evaluation
     iterations: int
-    remaining: float
-    """The log likelihood that another step promises."""
-
-    @property
-    def converged(self) -> bool:
-        """Within one standard deviation, which is as near as a model with kinks may get."""
-        return self.remaining < 0.5
+    converged: bool
 
 
 def minimise(problem: Problem, position: Array, tell: Callable[[float], None], most: int = 40) -> Optimum:
     """At most `most` iterations from `position`. `tell` hears a guess at the share that is done."""
     low, high = np.array([each.limits for each in problem.unknowns]).T
-    stride, reach = np.array([each.stride for each in problem.unknowns]), 1.0
-    first = 0.0
+    stride, reach, first, costs = np.array([each.stride for each in problem.unknowns]), 1.0, 0.0, []
 
     def step_within(here: Evaluation, reach: float) -> tuple[Array, float]:
-        step = _bounded_step(
-            here, np.maximum(low - position, -reach * stride), np.minimum(high - position, reach * stride)
-        )
+        box = np.maximum(low - position, -reach * stride), np.minimum(high - position, reach * stride)
+        step = _bounded_step(here, *box)
         return step, -float(step @ (here.gradient + here.curvature @ step / 2))
 
-    for iteration in range(most + 1):
+    while True:
         here = problem.evaluate(position)
-        remaining = step_within(here, max(reach, 1.0))[1]
+        costs.append(here.cost)
+        remaining, iterations = step_within(here, max(reach, 1.0))[1], len(costs) - 1
         first = first or max(remaining, 1.0)
         closed = math.log(first / max(remaining, _CLOSE_ENOUGH)) / math.log(first / _CLOSE_ENOUGH)
-        tell(max(closed, iteration / most))
-        if remaining < _CLOSE_ENOUGH or iteration == most:
+        tell(max(closed, iterations / most))
+        # A kink in a model makes the cost jagged. There a search ends by getting no further.
+        creeping = iterations >= _SLOW_ITERATIONS and costs[-1 - _SLOW_ITERATIONS] - here.cost < _SLOW_GAIN
+        if remaining < _CLOSE_ENOUGH or creeping or iterations == most:
             break
+        reach = max(reach, _FRESH_REACH)
         while reach > _SMALLEST_REACH:
             step, promised = step_within(here, reach)
             gained, length = here.cost - problem.cost(position + step), float(np.abs(step / stride).max())
@@ -68,7 +65,8 @@ def minimise(problem: Problem, position: Array, tell: Callable[[float], None], m
                 break
             step, gained = further, more
         position = np.clip(position + step, low, high)
-    return Optimum(position, here, iteration, remaining)
+    # Half the number of unknowns is what the truth itself lies above the optimum.
+    return Optimum(position, here, iterations, remaining < (0.5 if iterations == most else len(stride) / 2))
 
 
 def _bounded_step(here: Evaluation, low: Array, high: Array) -> Array:

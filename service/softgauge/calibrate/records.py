@@ -15,11 +15,13 @@ from softgauge.replay.plan import input_files
 from softgauge.replay.prepare import Prepared, prepare
 from softgauge_drivers.files import check_output
 from softgauge_drivers.historian.settings import DataSettings
+from softgauge_estimators.calibration.fit import affordable_steps
 from softgauge_estimators.calibration.passages import Reference, Run
 from softgauge_estimators.errors import InputError
 from softgauge_estimators.readings import Frame
 
-_WINDOWS = 10
+_MOST_WINDOWS = 10
+_BATCH_STEPS = 50_000
 _FEWEST_STEPS = 10
 
 
@@ -32,7 +34,7 @@ class Request:
     values: Sequence[str]
     samples: Sequence[str]
     hold_back: float
-    max_steps: int
+    max_steps: int | None
 
 
 @dataclass
@@ -112,22 +114,19 @@ def _sources(request: Request, each: bool) -> tuple[list[files.Run], list[files.
 
 
 def _record(
-    sensor: SensorConfig, run: files.Run, settings: DataSettings, max_steps: int, progress: Progress
+    sensor: SensorConfig, run: files.Run, settings: DataSettings, max_steps: int | None, progress: Progress
 ) -> Record:
     prepared = prepare(sensor, run, settings, progress)
     frames, total = prepared.frames(), len(prepared.timeline)
-    if total <= max_steps or prepared.model.batch:  # a batch cannot be joined half-way
-        windows, how = [list(islice(frames, max_steps))], "the first"
-    else:
-        length, skipped = max_steps // _WINDOWS, (total - max_steps) // (_WINDOWS - 1)
-        starts = [0, *[skipped] * (_WINDOWS - 1)]
-        windows, how = (
-            [list(islice(frames, at, at + length)) for at in starts],
-            f"{_WINDOWS} spans of together",
+    most = max_steps or (_BATCH_STEPS if prepared.model.batch else affordable_steps(sensor.build()))
+    count = 1 if total <= most or prepared.model.batch else min(max(most // 1000, 2), _MOST_WINDOWS)
+    starts = [0, *((total - most) // (count - 1) for _ in range(count - 1))]
+    windows = [list(islice(frames, start, start + most // count)) for start in starts]
+    if (steps := sum(map(len, windows))) < total:
+        where = (
+            f"in {count} spans" if count > 1 else "from the start, since a batch cannot be joined half-way"
         )
-    steps = sum(map(len, windows))
-    if steps < total:
-        prepared.notes.append(f"using {how} {steps:,} of {total:,} steps; --max-steps allows more")
+        prepared.notes.append(f"using {steps:,} of {total:,} steps, {where}; --max-steps allows more")
     return Record(run, prepared, windows, _references(prepared, settings), steps)
 
 

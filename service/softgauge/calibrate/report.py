@@ -18,6 +18,7 @@ _WORSE = 1.1
 _LESS_GOOD = 0.1
 _POOR_COVERAGE = 0.8
 _WIDENED = 1.5
+_CORRELATED = 0.5
 _MOST_OUTLIERS_TOLD = 10
 
 
@@ -40,6 +41,9 @@ def summary(
         "measurement_weight": calibration.weight,
         "fitted": list(map(_fitted, calibration.fitted)),
         "not_fitted": [name for name in sensor.model.parameters if name not in fitted],
+        "narrowed": {
+            name: keys["sd"] for name, keys in calibration.changes["parameters"].items() if "sd" in keys
+        },
         "outliers": [
             each._asdict() | {"time": form.text(each.time)}
             for each in calibration.outliers
@@ -91,10 +95,11 @@ def _fitted(each: Fitted) -> Summary:
 def _row(each: Summary) -> list[str | float | None]:
     low, high = each["interval"]
     digits = next((n for n in range(4, 12) if f"{low:.{n - 1}g}" != f"{high:.{n - 1}g}"), 12)
+    held_up = each["name"].endswith(".drift") and each["value"] == each["before"]
     remarks = {
         "not determined by the data": not each["determined"],
         f"inseparable from {', '.join(each['inseparable_from'])}": each["inseparable_from"],
-        "at its limit": each["at_limit"],
+        "not lowered unless named" if held_up else "at its limit": each["at_limit"],
         f"widened {each['widened']:.1f} times": each["widened"] > _WIDENED,
     }
     return [
@@ -119,6 +124,9 @@ def _remarks(found: Summary) -> Iterator[str]:
         yield "{run}: {variable} = {value:.5g} near {time} is far off and counts little".format(**each)
     if (more := len(found["outliers"]) - _MOST_OUTLIERS_TOLD) > 0:
         yield f"and {counted(more, 'more reference value')} like that"
+    if found["narrowed"]:
+        lowered = ", ".join(f"{name} to {sd:g}" for name, sd in found["narrowed"].items())
+        yield f"the band still holds on the data kept out with a lower sd: {lowered}"
     if found["not_fitted"]:
         yield f"not fitted (name them with --fit): {', '.join(found['not_fitted'])}"
 
@@ -179,6 +187,17 @@ def _warnings(found: Summary) -> Iterator[str]:
         covered = _pooled(judged, AFTER, name, "coverage", 1)
         if covered is not None and covered < _POOR_COVERAGE:
             yield f"the 95 % band of {name} holds only {percent(covered)} of its reference values in {where}"
+    correlated = {
+        name: None
+        for each in found["scores"]
+        for name, innovations in each[AFTER]["innovations"].items()
+        if each["role"] == FIT and (innovations["autocorrelation"] or 0) > _CORRELATED
+    }
+    if correlated:
+        yield (
+            f"the errors in predicting {', '.join(correlated)} follow a pattern: the model lacks something, "
+            "or a parameter that was not fitted is wrong"
+        )
     for each in judged:
         if each[AFTER]["good"] < each[BEFORE]["good"] - _LESS_GOOD:
             good = [percent(each[label]["good"]) for label in (AFTER, BEFORE)]

@@ -7,7 +7,7 @@ from typing import Any
 from softgauge.calibrate import report
 from softgauge.calibrate.document import calibrated_text, starting_text
 from softgauge.calibrate.records import Record, Request, read_records
-from softgauge.calibrate.validation import scores
+from softgauge.calibrate.validation import validated
 from softgauge.config import Config, SensorConfig, load_config
 from softgauge.parallel import Workers
 from softgauge.progress import Progress
@@ -51,7 +51,7 @@ def study(
         mapper=_mapper(workers),
         progress=progress,
     )
-    scored = scores(records, calibration, progress)
+    calibration, scored = validated(records, calibration, progress)
     text = calibrated_text(
         text,
         config,

@@ -14,9 +14,26 @@ from softgauge_estimators.sensor.sensor import Sensor
 
 FIT, VALIDATION = "fit", "validation"
 BEFORE, AFTER, MODEL_ALONE = "before", "after", "model_alone"
+_ENOUGH_COVERAGE = 0.9
 
 
-def scores(records: Sequence[Record], calibration: Calibration, progress: Progress) -> list[dict[str, Any]]:
+def validated(
+    records: Sequence[Record], calibration: Calibration, progress: Progress
+) -> tuple[Calibration, list[dict[str, Any]]]:
+    """The calibration to write, and its scores. Its band is narrowed only if the data kept out allows that."""
+    narrowed = calibration.narrowed(records[0].prepared.model)
+    if narrowed != calibration and any(
+        each.references and each.fitted_steps < each.steps for each in records
+    ):
+        found = _scores(records, narrowed, progress)
+        held = [each[AFTER]["errors"].values() for each in found if each["role"] == VALIDATION]
+        shares = [each["coverage"] for errors in held for each in errors if each["coverage"] is not None]
+        if shares and min(shares) >= _ENOUGH_COVERAGE:
+            return narrowed, found
+    return calibration, _scores(records, calibration, progress)
+
+
+def _scores(records: Sequence[Record], calibration: Calibration, progress: Progress) -> list[dict[str, Any]]:
     """An entry for the fitted part of each run, and one for the part that was kept out."""
     entries = []
     for number, record in enumerate(records):

@@ -51,8 +51,11 @@ def command(
         ),
     ] = 0.3,
     max_steps: Annotated[
-        int, typer.Option(min=500, metavar="N", help="The most steps to use of a run.")
-    ] = 20_000,
+        int | None,
+        typer.Option(
+            min=500, metavar="N", help="The most steps to use of a run; by default 3,000 to 50,000."
+        ),
+    ] = None,
     each: Annotated[bool, typer.Option("--each", help="Every file is a run of its own.")] = False,
     jobs: Annotated[
         int | None,
