@@ -78,7 +78,7 @@ def main(names: list[str]) -> None:
             ours, kalman = each[kind], each["ekf"]
             cells.append("refused" if ours is None else f"{ours[0]:.3g} ({ours[1]:.0%})")
             costs += [ours[2] / kalman[2]] if ours and kalman else []
-        print(f"| `{kind}` |", " | ".join(cells), f"| {np.median(costs):.1f} |" if costs else "| |")
+        print(f"| `{kind}` |", " | ".join(cells), f"| {np.median(costs):.0f} |" if costs else "| |")
 
 
 if __name__ == "__main__":
