@@ -10,6 +10,8 @@ from typing import BinaryIO
 
 from softgauge_estimators.errors import InputError, OperationError
 
+_NEVER_WRITTEN = {".xlsx", ".xlsm", ".xls", ".ods", ".gz", ".zip", ".parquet"}
+
 
 def check_output(path: Path, inputs: Iterable[Path] = ()) -> None:
     """Refuse a path that cannot or must not be written. Call it before long work."""
@@ -20,6 +22,10 @@ def check_output(path: Path, inputs: Iterable[Path] = ()) -> None:
     for source in inputs:
         if path.exists() and source.exists() and path.samefile(source):
             raise InputError(f"cannot write {path}: it is the input {source}; choose another name")
+    if path.suffix.lower() in _NEVER_WRITTEN:
+        raise InputError(
+            f"cannot write {path}: softgauge makes no {path.suffix} files; tables are plain .csv"
+        )
 
 
 @contextmanager

@@ -94,3 +94,9 @@ def test_a_heater_step_predicts_the_other_runs(softgauge):
         (0.772, 152, 15.7), rel=0.01
     )
     assert [each["rmse"] for each in found["validation"]] == pytest.approx(list(errors.values()), abs=0.02)
+
+
+def test_a_folder_and_one_column_under_two_names_are_refused(softgauge, step_test):
+    assert softgauge("identify", ".", *COLUMNS).code == 2
+    result = softgauge("identify", step_test, "--input", "valve", "--output", "VALVE")
+    assert (result.code, "both be read from the column 'valve'" in result.err) == (2, True)

@@ -22,6 +22,7 @@ _TAG_TITLES = (
 )  # fmt: skip
 _VALUE_TITLES = ("varvalue", "value", "_value", "val", "floatvalue", "reading", "wert")
 _QUALITY_TITLES = ("validity", "quality", "status", "statuscode", "status_code", "dataintegrity", "valid")
+_SPEAKS_OF_QUALITY = re.compile(r"good|bad|uncertain|questionable|(ok|192(\.0)?)$")
 _OWN_TIME = re.compile(r"(.+?)[ _.](?:time|timestamp)", re.IGNORECASE)
 
 
@@ -72,9 +73,13 @@ def _wide(table: Table, names: Collection[str] | None) -> Layout:
 def _quality_of_rows(table: Table, taken: Collection[int]) -> QualityColumn | None:
     """One quality for a whole row, if the entries show that it is that and not a process variable."""
     column = table.titled(*_QUALITY_TITLES)
-    if column is None or column in taken or not {"good", "bad", "192"} & set(map(key, table.sample(column))):
+    if column is None or column in taken:
         return None
-    table.notes.append(f"{table.titles[column]!r} is taken as the quality of each whole row")
+    title, named = table.titles[column], table.settings.good_quality is not None
+    if not named and not any(_SPEAKS_OF_QUALITY.match(key(text)) for text in table.sample(column)):
+        table.notes.append(f"{title!r} is not taken as a quality; if it is one, give --good-quality")
+        return None
+    table.notes.append(f"{title!r} is taken as the quality of each whole row")
     return QualityColumn(table, column)
 
 

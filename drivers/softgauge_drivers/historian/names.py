@@ -63,6 +63,8 @@ def find(name: str, titles: Iterable[str], place: object) -> int | None:
     scored = [(closeness(title, name), index, title) for index, title in enumerate(titles) if title]
     top = max((score for score, _, _ in scored), default=0)
     best = [(index, title) for score, index, title in scored if score == top > 0]
+    if len(best) > 1 and len({title for _, title in best}) == 1:
+        raise InputError(f"{place}: {len(best)} columns are named {best[0][1]!r}; rename them with --columns")
     if len(best) > 1:
         raise InputError(
             f"{place}: {name!r} could be {' or '.join(repr(title) for _, title in best)}; "

@@ -13,7 +13,7 @@ from softgauge_drivers.historian.cells import Advance
 from softgauge_drivers.historian.clock_changes import place_times
 from softgauge_drivers.historian.extract import Extraction, Piece
 from softgauge_drivers.historian.layouts import tag_names
-from softgauge_drivers.historian.names import is_unit, usual_spelling
+from softgauge_drivers.historian.names import is_unit, key, split_unit, usual_spelling
 from softgauge_drivers.historian.series import POINT, Points, Series, Verdicts
 from softgauge_drivers.historian.settings import DataSettings
 from softgauge_drivers.historian.table import Table, counted
@@ -33,6 +33,17 @@ class Recording:
     """What was understood and what was left out, a line each, for the user."""
     spans: dict[str, list[tuple[float, float]]]
     """For each name, its first and last time in each file that has it."""
+
+    def check_apart(self, names: Collection[str]) -> None:
+        """Names are matched loosely, so one that the data lacks may have found the column of another."""
+        owners: dict[str, str] = {}
+        for name in names:
+            title = self.series[name].title
+            if owners.setdefault(title, name) != name:
+                raise InputError(
+                    f"{owners[title]!r} and {name!r} would both be read from the column {title!r}; "
+                    "give each its exact name"
+                )
 
     def in_unit(self, name: str, unit: str, assumed: str | Conditioning | None = None) -> Series:
         """A series converted to `unit`, from the unit that its file states, or else from `assumed`."""
@@ -101,6 +112,12 @@ def read(
     forms = {str(piece.time.table.path): piece.time.form for piece in filled}
     check_one_axis(forms)
     series = {name: _joined(group, verdicts, notes) for name, group in pieces.items()}
+    notes += [
+        f"{name} is read from the column {title!r}"
+        for name, group in pieces.items()
+        for title in dict.fromkeys(piece.title for piece in group)
+        if key(name) not in (key(title), key(split_unit(title)[0]))
+    ]
     spans = {
         name: sorted(piece.span for piece in group if piece.spool.size) for name, group in pieces.items()
     }
@@ -127,7 +144,7 @@ def _share(advance: Advance, done: int, total: int, fraction: float) -> None:
 def _without_name_tables(paths: Sequence[Path], settings: DataSettings) -> tuple[list[Path], dict[str, str]]:
     data, names = [], dict[str, str]()
     for path in dict.fromkeys(paths):
-        companion = path.with_name(path.name.replace("(Float)", "(Tagname)"))
+        companion = path.parent / path.name.replace("(Float)", "(Tagname)")
         if companion != path and companion.is_file():
             names |= tag_names(companion, settings.for_file(companion))[0]
         own, nothing_else = tag_names(path, settings.for_file(path))

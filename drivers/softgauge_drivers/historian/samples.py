@@ -52,9 +52,7 @@ def read_samples(
     rows = pl.concat(table.blocks(), how="diagonal").fill_null("")
     rows = rows.filter(cell(rows, columns["variable"]) + cell(rows, columns["value"]) != "")
     taken = _times(table, rows, columns["taken_at"], data_form)
-    reported = taken
-    if "reported_at" in columns and (cell(rows, columns["reported_at"]) != "").any():
-        reported = _times(table, rows, columns["reported_at"], data_form)
+    reported = _times(table, rows, columns["reported_at"], data_form) if "reported_at" in columns else taken
     numbers = NumberReader(table)
     parsed = {name: numbers.parse(rows, columns[name]).values for name in ("value", "sd") if name in columns}
     deliveries, variables = [], list(units)
@@ -91,8 +89,10 @@ def read_samples(
 
 
 def _times(table: Table, rows: pl.DataFrame, column: int, data_form: TimeForm) -> Floats:
+    if ((texts := cell(rows, column)) == "").all():
+        return np.full(len(texts), np.nan)
     reader = TimeReader(table, [column], usual_unit=data_form.unit)
-    times, texts = np.array(reader.parse(rows)), cell(rows, column)
+    times = np.array(reader.parse(rows))
     if (wrong := np.isnan(times) & (texts != "").to_numpy()).any():
         place = table.place(rows["line"].filter(wrong)[0])
         raise InputError(f"{place}: cannot read the time {texts.filter(wrong)[0]!r}")

@@ -82,6 +82,7 @@ def _read(
 ) -> tuple[Record, list[str | None]]:
     names = [request.input, request.output]
     recording = read(paths, names, settings)
+    recording.check_apart(names)
     moved, answer = (
         recording.in_unit(name, unit)
         if unit and recording.series[name].unit not in (None, unit)

@@ -3,7 +3,7 @@
 from dataclasses import dataclass, field
 from itertools import islice
 from pathlib import Path
-from typing import Any, BinaryIO
+from typing import Any
 
 import numpy as np
 import polars as pl
@@ -137,6 +137,7 @@ def replay(job: Job, progress: Progress = quietly) -> Outcome:
         compile_sensors(each.stepper.sensor for each in contenders)
     timeline, frames, done = prepared.timeline, prepared.frames(), 0
     variables = list(contenders[0].stepper.sensor.variables)
+    judged = {each.name for advisor in config.advisors for each in advisor.variables}
     size = 100 if any(each.stepper.sensor.observer.is_slow for each in contenders) else CHUNK_STEPS
     with whole_file(job.out) as stream:
         while done < len(timeline):
@@ -145,7 +146,8 @@ def replay(job: Job, progress: Progress = quietly) -> Outcome:
                 stretch = contender.stepper.advance(chunk)
                 contender.note(stretch)
                 if contender is contenders[0]:
-                    _write(stream, stretch, variables, timeline.form, header=not done, reasons=work.reasons)
+                    table = _table(stretch, variables, judged, timeline.form, reasons=work.reasons)
+                    stream.write(table.write_csv(include_header=not done).encode())
             done += len(stretch.times)
             progress("estimating", done / len(timeline))
     summary = {
@@ -175,23 +177,23 @@ def replay(job: Job, progress: Progress = quietly) -> Outcome:
     return Outcome(summary, timeline.form, config.model.headline, pictures, drawn)
 
 
-def _write(
-    stream: BinaryIO,
-    stretch: Stretch,
-    variables: list[Variable],
-    form: TimeForm,
-    *,
-    header: bool,
-    reasons: bool,
-) -> None:
+def _table(
+    stretch: Stretch, variables: list[Variable], judged: set[str], form: TimeForm, *, reasons: bool
+) -> pl.DataFrame:
+    """Those that are `judged` have a quality of their own, which can be worse than the sensor's."""
     columns = [form.format(stretch.times), pl.Series("quality", stretch.qualities, pl.String)]
-    for variable, values, sds in zip(variables, stretch.values.T, stretch.sds.T, strict=True):
-        columns.append(pl.Series(variable.name, values, nan_to_null=True))
-        columns.append(pl.Series(f"{variable.name}_sd", sds, nan_to_null=True))
+    for index, name in enumerate(each.name for each in variables):
+        columns.append(pl.Series(name, stretch.values[:, index], nan_to_null=True))
+        columns.append(pl.Series(f"{name}_sd", stretch.sds[:, index], nan_to_null=True))
+        if name in judged:
+            qualities = stretch.qualities.copy()
+            for row, result in stretch.remarks.items():
+                qualities[row] = result.qualities[index]
+            columns.append(pl.Series(f"{name}_quality", qualities, pl.String))
     for kind in ("reasons", "alerts") if reasons else ():
         texts = {row: "; ".join(getattr(result, kind)) or None for row, result in stretch.remarks.items()}
         columns.append(pl.Series(kind, [texts.get(row) for row in range(len(stretch.times))], pl.String))
-    stream.write(pl.DataFrame(columns).write_csv(include_header=header).encode())
+    return pl.DataFrame(columns)
 
 
 def _sampled(prepared: Prepared) -> dict[str, Series]:

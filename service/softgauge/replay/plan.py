@@ -1,10 +1,10 @@
 """Which jobs a command line means and where each writes, checked before any of them starts."""
 
-import re
 from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
 
+from softgauge.arguments import target_files
 from softgauge.config import Config, SensorConfig, load_config, load_target
 from softgauge.config.document import read_document
 from softgauge.parallel import Failure
@@ -51,13 +51,10 @@ def checked_settings(
 
 def input_files(config: Config, sensors: Sequence[SensorConfig], runs: Sequence[Run]) -> list[Path]:
     """Everything that a command on these runs reads, and so must not write."""
-    models = [
-        config.folder / re.sub(r"(?<=\.py):\w+$", "", each.reference) for each in sensors if not each.plant
-    ]
     data = [path for run in runs for path in run.paths + run.samples]
     if absent := [path for path in dict.fromkeys(data) if not path.exists()]:
         raise InputError("\n".join(f"there is no file {path}" for path in absent))
-    return [*data, *models, *([config.path] if config.path else [])]
+    return [*data, *target_files(config, sensors)]
 
 
 def plan_jobs(

@@ -12,6 +12,7 @@ from softgauge.replay.runs import Run
 from softgauge_drivers.conditioning import Conditioning
 from softgauge_drivers.historian.frames import Timeline
 from softgauge_drivers.historian.history import Event, History, history_columns, is_history, signal_column
+from softgauge_drivers.historian.names import closeness
 from softgauge_drivers.historian.reader import Recording, read
 from softgauge_drivers.historian.samples import Delivery, read_samples
 from softgauge_drivers.historian.series import Series
@@ -84,6 +85,7 @@ def prepare(config: SensorConfig, run: Run, settings: DataSettings, progress: Pr
     )
     notes, found = recording.notes, _found(recording, columns, model, run)
     rules = {name: each.rules for name, each in wanted.items() if name in found or name in constants}
+    notes += _left_out(config, wanted, rules, recording.titles, settings)
     timeline: Timeline | History
     if exported:
         timeline = History(recording, list(found), constants)
@@ -158,9 +160,31 @@ def _found(recording: Recording, columns: Mapping[str, str], model: Model, run: 
             f"{', '.join(map(str, run.paths))}: at least one of {', '.join(absent or columns)} must have "
             f"values; the columns are {', '.join(recording.titles[:60])}"
         )
+    recording.check_apart(found.values())
     if absent:
         recording.notes.append(f"running without {', '.join(absent)}: not in the data")
     return found
+
+
+def _left_out(
+    config: SensorConfig,
+    wanted: Collection[str],
+    wired: Collection[str],
+    titles: list[str],
+    settings: DataSettings,
+) -> Iterator[str]:
+    """The sensor runs without these signals and calls itself good, so a user has to be told."""
+    model, in_use = config.model, config.build().system.inputs_in_use
+    if unlisted := [
+        name
+        for name in (*model.inputs, *model.measurements)
+        if name not in (*wanted, *settings.references.values())
+        and any(closeness(title, name) for title in titles)
+    ]:
+        yield f"running without {', '.join(unlisted)}: in the data, but not among the configuration's signals"
+    for name, each in model.inputs.items():
+        if name in wanted and name not in wired and name in in_use:
+            yield f"{name} is not in the data, so it stands at its nominal {each.nominal:g} {each.unit}"
 
 
 def _as_recorded(name: str, rules: SignalRules, timeline: Timeline) -> SignalRules:

@@ -29,7 +29,7 @@ class Stretch(NamedTuple):
     innovations: Array
     """A column a measurement; NaN where it was not used. No rows unless they were asked for."""
     remarks: dict[int, Result]
-    """The steps that have reasons or alerts, by row."""
+    """The steps that have reasons or alerts, or advice that is not good, by row."""
 
 
 class Fate(NamedTuple):
@@ -56,7 +56,7 @@ class Stepper:
     def advance(self, frames: Iterable[Frame]) -> Stretch:
         step, due, names = self.sensor.step, self._next_due(), self.measurements
         values, sds, innovations, qualities, remarks = array("d"), array("d"), array("d"), [], {}
-        times = []
+        times, advises = [], any(each.kind == "advice" for each in self.sensor.variables)
         for row, frame in enumerate(frames):
             if frame.time >= due:
                 self._act(frame.time)
@@ -66,7 +66,7 @@ class Stepper:
             values.extend(result.values)
             sds.extend(result.sds)
             qualities.append(result.quality)
-            if result.reasons or result.alerts:
+            if result.reasons or result.alerts or (advises and set(result.qualities) != {Quality.GOOD}):
                 remarks[row] = result
             if self._keeps_innovations:
                 innovations.extend([result.innovations.get(name, nan) for name in names])

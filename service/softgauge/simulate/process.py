@@ -4,13 +4,13 @@ import copy
 from dataclasses import fields, replace
 from typing import Any, NamedTuple
 
+from softgauge.arguments import duration_given
 from softgauge.config.sensors import SensorConfig
 from softgauge_estimators.errors import InputError
 from softgauge_estimators.model.expressions import Expr
 from softgauge_estimators.model.language import Model
 from softgauge_estimators.model.tuning import tuned
 from softgauge_estimators.simulation import Scenario
-from softgauge_estimators.units import seconds
 
 
 class Process(NamedTuple):
@@ -35,7 +35,7 @@ def process(sensor: SensorConfig, name: str | None, duration: str | None, noise:
     else:
         scenario = Scenario("Nominal inputs", 0.0, noisy=True)
     if duration is not None:
-        scenario = replace(scenario, duration=_duration(duration))
+        scenario = replace(scenario, duration=duration_given(duration))
     if noise is not None:
         scenario = replace(scenario, noisy=noise)
     return Process(scenario, _instrumented(truth, sensor), model)
@@ -77,12 +77,3 @@ def _instrumented(truth: Model, sensor: SensorConfig) -> Model:
     truth = tuned(truth, inputs=inputs, measurements=meters)
     truth.period = sensor.period
     return truth
-
-
-def _duration(text: str) -> float:
-    try:
-        if not 0 < (duration := seconds(text)) < float("inf"):
-            raise InputError("must be more than zero")
-    except InputError as error:
-        raise InputError(f"--duration: {error}") from None
-    return duration

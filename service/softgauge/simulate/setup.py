@@ -5,6 +5,7 @@ from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
+from softgauge.arguments import target_files
 from softgauge.config import load_target
 from softgauge.simulate.process import process
 from softgauge_estimators.control.changes import Change, changed
@@ -31,8 +32,7 @@ class Setup:
     ) -> None:
         config, self.sensor = load_target(target, sensor)
         self.scenario, self.truth, self.model = process(self.sensor, scenario, duration, noise)
-        model_file = config.folder / (self.sensor.reference.rpartition(".py")[0] + ".py")
-        self.files = [config.path, model_file] if config.path else []
+        self.files = target_files(config, [self.sensor])
         """Those that were read, and must not be written over."""
         wired = self.sensor.rules if config.path else dict.fromkeys(self.sensor.units, SignalRules())
         self._signals = {

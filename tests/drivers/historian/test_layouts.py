@@ -152,3 +152,23 @@ def test_every_bad_cell_of_the_wastewater_plant_is_bad():
     series = read([real_data("exports") / "wwtp_201301.txt"]).series
     assert len(series) == 48
     assert sum(np.isnan(each.values).sum() for each in series.values()) == 156_934
+
+
+@pytest.mark.parametrize(
+    ("good", "bad", "settings"),
+    [("1", "0", {"good_quality": ["1"]}), ("OK", "Fault", {}), ("Good_NonSpecific", "Bad_CommFailure", {})],
+)
+def test_a_quality_column_judges_the_whole_row(load, good, bad, settings):
+    recording = load(f"time,A,status\n0,1,{good}\n1,2,{bad}\n2,3,{good}\n", names=["A"], **settings)
+    assert np.isnan(recording.series["A"].values).tolist() == [False, True, False]
+
+
+def test_a_status_that_is_not_taken_as_a_quality_is_told(load):
+    recording = load("time,A,status\n0,1,1\n1,2,0\n", names=["A"])
+    assert recording.series["A"].values.tolist() == [1, 2]
+    assert "'status' is not taken as a quality" in recording.notes[-1]
+
+
+def test_a_match_by_the_end_of_a_tag_path_is_told(load):
+    notes = load("time,Jacket/Temperature,Flow [L/s]\n0,1,1\n", names=["temperature", "flow"]).notes
+    assert notes[1:] == ["temperature is read from the column 'Jacket/Temperature'"]
