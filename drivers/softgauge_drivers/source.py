@@ -78,6 +78,14 @@ class Source(ABC, Generic[SettingsT, TagT]):
     async def write(self, tag: TagT, value: float) -> None:
         """Write once, in the target's type, while `run` is running. Raises `WriteError`."""
 
+    async def is_bit(self, tag: TagT) -> bool:
+        """Whether a tag takes only 0 and 1. This may ask the device, and raises `WriteError`."""
+        return False
+
+    def stored(self, tag: TagT, value: float) -> float:
+        """What a write would leave in a tag, as far as the settings tell. Raises `InputError` if it fails."""
+        return value
+
     @abstractmethod
     async def run(self, interval: float) -> None:
         """Connect, poll every `interval` seconds and reconnect, until cancelled; then close cleanly.

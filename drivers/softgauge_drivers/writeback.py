@@ -32,7 +32,7 @@ class ValueSettings(Conditioning):
 
 class StatusSettings(Settings):
     boolean: bool = False
-    """The tag is one bit: quality is 1 only when good, and the heartbeat toggles. Implied for a coil."""
+    """Quality is 1 only when good, and the heartbeat toggles. Implied for a coil and a Boolean node."""
 
 
 @dataclass(eq=False)
@@ -155,7 +155,7 @@ class WriteBack:
         if truthful:
             beat = self._beats % HEARTBEAT_TOP + 1
             for tag in self._heartbeats:
-                await self._put(tag, (self._beats + 1) % 2 if tag.boolean else beat)
+                await self._put(tag, beat, as_bit=(self._beats + 1) % 2)
             self._beats += 1
 
     def _offer(self, target: Target, result: Result) -> tuple[float, Quality]:
@@ -192,11 +192,14 @@ class WriteBack:
 
     async def _show(self, tag: Target, quality: Quality) -> None:
         self._shown.pop(tag, None)  # a write that fails may or may not have arrived
-        if await self._put(tag, int(quality is Quality.GOOD) if tag.boolean else quality.code):
+        if await self._put(tag, quality.code, as_bit=int(quality is Quality.GOOD)):
             self._shown[tag] = quality
 
-    async def _put(self, target: Target, raw: float) -> bool:
+    async def _put(self, target: Target, raw: float, as_bit: int | None = None) -> bool:
         try:
+            # In a tag of one bit the code for uncertain, 1, would read as good.
+            if as_bit is not None and (target.boolean or await target.source.is_bit(target.tag)):
+                raw = as_bit
             await target.source.write(target.tag, raw)
         except WriteError as error:
             self.failures += 1
@@ -259,11 +262,14 @@ def _target(
     tag, own = parsed
     target = Target(name, kind, index, source, tag, source.writable(tag))
     if isinstance(own, StatusSettings):
-        target.boolean = own.boolean or getattr(tag, "is_bit", False)
+        target.boolean = own.boolean
     elif isinstance(own, ValueSettings) and index is not None:
         if kind == "sd" and own.is_gauge:
             raise InputError("an sd is a difference, so it cannot be a gauge pressure")
         settings = own.model_copy(update={"difference": True}) if kind == "sd" else own
         target.conditioner = Conditioner(settings, variables[index].unit, cards)
-        target.when_bad = own.when_bad
+        try:
+            target.when_bad = None if own.when_bad is None else source.stored(tag, own.when_bad)
+        except InputError as error:
+            raise InputError(f"{place}.when_bad: {error}") from None
     return target

@@ -14,6 +14,7 @@ from softgauge_estimators.errors import InputError
 from softgauge_estimators.readings import Quality
 from softgauge_estimators.sensor.results import Result, Variable
 from tests.drivers.modbus.device import Device, connect, running
+from tests.drivers.opcua import plc as opcua
 from tests.support import until
 
 VARIABLES = [Variable("t", "K", "state"), Variable("c", "mol/m^3", "state")]
@@ -175,3 +176,26 @@ def test_every_mistake_is_listed_with_its_place():
     ]
     for line, start in zip(str(error.value).splitlines(), expected, strict=True):
         assert line.startswith(f"sensors.r101.write.{start}")
+
+
+async def test_a_boolean_node_is_never_set_by_an_uncertain_quality():
+    async with opcua.Plc() as plc:
+        (quality, first), (beat, second) = [await plc.add(False, "Boolean") for _ in range(2)]
+        source = opcua.connect(plc.url)
+        writer = write_back(
+            source,
+            quality={"source": "plc", "node": first.node},
+            heartbeat={"source": "plc", "node": second.node},
+        )
+        seen = []
+        async with running(source):
+            await until(lambda: source.up)
+            for each in (UNCERTAIN, GOOD, BAD):
+                await writer.write(result(300, each))
+                seen.append((await quality.read_value(), await beat.read_value()))
+    assert seen == [(False, True), (True, False), (False, True)]
+
+
+def test_a_when_bad_that_its_tag_cannot_hold_is_refused():
+    with pytest.raises(InputError, match=r"^sensors.r101.write.t.when_bad: 65535 does not fit in int16"):
+        write_back(Plc(), t=at(0, when_bad=65535))

@@ -128,6 +128,20 @@ class ModbusSource(Source[ModbusSettings, ModbusTag]):
         if not device.points:
             device.recovered()
 
+    async def is_bit(self, tag: ModbusTag) -> bool:
+        return tag.is_bit
+
+    def stored(self, tag: ModbusTag, value: float) -> float:
+        if tag.is_bit:
+            if value not in (0, 1):
+                raise InputError(f"a coil takes 0 or 1, not {value:.10g}")
+            return value
+        codec = tag.codec(self.settings.byte_order)
+        try:
+            return codec.decode(b"".join(word.to_bytes(2) for word in codec.encode(value)))
+        except ValueError as error:
+            raise InputError(str(error)) from None
+
     def _locate(self, tag: ModbusTag) -> Point:
         device_id = self.settings.device_id if tag.device_id is None else tag.device_id
         if self._link.endpoint.rtu and not 1 <= device_id <= 247:
@@ -141,9 +155,8 @@ class ModbusSource(Source[ModbusSettings, ModbusTag]):
     async def _write(self, device: _Device, point: Point, value: float) -> None:
         request: ModbusPDU
         if point.tag.is_bit:
-            if value not in (0, 1):
-                raise ValueError(f"a coil takes 0 or 1, not {value:.10g}")
-            request = WriteSingleCoilRequest(dev_id=device.id, address=point.start, bits=[bool(value)])
+            bit = bool(self.stored(point.tag, value))
+            request = WriteSingleCoilRequest(dev_id=device.id, address=point.start, bits=[bit])
         else:
             registers = point.codec.encode(value)
             single = device.single_writes and len(registers) == 1

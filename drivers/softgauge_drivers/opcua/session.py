@@ -169,7 +169,8 @@ class Session:
 
     async def write(self, node: ua.NodeId, value: float) -> None:
         """Send the bare value: many PLCs refuse one that comes with a status or a timestamp."""
-        kind = self._types.pop(node, None) or await self._type_of(node)
+        kind = await self.type_of(node)
+        self._types.pop(node)
         bare = ua.DataValue(to_variant(value, kind), StatusCode=None)
         request = ua.WriteParameters([ua.WriteValue(NodeId=node, AttributeId=_Attribute.Value, Value=bare)])
         [status] = _one_each(await self._client.uaclient.write(request), 1)
@@ -180,8 +181,13 @@ class Session:
     def forget_types(self) -> None:
         self._types.clear()
 
-    async def _type_of(self, node: ua.NodeId) -> ua.VariantType:
+    async def type_of(self, node: ua.NodeId) -> ua.VariantType:
         """The type in which a node's value travels."""
+        if node not in self._types:
+            self._types[node] = await self._read_type(node)
+        return self._types[node]
+
+    async def _read_type(self, node: ua.NodeId) -> ua.VariantType:
         attributes = _Attribute.DataType, _Attribute.ValueRank, _Attribute.Value
         declared, rank, current = await self.read([item(node, each) for each in attributes])
         if not isinstance(data_type := good_value(declared), ua.NodeId):

@@ -7,7 +7,8 @@ import asyncio
 import logging
 import os
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from datetime import datetime
 from pathlib import Path
 
@@ -73,12 +74,12 @@ class OpcUaSource(Source[OpcUaSettings, OpcUaTag]):
         return tag.node
 
     async def write(self, tag: OpcUaTag, value: float) -> None:
-        if not self.up or self._session is None:
-            raise WriteError(f"{tag.node}: {self.problem}")
-        try:
-            await self._session.write(self._namespaces.resolve(tag.node), value)
-        except Exception as error:  # as in `run`
-            raise WriteError(f"{tag.node}: {self._explain(error)}") from None
+        with self._writing(tag) as (session, node):
+            await session.write(node, value)
+
+    async def is_bit(self, tag: OpcUaTag) -> bool:
+        with self._writing(tag) as (session, node):
+            return await session.type_of(node) is ua.VariantType.Boolean
 
     async def run(self, interval: float) -> None:
         back_off = SHORTEST_BACK_OFF
@@ -110,6 +111,15 @@ class OpcUaSource(Source[OpcUaSettings, OpcUaTag]):
             self._fail(self._explain(error))
         finally:
             await self._close()
+
+    @contextmanager
+    def _writing(self, tag: OpcUaTag) -> Iterator[tuple[Session, ua.NodeId]]:
+        if not self.up or self._session is None:
+            raise WriteError(f"{tag.node}: {self.problem}")
+        try:
+            yield self._session, self._namespaces.resolve(tag.node)
+        except Exception as error:  # as in `run`
+            raise WriteError(f"{tag.node}: {self._explain(error)}") from None
 
     def _credentials(self) -> Credentials:
         return Credentials(self.settings, self.folder, f"sources.{self.name}")
