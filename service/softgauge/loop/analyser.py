@@ -20,6 +20,8 @@ class AnalyserWatch:
     def __init__(self, analyser: Analyser, runner: Runner, operations: Operations) -> None:
         self._analyser, self._runner, self._operations = analyser, runner, operations
         self._seen: Reading | None = None
+        self._interrupted = False
+        self._last_result: float | None = None
         self._announced_at: float | None = None
 
     async def run(self, poll: float) -> None:
@@ -35,19 +37,29 @@ class AnalyserWatch:
         flag, before = (analyser.trigger or analyser.slot).reading, self._seen
         if flag.quality is Quality.GOOD:
             self._seen = flag
-            if before and self._announces(before.value, flag.value):
+            if before and self._announces(before, flag):
                 if flag.time - before.time > longest_gap:
                     self._refuse("it arrived while the tag could not be read, so its time is unknown")
+                elif self._interrupted and flag.value == 0:
+                    self._refuse("the trigger came back as 0, as it does when the PLC restarts")
                 else:
                     self._announced_at = flag.time
+            if flag.value and not analyser.trigger and analyser.conditioner(flag).quality is Quality.GOOD:
+                self._last_result = flag.value
+        self._interrupted = flag.quality is not Quality.GOOD
         raw, announced_at = analyser.slot.reading, self._announced_at
         # A value that was read before the trigger, or with it, may still be the last result.
         if announced_at is not None and (raw.time > announced_at or not analyser.trigger):
             self._announced_at = None
             await self._take(analyser.conditioner(raw), announced_at)
 
-    def _announces(self, before: float, now: float) -> bool:
-        return before < 0.5 <= now if self._analyser.settings.trigger_on == "rise" else now != before
+    def _announces(self, before: Reading, now: Reading) -> bool:
+        if not self._analyser.trigger:
+            # Cleared memory is no result, nor is the last one when it is back after that or a fault code.
+            return now.value not in (before.value, 0, self._last_result)
+        if self._analyser.settings.trigger_on == "rise":
+            return before.value < 0.5 <= now.value
+        return now.value != before.value
 
     async def _take(self, reading: Reading, announced_at: float) -> None:
         analyser, settings = self._analyser, self._analyser.settings

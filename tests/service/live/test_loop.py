@@ -172,7 +172,7 @@ class Tags:
             Slot("trigger") if "trigger" in keys else None,
         )
         settings = AnalyserSettings(source="lab", delay=120, sd=0.005, **keys)
-        conditioner = Conditioner(Conditioning(unit="mol/L"), "mol/m^3")
+        conditioner = Conditioner(Conditioning(unit="mol/L", fault_codes=[-1]), "mol/m^3")
         analyser = Analyser("c_a", settings, conditioner, self.value, self.trigger)
         self.watch = AnalyserWatch(analyser, rig.runner, rig.service.operations["r1"])
 
@@ -203,3 +203,21 @@ async def test_a_trigger_announces_equal_results_and_the_value_is_read_after_it(
     assert [each["value"] for each in (await rig.http.get(f"{SENSOR}/samples")).json()] == pytest.approx(
         [1100] * 2
     )
+
+
+async def test_the_last_result_is_not_news_when_it_is_back_after_a_fault_code(rig):
+    tags = Tags(rig)
+    for value in (1.2, 1.1, -1, 1.1, 1.12):
+        await tags.show(value)
+    assert [each["value"] for each in await rig.get("/samples")] == pytest.approx([1120, 1100])
+
+
+async def test_a_counter_cleared_by_a_restart_of_the_plc_does_not_announce_the_retained_result(rig):
+    tags = Tags(rig, trigger={})
+    await tags.show(1.1, 41)
+    tags.trigger.reading = Reading.bad(rig.clock(), "the connection was lost")
+    await tags.watch.look(longest_gap=60)
+    for value, count in [(1.1, 0), (1.1, 0), (1.12, 1), (1.12, 1)]:
+        await tags.show(value, count)
+    assert [each["value"] for each in await rig.get("/samples")] == pytest.approx([1120])
+    assert "restarts" in (await rig.get("/events", kinds="sample_refused"))[0]["text"]
