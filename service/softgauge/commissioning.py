@@ -1,6 +1,7 @@
 """What `check` finds out about an installation. It reads, and never writes to a device."""
 
 import asyncio
+from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import dataclass, field
 from math import inf, isfinite
@@ -15,6 +16,7 @@ from softgauge_estimators.readings import Quality
 from softgauge_estimators.units import conversion
 
 _SANE_MAGNITUDES = (1e-12, 1e12)
+_FEWEST_COUNTS = 100
 _RAW = Conditioner(Conditioning(), "1")
 
 
@@ -73,6 +75,9 @@ def review(site: Installation) -> Report:
                     f"sensors.{sensor}.signals.{name}: a cut wire would read as a good {ends[0]:g} "
                     f"{signal.conditioner.unit}; if the process is never there, exclude it with limits"
                 )
+            if signal.constant is not None and (row := _signal(live, live.bindings[name], [])).reason:
+                report.warnings.append(f"{row.place}: {row.reason}")
+        report.warnings += [*_shared_tags(live), *_coarse_tags(live)]
         kinds = {target.kind for target in live.write_back.targets}
         if kinds and (lacking := [kind for kind in ("quality", "heartbeat") if kind not in kinds]):
             report.warnings.append(
@@ -80,6 +85,42 @@ def review(site: Installation) -> Report:
                 "the PLC may not notice that a value is old"
             )
     return report
+
+
+def _shared_tags(live: LiveSensor) -> Iterator[str]:
+    """An input may well be read from the tag that a controller writes, so that goes unremarked."""
+    tags = [
+        *(
+            (f"signals.{name}", source.name, slot.address)
+            for name, (_, source, slot) in live.bindings.items()
+            if source and slot
+        ),
+        *((f"samples.{each.variable}", each.settings.source, each.slot.address) for each in live.analysers),
+        *((f"write.{each.name}", each.source.name, each.address) for each in live.write_back.targets),
+    ]
+    inputs = {f"signals.{name}" for name in live.config.model.inputs}
+    owners: dict[tuple[str, str], str] = {}
+    for name, source_name, address in tags:
+        owner = owners.setdefault((source_name, address), name)
+        if owner != name and not (owner in inputs and name.startswith("write.")):
+            yield f"sensors.{live.config.name}.{name}: {address} is also the tag of {owner}"
+
+
+def _coarse_tags(live: LiveSensor) -> Iterator[str]:
+    """Rounding to a whole number can leave little of a value, and its quality would not tell."""
+    for target in live.write_back.targets:
+        if target.kind != "value" or target.index is None or not (conditioner := target.conditioner):
+            continue
+        with suppress(InputError):  # a coil is not rounded
+            if target.source.stored(target.tag, 0.25) == 0:
+                span = live.sensor.variables[target.index].span
+                counts = abs(conditioner.raw(span[1]) - conditioner.raw(span[0])) if span else None
+                unscaled = conditioner.raw(1.0) == conditioner.in_signal_unit(1.0)
+                if unscaled if counts is None else counts < _FEWEST_COUNTS:
+                    yield (
+                        f"sensors.{live.config.name}.write.{target.name}: the tag holds whole numbers, "
+                        "so rounding may lose much of the value; give it a finer scale, or use float32"
+                    )
 
 
 async def probe(site: Installation, report: Report) -> None:
@@ -114,7 +155,10 @@ def _file(row: TagReport, report: Report, *, source_is_up: bool) -> None:
     if row.reason and source_is_up:  # a source that is down is one problem, not one for each of its tags
         orders = row.detail.get("byte_orders")
         line = f"{row.place}: {row.reason}" + (f"; by byte_order the raw value is {orders}" if orders else "")
-        (report.problems if row.quality is Quality.BAD else report.warnings).append(line)
+        if row.quality is Quality.BAD:
+            report.problems.append(line)
+        elif line not in report.warnings:  # `review` has seen the constants
+            report.warnings.append(line)
 
 
 def _read(

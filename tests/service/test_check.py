@@ -116,3 +116,26 @@ async def test_opc_ua_nodes_that_are_missing_or_read_only(check):
     read_only, absent = json.loads(outcome.out)["problems"]
     assert read_only == "sensors.r101.write.k0: this login may not write it"
     assert absent.startswith("sensors.r101.write.ua: ")
+
+
+@pytest.mark.parametrize(
+    ("old", "new", "words"),
+    [
+        ("address = 4,", "address = 1,", "holding 1 is also the tag of signals.jacket_temperature"),
+        ("address = 5,", "address = 0,", "write.c_a: device 1 holding 0 is also the tag of signals.temp"),
+        ('5, type = "float32"', '5, type = "int16", unit = "mol/L"', "write.c_a: the tag holds whole"),
+        ("value = 278", "value = 450", "coolant_temperature: outside the model's usual range"),
+    ],
+)
+async def test_what_would_give_a_wrong_value_unnoticed_is_warned_of(check, old, new, words):
+    url = f"tcp://127.0.0.1:{free_port()}"
+    assert words not in (await check(url)).out
+    outcome = await check(url, edit=lambda text: text.replace(old, new))
+    assert outcome.code == 0 and words in outcome.out
+
+
+async def test_a_period_too_short_for_the_loop_is_refused(check):
+    outcome = await check(
+        f"tcp://127.0.0.1:{free_port()}", edit=lambda text: text.replace('"cstr"', '"cstr"\nperiod = "1 us"')
+    )
+    assert outcome.code == 2 and "sensors.r101.period: must be at least" in outcome.err

@@ -20,6 +20,8 @@ from softgauge_estimators.errors import InputError
 from softgauge_estimators.naming import unknown
 from softgauge_estimators.sensor.sensor import Sensor
 
+_SHORTEST_PERIOD = 0.001
+
 AnySource = Source[Any, Any]
 Clocks = Callable[[str], Callable[[], float]]
 """From the name of a source to the clock that stamps its readings."""
@@ -101,6 +103,8 @@ class _Binder:
         slots = {key: self._signal(each, f"{place}.signals.{key}") for key, each in listed.items()}
         if config is None:
             return None
+        if config.period < _SHORTEST_PERIOD:
+            problems.add(f"{place}.period", f"must be at least {_SHORTEST_PERIOD:g} s to run live")
         for key in config.required:
             if key not in listed:
                 problems.add(f"{place}.signals.{key}", "is needed: give it a source or a constant value")
