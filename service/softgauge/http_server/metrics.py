@@ -25,12 +25,7 @@ def read_metrics(request: Request) -> Response:
 
 def registry(service: Service, http_certificate_expiry: float | None) -> CollectorRegistry:
     result = CollectorRegistry()
-    for collector in (
-        _Collector(service, http_certificate_expiry),
-        service.timings.step,
-        service.timings.delay,
-    ):
-        result.register(collector)
+    result.register(_Collector(service, http_certificate_expiry))
     ProcessCollector(registry=result)
     return result
 
@@ -52,6 +47,10 @@ class _Collector(Collector):
         for table in (self._sensors(), self._service_health()):
             for row in table:
                 yield _family(*row)
+        for histogram in (self._service.timings.step, self._service.timings.delay):
+            for family in histogram.collect():  # without the library's own series of creation times
+                family.samples = [each for each in family.samples if not each.name.endswith("_created")]
+                yield family
 
     def _sensors(self) -> Iterator[tuple[str, str, str, Series]]:
         runners = self._service.runners

@@ -15,7 +15,7 @@ from softgauge.loop.runner import Runner
 from softgauge.storage.export import events_csv, history_header, history_lines, samples_csv, timestamp
 from softgauge.storage.queries import Span
 from softgauge.storage.rows import QUALITIES, QUALITY, STAMP, TIME
-from softgauge.storage.state import Event, SampleEntry
+from softgauge.storage.state import EVENT_KINDS, Event, SampleEntry
 from softgauge_estimators.errors import InputError
 from softgauge_estimators.naming import unknown
 
@@ -108,7 +108,8 @@ async def list_samples(runner: Named, query: Annotated[SampleQuery, Query()]) ->
 @routes.get("/sensors/{name}/events", response_model=list[documents.Event], responses=_ALSO_CSV)
 async def list_events(runner: Named, query: Annotated[EventQuery, Query()]) -> Response:
     """The audit trail and the changes of quality, newest first."""
-    events = await runner.recorder.events(query.limit, _split(query.kinds), query.before)
+    kinds = names_among(query.kinds, EVENT_KINDS, "kind") if query.kinds else ()
+    events = await runner.recorder.events(query.limit, kinds, query.before)
     if query.format == "csv":
         return Response(events_csv(events), headers=csv_headers(f"{runner.name}-events.csv"))
     return reply([event_document(each) for each in events], depth=1)
@@ -133,15 +134,12 @@ def event_document(event: Event) -> documents.Event:
     return cast(documents.Event, event._asdict() | {"time": timestamp(event.time)})
 
 
-def names_among(wanted: str | None, known: Collection[str]) -> list[str]:
-    for name in _split(wanted):
+def names_among(wanted: str | None, known: Collection[str], what: str = "variable") -> list[str]:
+    names = [part.strip() for part in (wanted or "").split(",") if part.strip()]
+    for name in names:
         if name not in known:
-            raise InputError(unknown("variable", name, known))
-    return _split(wanted) or list(known)
-
-
-def _split(text: str | None) -> list[str]:
-    return [part.strip() for part in (text or "").split(",") if part.strip()]
+            raise InputError(unknown(what, name, known))
+    return names or list(known)
 
 
 def _history(name: str, span: Span, points: int, names: list[str]) -> documents.History:

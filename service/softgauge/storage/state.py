@@ -12,6 +12,11 @@ from softgauge.storage.database import Database, ForeignFileError
 _QUALITY_EVENTS_KEPT = 1000
 _OLD_CHECKPOINTS_TRIED = 3
 
+EVENT_KINDS = (
+    *("start", "quality", "reset", "batch_order", "batch_start", "batch_end"),
+    *("sample", "sample_held", "sample_confirmed", "sample_withdrawn", "sample_refused"),
+)
+
 Parts = Mapping[str, bytes]
 
 

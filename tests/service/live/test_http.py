@@ -228,3 +228,13 @@ async def test_notes_stay_text_in_csv(rig):
     for path in ("/samples", "/events"):
         rows = list(csv.DictReader(io.StringIO(await rig.get(path, format="csv"))))
         assert rows[0]["note"] == '\'=HYPERLINK("x"), +1'
+
+
+async def test_a_misspelt_kind_of_event_is_refused_and_not_an_empty_list(rig):
+    reply = await rig.http.get(f"{SENSOR}/events?kinds=sampel")
+    assert reply.status_code == 422 and "did you mean 'sample'" in reply.text
+
+
+async def test_the_histograms_bring_no_series_of_the_librarys_own(rig):
+    text = (await rig.http.get("/metrics")).text
+    assert "softgauge_step_seconds_count 100" in text and "_created" not in text
