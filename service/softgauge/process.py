@@ -14,9 +14,8 @@ from softgauge import systemd
 from softgauge.http_server.app import build_app
 from softgauge.http_server.credentials import TOKEN_FILE, given_token, stored_token, tls_context
 from softgauge.http_server.server import serving
-from softgauge.opcua_server.settings import split_address
 from softgauge.service import Service
-from softgauge.sockets import bind
+from softgauge.sockets import bind, split_address
 
 if TYPE_CHECKING:
     from softgauge.demo.clock import PlantClock

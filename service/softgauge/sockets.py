@@ -1,11 +1,31 @@
-"""Listening sockets, bound before a server starts so that a port in use gets a plain message."""
+"""Addresses, and sockets that are bound before a server starts so that a port in use gets a plain message."""
 
 import os
 import socket
+from ipaddress import ip_address
 from typing import Any
+from urllib.parse import urlsplit
 
-from softgauge.opcua_server.settings import split_address
-from softgauge_estimators.errors import OperationError
+from softgauge_estimators.errors import InputError, OperationError
+
+
+def split_address(text: str, usual_port: int = 4840) -> tuple[str, int]:
+    """HOST:PORT, with an IPv6 host in brackets."""
+    try:
+        parts = urlsplit(f"//{text}")
+        if parts.hostname and parts.port is not None and parts.netloc == text and "@" not in text:
+            parts.hostname.encode("idna")  # refuses what cannot be a host name
+            return parts.hostname, parts.port
+    except ValueError:
+        pass
+    raise InputError(f"must be HOST:PORT, such as 127.0.0.1:{usual_port} or [::1]:{usual_port}")
+
+
+def is_loopback(host: str) -> bool:
+    try:
+        return ip_address(host).is_loopback
+    except ValueError:
+        return host == "localhost"
 
 
 def bind(address: str, what: str) -> socket.socket:

@@ -13,7 +13,7 @@ from starlette.datastructures import Headers
 from starlette.types import ASGIApp, Message, Receive, Scope, Send
 
 from softgauge.http_server.settings import HttpSettings
-from softgauge.opcua_server.settings import split_address
+from softgauge.sockets import split_address
 
 MOST_BODY_BYTES = 16_384
 _MOST_QUERY_BYTES = 4096

@@ -4,9 +4,8 @@ from typing import Self
 
 from pydantic import field_validator, model_validator
 
-from softgauge.opcua_server.settings import is_loopback, split_address
+from softgauge.sockets import is_loopback, split_address
 from softgauge_drivers.secrets import Secret
-from softgauge_estimators.errors import InputError
 from softgauge_estimators.settings import Settings
 
 
@@ -27,10 +26,7 @@ class HttpSettings(Settings):
     @field_validator("listen")
     @classmethod
     def _check_listen(cls, address: str) -> str:
-        try:
-            split_address(address)
-        except InputError:
-            raise ValueError("must be HOST:PORT, such as 127.0.0.1:8000 or [::1]:8000") from None
+        split_address(address, usual_port=8000)
         return address
 
     @field_validator("allowed_hosts")

@@ -7,7 +7,8 @@ from pathlib import Path
 
 from cryptography.hazmat.primitives.serialization import Encoding
 
-from softgauge.opcua_server.settings import OpcUaServerSettings, is_loopback, split_address
+from softgauge.opcua_server.settings import OpcUaServerSettings
+from softgauge.sockets import is_loopback, split_address
 from softgauge_drivers.files import write_whole
 from softgauge_drivers.opcua import certificates
 from softgauge_drivers.opcua.certificates import Identity

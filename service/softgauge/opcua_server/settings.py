@@ -1,32 +1,11 @@
 """The `[opcua]` table."""
 
-from ipaddress import ip_address
 from typing import Literal, Self
-from urllib.parse import urlsplit
 
 from pydantic import field_validator, model_validator
 
-from softgauge_estimators.errors import InputError
+from softgauge.sockets import is_loopback, split_address
 from softgauge_estimators.settings import Settings
-
-
-def split_address(text: str) -> tuple[str, int]:
-    """HOST:PORT, with an IPv6 host in brackets."""
-    try:
-        parts = urlsplit(f"//{text}")
-        if parts.hostname and parts.port is not None and parts.netloc == text and "@" not in text:
-            parts.hostname.encode("idna")  # refuses what cannot be a host name
-            return parts.hostname, parts.port
-    except ValueError:
-        pass
-    raise InputError("must be HOST:PORT, such as 127.0.0.1:4840 or [::1]:4840")
-
-
-def is_loopback(host: str) -> bool:
-    try:
-        return ip_address(host).is_loopback
-    except ValueError:
-        return host == "localhost"
 
 
 class OpcUaServerSettings(Settings):
