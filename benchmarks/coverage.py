@@ -47,5 +47,8 @@ def coverage(name: str, runs: int = 200) -> dict[str, float]:
 
 if __name__ == "__main__":
     for plant_name in sys.argv[1:] or CASES:
-        shares = ", ".join(f"`{each}` {share:.1%}" for each, share in coverage(plant_name).items())
+        shares = ", ".join(
+            f"`{each}` {share:.1%}"
+            for each, share in coverage(plant_name, 200 if plant_name == "cstr" else 100).items()
+        )
         print(f"| `{plant_name}` | `{CASES[plant_name][0]}` | {shares} |", flush=True)
