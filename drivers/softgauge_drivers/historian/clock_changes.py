@@ -12,16 +12,26 @@ _PIECE = 1_000_000
 
 def place_times(times: Floats, form: TimeForm, place: str, notes: list[str]) -> None:
     """Correct, in place, the times of one tag in the order in which the file gave them."""
-    if len(times) > 1 and np.count_nonzero(times[1:] < times[:-1]) > len(times) / 2:
-        times = times[::-1]  # newest first
+    if is_newest_first(times):
+        times = times[::-1]
     if not form.dated:
         _refuse_restarts(times, form, place)
     if form.unit == "clock":
-        times[1:] += 86400 * np.cumsum(np.diff(times) < -43200)
+        times[:] = past_midnight(times)
     elif form.is_local:
         _look_for_changes(times, form, place, notes)
     elif form.timezone and not form.suffix and form.unit in ("stamp", "excel"):
         _to_utc(times, form, place, notes)
+
+
+def is_newest_first(times: Floats) -> bool:
+    return bool(np.count_nonzero(times[1:] < times[:-1]) > len(times) / 2)
+
+
+def past_midnight(times: Floats, before: float = 0.0) -> Floats:
+    """Times of day, counted on through every midnight. `before` is the result for the row above them."""
+    days = np.cumsum(np.ceil(np.maximum(-np.diff(times, prepend=before) - 43200, 0) / 86400))
+    return np.asarray(times + 86400 * days)
 
 
 def _refuse_restarts(times: Floats, form: TimeForm, place: str) -> None:

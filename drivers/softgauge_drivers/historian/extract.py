@@ -10,6 +10,7 @@ import polars as pl
 from numpy.typing import NDArray
 
 from softgauge_drivers.historian.cells import Advance
+from softgauge_drivers.historian.clock_changes import is_newest_first, past_midnight
 from softgauge_drivers.historian.layouts import Channel, find_layout
 from softgauge_drivers.historian.names import closeness, find, split_unit
 from softgauge_drivers.historian.numbers import Floats, NumberReader
@@ -57,6 +58,7 @@ class Extraction:
         self.rows = 0
         self._pieces: dict[str, Piece] = {}
         self._wanted: dict[str, bool] = {}
+        self._reached: dict[TimeReader, float] = {}
         if table.titled("tagindex") is not None and self.layout.tag_column is not None and not numbered_tags:
             table.notes.append("its tags are numbered; add the (Tagname) file to have their names")
 
@@ -87,6 +89,10 @@ class Extraction:
         for time in dict.fromkeys(channel.time for channel in channels.values()):
             own = {name: channel for name, channel in channels.items() if channel.time is time}
             rows, times = self._timed(block, time, [channel.column for channel in own.values()])
+            if time.form.unit == "clock" and len(times) and not is_newest_first(times):
+                # Row by row, since a sparse column alone may not show a midnight.
+                times = past_midnight(times, self._reached.get(time, 0.0))
+                self._reached[time] = times[-1]
             for name, channel in own.items():
                 points, present = self._points(rows, times, channel)
                 kept = (

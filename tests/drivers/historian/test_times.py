@@ -144,3 +144,16 @@ def test_files_on_different_axes_are_not_merged(load):
     assert series["x"].start == series["y"].start
     with pytest.raises(InputError, match="cannot be lined up"):
         load(zoned, table([0, 1]))
+
+
+@pytest.mark.parametrize("block", [20, 2_000_000])
+def test_a_column_that_begins_after_midnight_is_on_the_second_day(load, monkeypatch, block):
+    monkeypatch.setattr("softgauge_drivers.historian.cells.BLOCK_CHARACTERS", block)
+    series = load("time,x,lab\n23:00,1,\n01:00,2,5\n14:00,3,\n23:30,4,\n02:00,5,6\n").series
+    assert (series["x"].times / 3600).tolist() == [23, 25, 38, 47.5, 50]
+    assert (series["lab"].times / 3600).tolist() == [25, 50]
+
+
+def test_hours_that_run_backwards_are_not_taken_for_midnights(load):
+    series = load("time,x\n48:00,3\n24:00,2\n00:00,1\n").series["x"]
+    assert (series.times / 3600).tolist() == [0, 24, 48]
