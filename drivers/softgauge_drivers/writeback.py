@@ -95,11 +95,6 @@ class WriteBack:
         self._newest: Result | None = None
         self._news = asyncio.Event()
 
-    @property
-    def problems(self) -> dict[str, str]:
-        """Why each target that is failing at present fails."""
-        return {target.name: target.problem for target in self.targets if target.problem}
-
     def submit(self, result: Result) -> None:
         self._newest = result
         self._news.set()

@@ -117,10 +117,10 @@ async def test_a_value_that_its_tag_cannot_carry_is_bad_and_logged_once(keys, ca
     writer = write_back(plc, t=at(0, **keys), quality=at(1))
     for _ in range(3):
         await writer.write(result(300))
-    assert plc.memory == {1: 0} and "does not fit" in writer.problems["t"]
+    assert plc.memory == {1: 0} and "does not fit" in caplog.messages[0]
     assert len(caplog.messages) == 1
     await writer.write(result(50))
-    assert plc.memory[1] == 2 and not writer.problems
+    assert plc.memory[1] == 2 and writer.targets[0].problem is None
 
 
 async def test_a_sensor_that_stops_stepping_loses_its_heartbeat_and_its_quality():
