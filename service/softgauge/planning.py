@@ -16,7 +16,6 @@ from softgauge_estimators.model.declarations import Declared
 from softgauge_estimators.model.language import Model
 from softgauge_estimators.model.tuning import tuned
 from softgauge_estimators.naming import unknown
-from softgauge_estimators.units import seconds
 
 _MOST_PANELS = 7
 
@@ -41,15 +40,6 @@ def planned_model(sensor: SensorConfig, settings: Sequence[str]) -> Model:
         except InputError as error:
             raise InputError(f"--set {setting}: {error}") from None
     return model
-
-
-def planned_duration(given: str | None) -> float | None:
-    try:
-        if given is not None and seconds(given) <= 0:
-            raise InputError("must be more than zero")
-    except InputError as error:
-        raise InputError(f"--duration: {error}") from None
-    return None if given is None else seconds(given)
 
 
 def summary(model: Model, plan: Plan) -> dict[str, Any]:

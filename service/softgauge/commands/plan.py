@@ -29,19 +29,20 @@ def command(
     import json
 
     from softgauge import planning
+    from softgauge.arguments import duration_given, target_files
     from softgauge.config import load_target
     from softgauge.figures import check_plot
     from softgauge_drivers.files import check_output, write_whole
     from softgauge_estimators.batch.plan import plan_batch
 
     config, chosen = load_target(target, sensor)
-    inputs = [config.path] if config.path else []
+    inputs = target_files(config, [chosen])
     if out:
         check_output(out, inputs)
     if plot:
         check_plot(plot, [*inputs, *filter(None, [out])])
     model = planning.planned_model(chosen, values or [])
-    plan = plan_batch(model, planning.planned_duration(duration))
+    plan = plan_batch(model, None if duration is None else duration_given(duration))
     if out:
         write_whole(out, planning.csv_text(plan))
     if plot:
