@@ -8,8 +8,8 @@ import httpx
 import pytest
 import yaml
 
-from tests.deploy.support import BIN, DEPLOY, MANIFEST, make_secrets, replaced, run, started, wait_for
-from tests.support import free_port
+from tests.deploy.support import BIN, DEPLOY, MANIFEST, make_secrets, replaced, run, wait_for
+from tests.support import free_port, started
 
 
 class Pod(NamedTuple):

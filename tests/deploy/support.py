@@ -1,11 +1,10 @@
 """The deployment files, and local stand-ins for the containers that they describe."""
 
 import importlib
-import os
 import re
 import subprocess
 import sys
-from contextlib import contextmanager, suppress
+from contextlib import suppress
 from pathlib import Path
 
 import httpx
@@ -49,20 +48,6 @@ def replaced(text, changes):
     """In one pass, so that no replacement is replaced again."""
     pattern = "|".join(map(re.escape, sorted(changes, key=len, reverse=True)))
     return re.sub(pattern, lambda match: str(changes[match[0]]), text)
-
-
-@contextmanager
-def started(log, command, environment=()):
-    with log.open("ab") as output:
-        process = subprocess.Popen(command, stdout=output, stderr=output, env=os.environ | dict(environment))
-    try:
-        yield process
-    finally:
-        process.terminate()
-        with suppress(subprocess.TimeoutExpired):
-            process.wait(60)
-        process.kill()
-        process.wait()
 
 
 def wait_for(process, log, condition):

@@ -20,10 +20,9 @@ from tests.deploy.support import (
     Prometheus,
     load,
     run,
-    started,
     wait_for,
 )
-from tests.support import ROOT, free_port, tool, wait_until
+from tests.support import ROOT, free_port, started, tool, wait_until
 
 SERVICES = load(COMPOSE)["services"]
 HOSTS = {"plant": "127.0.0.2", "softgauge": "127.0.0.3", "prometheus": "127.0.0.4"}

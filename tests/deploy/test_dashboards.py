@@ -18,12 +18,11 @@ from tests.deploy.support import (
     alert_rules,
     load,
     replaced,
-    started,
     validator,
     wait_for,
 )
 from tests.service.live.support import served
-from tests.support import free_port, tool, wait_until
+from tests.support import free_port, started, tool, wait_until
 
 BUILT_IN = {"$__rate_interval": "1m", "$__range": "1h", "$__interval": "5s"}
 each_dashboard = pytest.mark.parametrize(

@@ -9,9 +9,9 @@ import socket
 import httpx
 import pytest
 
-from tests.deploy.support import BIN, UNIT, replaced, run, started
+from tests.deploy.support import BIN, UNIT, replaced, run
 from tests.service.live.support import SENSOR, config
-from tests.support import free_port, wait_until
+from tests.support import free_port, started, wait_until
 
 SETTINGS = dict(re.findall(r"^(\w+)=(.*)", UNIT.read_text(), re.MULTILINE))
 pytestmark = pytest.mark.slow

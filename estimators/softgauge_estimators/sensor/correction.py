@@ -19,6 +19,7 @@ from softgauge_estimators.sensor.tracker import Corrections, Track, Tracker
 _SURPRISING_SDS = 3.0
 _IMPLAUSIBLE_SDS = 5.0
 _IMPLAUSIBLE_SHARE = 0.25
+_IMPOSSIBLE_TIMES = 100.0
 _BIAS_GAIN = 0.5
 
 
@@ -34,6 +35,9 @@ def correct(tracker: Tracker, track: Track, sample: Sample) -> tuple[Track, floa
     error = sample.value - estimate
     if not math.isfinite(error):
         return track, estimate, "there was no estimate at that time"
+    low, high = declared.bounds
+    if not low <= sample.value <= high or abs(error) > _IMPOSSIBLE_TIMES * max(abs(estimate), width, 1.0):
+        return track, estimate, f"impossible: the estimate was {estimate:.5g} {declared.unit}; withdraw it"
     plausible = max(_IMPLAUSIBLE_SDS * math.sqrt(variance), _IMPLAUSIBLE_SHARE * abs(estimate), 0.02 * width)
     if abs(error) > plausible and not sample.confirmed:
         return (

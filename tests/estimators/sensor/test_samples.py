@@ -123,6 +123,14 @@ def test_a_held_sample_can_be_confirmed():
     )
 
 
+@pytest.mark.parametrize(("variable", "value"), [("c_a", -1.0), ("temperature", 1e90)])
+def test_an_impossible_sample_cannot_be_confirmed(variable, value):
+    gauge = REACTOR.twin()
+    run(gauge, quiet_rows(50))
+    record = gauge.add_sample(Sample(variable, value, 60.0, confirmed=True))
+    assert (record.status, record.reason[:10]) == ("held", "impossible")
+
+
 @pytest.mark.parametrize(
     ("sample", "message"),
     [

@@ -1,8 +1,6 @@
 """A service that is stepped by hand on a clock of our own, and one that runs as a process."""
 
 import asyncio
-import os
-import subprocess
 import sys
 from contextlib import asynccontextmanager, contextmanager, suppress
 
@@ -16,7 +14,7 @@ from softgauge.loop.resumption import resume_all
 from softgauge.service import Service
 from softgauge.storage.export import timestamp
 from softgauge_drivers.simulated.plant import SimulatedPlant
-from tests.support import free_port, wait_until
+from tests.support import free_port, started, wait_until
 
 TOKEN = "test-token-5c1d"
 AUTHORIZED = {"Authorization": f"Bearer {TOKEN}"}
@@ -96,23 +94,9 @@ async def rigged(folder, text=None, wall=START):
             yield Rig(service, clock, http)
 
 
-@contextmanager
 def command(log, *arguments, **environment):
-    with log.open("ab") as output:
-        process = subprocess.Popen(
-            [sys.executable, "-m", "softgauge", *map(str, arguments)],
-            stdout=output,
-            stderr=output,
-            env=os.environ | {"SOFTGAUGE_TOKEN": TOKEN} | environment,
-        )
-    try:
-        yield process
-    finally:
-        process.terminate()
-        with suppress(subprocess.TimeoutExpired):
-            process.wait(60)
-        process.kill()
-        process.wait()
+    line = [sys.executable, "-m", "softgauge", *map(str, arguments)]
+    return started(log, line, {"SOFTGAUGE_TOKEN": TOKEN} | environment)
 
 
 @contextmanager
