@@ -52,3 +52,11 @@ def test_warnings(softgauge, setting, warning):
 def test_mistakes(softgauge, arguments, message):
     outcome = softgauge("plan", *arguments)
     assert outcome.code == 2 and message in outcome.err
+
+
+def test_the_model_file_is_never_written_over(softgauge, tmp_path):
+    source = "from softgauge_estimators.plants import load_plant\nmodel = load_plant('htc').build()\n"
+    (model := tmp_path / "batch.py").write_text(source)
+    (site := tmp_path / "site.toml").write_text('version = 1\n[sensors.b1]\nmodel = "batch.py:model"\n')
+    outcome = softgauge("plan", site, "--out", model)
+    assert (outcome.code, "it is the input" in outcome.err, model.read_text()) == (2, True, source)

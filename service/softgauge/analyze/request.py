@@ -4,6 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from softgauge.arguments import duration_given
 from softgauge.config import load_target
 from softgauge.config.sensors import SensorConfig
 from softgauge_estimators.analysis.study import Study, study
@@ -11,7 +12,7 @@ from softgauge_estimators.errors import InputError
 from softgauge_estimators.model.kernel import Array
 from softgauge_estimators.model.system import System
 from softgauge_estimators.naming import unknown
-from softgauge_estimators.units import quantity, seconds
+from softgauge_estimators.units import quantity
 
 _MOST_PERIODS = 200_000
 
@@ -68,10 +69,7 @@ def _changed_inputs(system: System, changes: Sequence[str]) -> dict[str, float]:
 
 
 def _duration(text: str, period: float) -> float:
-    try:
-        length = seconds(text)
-    except InputError as error:
-        raise InputError(f"--duration: {error}") from None
+    length = duration_given(text)
     if not 10 * period <= length <= _MOST_PERIODS * period:
         raise InputError(f"--duration: must be from 10 to {_MOST_PERIODS} periods of {period:g} s")
     return length
