@@ -19,7 +19,7 @@ _SAME_ACCURACY = 0.05
 
 def _wandering_catalyst(time, _truth):
     """With a perfect model the most accurate estimator would be the one that ignores its readings."""
-    return {"k0": K0 * (1 + 0.1 * np.sin(np.pi * time / 3000) ** 2)}
+    return {"k0": K0 * (1 + 0.1 * np.sin(np.pi * min(time, 12_000) / 3000) ** 2)}
 
 
 class Course:

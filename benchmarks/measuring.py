@@ -24,8 +24,9 @@ class Line(NamedTuple):
     valid: bool = True
 
     def cells(self) -> list[str]:
-        verdict = {True: ": met", False: ": **missed**", None: ""}[self.met] if self.valid else ": **void**"
-        return [self.work, self.ours, self.beside, self.result, self.target + verdict, self.check]
+        verdict = {True: "met", False: "**missed**", None: ""}[self.met] if self.valid else "**void**"
+        target = ": ".join(filter(None, [self.target, verdict]))
+        return [self.work, self.ours, self.beside, self.result, target, self.check]
 
 
 HEADER = ["Work", "softgauge", "Beside it", "Result", "Target", "Check"]
