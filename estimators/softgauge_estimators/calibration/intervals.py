@@ -16,7 +16,8 @@ from softgauge_estimators.model.kernel import Array
 
 CONFIDENCE = 0.95
 _NORMAL = float(stats.norm.ppf((1 + CONFIDENCE) / 2))
-_BY_CHANCE = 0.05
+_SPANS_BY_CHANCE, _RUNS_BY_CHANCE = 0.05, 0.3
+"""How unlikely a disagreement must be before it counts. Runs are few, and it is usual for them to differ."""
 _UNINFORMED = 0.5
 """The share of the variance before the data, above which the data has said little."""
 _ENTANGLED = 0.98
@@ -51,10 +52,11 @@ def certainties(optimum: Evaluation, prior: Array, position: Array) -> list[Cert
     plain = np.sqrt(np.diag(covariance))
     sd, reach = plain, _NORMAL * plain
     runs = np.array(optimum.block_runs)
-    for members in (np.eye(len(runs)), (runs == np.unique(runs)[:, None]).astype(float)):
+    by_run = (runs == np.unique(runs)[:, None]).astype(float)
+    for members, chance in ((np.eye(len(runs)), _SPANS_BY_CHANCE), (by_run, _RUNS_BY_CHANCE)):
         if len(members) > 1:
             robust, freedom = _sandwich(root, members @ gradients, np.tensordot(members, informations, 1))
-            disagree = robust**2 > plain**2 * stats.chi2.isf(_BY_CHANCE, freedom) / freedom
+            disagree = robust**2 > plain**2 * stats.chi2.isf(chance, freedom) / freedom
             wider = np.where(disagree, robust * stats.t.ppf((1 + CONFIDENCE) / 2, freedom), 0)
             sd, reach = np.maximum(sd, np.where(disagree, robust, 0)), np.maximum(reach, wider)
     # Disagreement cannot make it less certain than it was before, unless it has moved further than that.

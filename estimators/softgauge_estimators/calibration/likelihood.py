@@ -1,5 +1,6 @@
 """How badly the filter predicts a passage: minus the log likelihood, with its gradient and curvature."""
 
+import threading
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -13,6 +14,8 @@ from softgauge_estimators.model.kernel import Array
 _OUTLIER = 3.0
 """A reference further than this many sd from the estimate counts for less and less: it may be a typo."""
 _SETTLING_STEPS = 10
+_ONE_THREAD = threading.Lock()
+"""A cluster's worker has several threads, and building CasADi graphs is not safe among them."""
 
 
 class Job(NamedTuple):
@@ -55,7 +58,7 @@ def reference_weights(passage: Passage) -> Array:
 
 def misfit(job: Job) -> Misfit | DivergenceError:
     try:
-        with np.errstate(all="ignore"):
+        with _ONE_THREAD, np.errstate(all="ignore"):
             kalman = filter_for(job.equations, job.derivatives)
             return _summed(job, *kalman.run(job.passage, job.beginning, job.values))
     except DivergenceError as error:

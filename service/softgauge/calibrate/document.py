@@ -120,7 +120,7 @@ def _merge(table: Tables, name: str, keys: Mapping[str, Any], bare_key: str) -> 
 def _annotate(table: Tables, name: str, low: float, high: float) -> None:
     """Never in place of a comment of the user's."""
     if isinstance(table, Table):
-        entry = table.value.item(name)
+        entry: Any = table.value.item(name)
         if not isinstance(entry, Table) and entry.trivia.comment[: len(_INTERVAL) + 2] in (
             "",
             f"# {_INTERVAL}",

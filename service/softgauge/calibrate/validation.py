@@ -20,7 +20,7 @@ _ENOUGH_COVERAGE = 0.9
 def validated(
     records: Sequence[Record], calibration: Calibration, progress: Progress
 ) -> tuple[Calibration, list[dict[str, Any]]]:
-    """The calibration to write, and its scores. Its band is narrowed only if the data kept out allows that."""
+    """The calibration to write, and its scores. Its band is narrowed only if data kept out allows it."""
     narrowed = calibration.narrowed(records[0].prepared.model)
     if narrowed != calibration and any(
         each.references and each.fitted_steps < each.steps for each in records
@@ -35,7 +35,7 @@ def validated(
 
 def _scores(records: Sequence[Record], calibration: Calibration, progress: Progress) -> list[dict[str, Any]]:
     """An entry for the fitted part of each run, and one for the part that was kept out."""
-    entries = []
+    entries: list[dict[str, Any]] = []
     for number, record in enumerate(records):
         prepared = record.prepared
         model, signals = applied(calibration.changes, prepared.model, prepared.signals, calibration.own)

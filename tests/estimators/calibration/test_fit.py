@@ -1,0 +1,171 @@
+import numpy as np
+import pytest
+
+from softgauge import Frame, InputError, Model, Sensor, log
+from softgauge_estimators.calibration.fit import calibrate
+from softgauge_estimators.calibration.passages import Reference, Run
+from softgauge_estimators.calibration.unknowns import choose
+from softgauge_estimators.errors import OperationError
+from softgauge_estimators.model.system import System
+from softgauge_estimators.model.tuning import tuned
+from softgauge_estimators.plants import load_plant
+from tests.estimators.calibration.tank import TRUTH, build, by_label, laboratory, recorded, run_of
+
+
+def assert_recovered(found, names, truth=TRUTH):
+    for name in names:
+        assert abs(found[name].value - truth[name]) < 3.5 * found[name].sd, name
+
+
+def test_parameters_noise_and_drift_from_wrong_guesses():
+    data = recorded(0, 600)
+    calibration = calibrate([run_of(data, references=laboratory(data))])
+    found = by_label(calibration)
+    assert calibration.converged and calibration.weight == 1
+    assert_recovered(found, [*TRUTH, "inside.scatter"], TRUTH | {"inside.scatter": 0.2})
+    assert found["gain"].sd < 0.03 and found["lag"].sd < 0.2
+    assert calibration.changes["parameters"]["gain"]["value"] == pytest.approx(found["gain"].value, rel=1e-4)
+
+
+def test_a_straight_line_gets_the_interval_of_least_squares():
+    model = Model("ramp")
+    x = model.state("x", "m", initial=0.0, initial_sd=0.0, drift=0.0, from_reading=False)
+    model.derivative(x, model.parameter("speed", "m/s", 1.0))
+    model.measure(x, noise=1.0)
+    times = np.arange(200.0)
+    values = 1.01 * times + np.random.default_rng(0).standard_normal(200)
+    frames = [Frame(time, {"x": value}) for time, value in zip(times, values, strict=True)]
+    (speed,) = calibrate([Run("run", Sensor(model), frames)], ["speed"]).fitted
+    sd = 1 / np.sqrt(times @ times)
+    assert speed.value == pytest.approx(times @ values / (times @ times), abs=0.15 * sd)
+    assert (speed.high - speed.low) / 2 == pytest.approx(1.96 * sd, rel=1e-3)
+
+
+def test_what_the_data_says_nothing_about_is_left_alone():
+    calibration = calibrate([run_of(recorded(0))])
+    lag = by_label(calibration)["lag"]
+    assert (lag.determined, lag.value) == (False, 5.0) and lag.low < 1 and lag.high > 100
+    assert "lag" not in calibration.changes["parameters"]
+
+
+def test_a_product_of_two_parameters_is_flagged():
+    model = build()
+    efficiency = model.parameter("efficiency", "1", 0.8, bounds=(0, None))
+    wall, power = model.states["wall"].symbol, model.inputs["power"].symbol
+    gain, loss = (model.parameters[name].symbol for name in ("gain", "loss"))
+    model.derivatives["wall"] = efficiency * gain * power - loss * wall
+    calibration = calibrate([run_of(recorded(0), model)])
+    found, written = by_label(calibration), calibration.changes["parameters"]
+    assert (found["gain"].partners, found["efficiency"].partners) == (("efficiency",), ("gain",))
+    assert found["loss"].partners == () and found["gain"].high > 10 * found["gain"].low
+    assert written["gain"]["value"] * written["efficiency"]["value"] == pytest.approx(2.0, rel=0.03)
+
+
+def test_initial_states_and_parameters_of_each_run():
+    starts, gains = {"a": (1.5, -2.0), "b": (-1.0, 2.0)}, {"a": 2.0, "b": 3.0}
+    data = {name: recorded(seed, start=starts[name], gain=gains[name]) for seed, name in enumerate("ab")}
+    runs = [run_of(each, None, laboratory(each, every=3, sd=0.05), name) for name, each in data.items()]
+    calibration = calibrate(runs, ["parameters", "noise", "drift", "wall", "inside"], ["gain"])
+    truth = {f"{run}:{name}": starts[run][i] for run in "ab" for i, name in enumerate(["wall", "inside"])}
+    truth |= {f"{run}:gain": gain for run, gain in gains.items()}
+    assert_recovered(by_label(calibration), truth, truth)
+    assert max(by_label(calibration)[name].sd for name in truth) < 0.2
+    assert calibration.changes["parameters"]["gain"]["value"] == pytest.approx(2.5, abs=0.1)
+
+
+def test_a_parameter_that_comes_with_the_runs_is_not_fitted():
+    runs = [
+        run_of(recorded(seed, gain=gain), tuned(build(), parameters={"gain": gain}), name=str(seed))
+        for seed, gain in enumerate([2.0, 3.0])
+    ]
+    found = by_label(calibrate(runs))
+    assert "gain" not in found
+    assert_recovered(found, ["loss"])
+    with pytest.raises(InputError, match="gain is not the same in all runs"):
+        calibrate(runs, ["gain"])
+
+
+def test_missing_values_spikes_gaps_and_a_lost_input():
+    data = recorded(2, 900)
+    data["wall"][np.random.default_rng(0).random(900) < 0.2] = np.nan
+    data["wall"][[101, 333]] = 500.0
+    data["power"][600:680] = np.nan
+    data = {name: np.delete(column, slice(200, 300)) for name, column in data.items()}
+    calibration = calibrate([run_of(data)])
+    assert calibration.steps == 720
+    assert_recovered(by_label(calibration), ["gain", "loss", "wall.noise", "wall.drift"])
+    assert by_label(calibration)["wall.noise"].high < 0.13
+
+
+def test_a_dead_time_lines_up_inputs_readings_and_references():
+    data = recorded(3, 500, start=(0, 0))
+    data["wall"] = np.append(np.full(4, np.nan), data["wall"][:-4])
+    found = by_label(calibrate([run_of(data, build(delay=4.0), laboratory(data))]))
+    assert_recovered(found, TRUTH)
+    assert found["lag"].sd < 0.3
+
+
+def test_a_typing_error_in_the_laboratory_is_named_and_does_no_harm():
+    data = recorded(4)
+    references = laboratory(data)
+    references["inside"].values[12] *= 10
+    calibration = calibrate([run_of(data, references=references)])
+    assert [(each.variable, each.time) for each in calibration.outliers] == [("inside", 125.0)]
+    assert by_label(calibration)["lag"].value == pytest.approx(8.0, abs=0.4)
+
+
+def test_every_batch_starts_from_the_initial_values():
+    first, second = recorded(5, 150, start=(0, 0)), recorded(6, 150, start=(0, 0))
+    second["time"] += 150
+    run = run_of({name: np.append(first[name], second[name]) for name in first}, build(batch=True))
+    found = by_label(calibrate([run._replace(actions=[(150.0, Sensor.start_batch)])], (), ["wall"]))
+    assert_recovered(found, ["gain", "loss", "wall.noise"])
+    assert [abs(found[f"run batch {number}:wall"].value) < 0.3 for number in (1, 2)] == [True, True]
+
+
+def test_learning_is_slowed_only_on_request():
+    model = tuned(build(), parameters={"gain": {"drift": 0.05, "sd": 0.5}, "loss": 0.1})
+    run = run_of(recorded(0), model)
+    assert "drift" not in calibrate([run]).changes["parameters"]["gain"]
+    assert (
+        calibrate([run], ["parameters", "noise", "gain.drift"]).changes["parameters"]["gain"]["drift"] < 0.03
+    )
+
+
+def test_a_bound_holds():
+    model = tuned(build(), parameters={"gain": {"bounds": [0, 1.5]}})
+    gain = by_label(calibrate([run_of(recorded(0), model)]))["gain"]
+    assert (gain.value, gain.high, gain.at_limit) == (pytest.approx(1.5), pytest.approx(1.5), True)
+
+
+def test_the_default_choice_is_what_the_model_doubts():
+    names = [each.name for each in choose(System(load_plant("cstr").build()), ())]
+    assert [name for name in names if "." not in name] == ["k0", "ua"]
+    assert "temperature.noise" in names and "feed_flow.noise" not in names
+
+
+@pytest.mark.parametrize(
+    ("fit", "per_run", "words"),
+    [
+        (["gian"], [], "did you mean 'gain'"),
+        (["gain.drift"], [], "gain is fixed"),
+        (["power.noise"], [], "noise above zero"),
+        ([], ["wall.noise"], "cannot fit for each run"),
+    ],
+)
+def test_wrong_names(fit, per_run, words):
+    with pytest.raises(InputError, match=words):
+        calibrate([run_of(recorded(0, 20))], fit, per_run)
+
+
+def test_data_that_cannot_be_fitted():
+    data = recorded(0, 20)
+    with pytest.raises(InputError, match="references: unknown estimate 'outside'"):
+        calibrate([run_of(data, references={"outside": Reference(data["time"], data["inside"])})])
+    model = build()
+    model.derivatives["inside"] = log(0.5 - model.states["wall"].symbol)
+    with pytest.raises(OperationError, match="the model cannot be run over the data"):
+        calibrate([run_of(data, model)])
+    data["power"][:] = np.nan
+    with pytest.raises(InputError, match="run: there is no step with all inputs"):
+        calibrate([run_of(data)])
