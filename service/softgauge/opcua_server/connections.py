@@ -2,6 +2,7 @@
 
 import asyncio
 import socket
+from time import monotonic
 from typing import Any
 
 from asyncua import Server, ua
@@ -11,6 +12,8 @@ from asyncua.server.uaprocessor import UaProcessor
 from softgauge.opcua_server.access import AllowList
 
 _MOST_UNSENT_BYTES = 4_000_000
+_ADMITTED_FOR = 60.0
+"""Seconds until a certificate is judged again: nothing forces a client to renew its channel."""
 
 
 def _requests(*services: str) -> frozenset[ua.NodeId]:
@@ -86,10 +89,10 @@ class _Gate(UaProcessor):  # type: ignore[misc]
     """Judges the channel, on every request. asyncua opens a plain one for discovery, and would serve it."""
 
     allow_list: AllowList | None = None
-    _admitted = False
+    _admitted_until = 0.0
 
     def open_secure_channel(self, algohdr: Any, seqhdr: Any, body: Any) -> None:
-        self._admitted = False  # also on renewal, which ends the stay of a client taken off the list
+        self._admitted_until = 0.0  # also on renewal, which ends the stay of a client taken off the list
         super().open_secure_channel(algohdr, seqhdr, body)
 
     async def close(self) -> None:
@@ -101,7 +104,7 @@ class _Gate(UaProcessor):  # type: ignore[misc]
             return False
         if typeid in _NEVER:
             raise ua.UaStatusCodeError(ua.StatusCodes.BadServiceUnsupported)
-        if self.allow_list and not self._admitted and typeid not in _DISCOVERY:
+        if self.allow_list and monotonic() >= self._admitted_until and typeid not in _DISCOVERY:
             policy = self._connection.security_policy
             secured = policy.Mode != ua.MessageSecurityMode.None_
             if not self.allow_list.admits(policy.peer_certificate if secured else None):
@@ -109,7 +112,7 @@ class _Gate(UaProcessor):  # type: ignore[misc]
                 raise ua.UaStatusCodeError(
                     codes.BadSecurityChecksFailed if secured else codes.BadSecurityModeRejected
                 )
-            self._admitted = True
+            self._admitted_until = monotonic() + _ADMITTED_FOR
         if typeid in _CREATE_SESSION and self.session:  # asyncua would lose track of the one before
             self._session_watchdog_task.cancel()
             await self.session.close_session()

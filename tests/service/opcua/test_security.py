@@ -1,4 +1,5 @@
 import shutil
+import time
 from datetime import UTC, datetime, timedelta
 from types import SimpleNamespace
 
@@ -8,6 +9,7 @@ from asyncua import Client, ua
 from asyncua.crypto import security_policies
 from asyncua.ua import uaerrors
 
+from softgauge.opcua_server import connections
 from softgauge_drivers.opcua import certificates
 from tests.drivers.opcua.plc import identity
 from tests.service.opcua.support import NOON, build, client_of, node, read, result
@@ -88,6 +90,19 @@ async def test_an_unknown_certificate_is_refused_logged_once_and_can_be_listed_w
         await client.open_secure_channel(renew=True)
         with pytest.raises(uaerrors.BadSecurityChecksFailed):
             await read(client, "r101.c_a")
+
+
+async def test_a_client_taken_off_the_list_is_refused_although_it_never_renews(site, monkeypatch):
+    identity(site.folder, "leaver")
+    listed = site.folder / "clients/leaver.der"
+    shutil.copy(site.folder / "leaver.der", listed)
+    async with await secure_client(site, "leaver") as leaver, await secure_client(site, "scada") as stayer:
+        assert await read(leaver, "r101.c_a") == (5.0, "Good")
+        listed.unlink()
+        monkeypatch.setattr(connections, "monotonic", lambda: time.monotonic() + 61)
+        with pytest.raises(uaerrors.BadSecurityChecksFailed):
+            await read(leaver, "r101.c_a")
+        assert await read(stayer, "r101.c_a") == (5.0, "Good")
 
 
 async def test_an_expired_certificate_is_refused_although_listed(site):
