@@ -1,12 +1,11 @@
 """Addresses, and sockets that are bound before a server starts so that a port in use gets a plain message."""
 
-import os
 import socket
 from ipaddress import ip_address
-from typing import Any
 from urllib.parse import urlsplit
 
-from softgauge_estimators.errors import InputError, OperationError
+from softgauge_drivers.ports import listen_on
+from softgauge_estimators.errors import InputError
 
 
 def split_address(text: str, usual_port: int = 4840) -> tuple[str, int]:
@@ -28,16 +27,13 @@ def is_loopback(host: str) -> bool:
         return host == "localhost"
 
 
+def collide(first: str, second: str) -> bool:
+    """Whether two addresses surely cannot both be bound. No name is looked up."""
+    (one, port), (other, other_port) = split_address(first), split_address(second)
+    one, other = ("127.0.0.1" if host == "localhost" else host for host in (one, other))
+    covered = (":" in one) == (":" in other) and bool({one, other} & {"0.0.0.0", "::"})
+    return port == other_port != 0 and (one == other or covered)
+
+
 def bind(address: str, what: str) -> socket.socket:
-    try:
-        where: Any
-        family, *_, where = socket.getaddrinfo(*split_address(address), type=socket.SOCK_STREAM)[0]
-        if address.startswith("localhost:"):  # may resolve to ::1 first, where few clients look
-            family, where = socket.AF_INET, ("127.0.0.1", where[1])
-        listener = socket.create_server(where, family=family)
-    except OSError as error:
-        cause = os.strerror(error.errno) if error.errno and error.errno > 0 else error.strerror
-        raise OperationError(f"the {what} cannot listen on {address}: {cause}") from None
-    # Connections inherit this. asyncio would set it only on sockets that were made with their protocol named.
-    listener.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
-    return listener
+    return listen_on(*split_address(address), what)

@@ -41,14 +41,38 @@ def check(softgauge, tmp_path):
 
 
 async def test_without_connect_nothing_is_opened(check, tmp_path):
-    with socket.create_server(("127.0.0.1", 0)) as taken:
+    with socket.create_server(("127.0.0.1", 0)) as one, socket.create_server(("127.0.0.1", 0)) as other:
         servers = "".join(
-            f'[{name}]\nlisten = "127.0.0.1:{taken.getsockname()[1]}"\n' for name in ("http", "opcua")
+            f'[{name}]\nlisten = "127.0.0.1:{taken.getsockname()[1]}"\n'
+            for name, taken in (("http", one), ("opcua", other))
         )
         async with Device() as device:
             outcome = await check(device.url, edit=lambda text: text + servers)
     assert outcome.code == 0 and "is in order" in outcome.out and "no quality or heartbeat tag" in outcome.out
     assert device.connections == 0 and [path.name for path in tmp_path.iterdir()] == ["site.toml"]
+
+
+@pytest.mark.parametrize(
+    ("http", "opcua", "refused"),
+    [
+        ("127.0.0.1:9000", "127.0.0.1:9000", True),
+        ("localhost:9000", "127.0.0.1:9000", True),
+        ("0.0.0.0:9000", "127.0.0.1:9000", True),
+        ("127.0.0.2:9000", "127.0.0.1:9000", False),
+        ("[::]:9000", "127.0.0.1:9000", False),
+        ("127.0.0.1:0", "127.0.0.1:0", False),
+    ],
+)
+async def test_the_two_servers_cannot_share_a_port(check, http, opcua, refused):
+    servers = f'[http]\nlisten = "{http}"\nallow_insecure = true\n[opcua]\nlisten = "{opcua}"\n'
+    outcome = await check("tcp://127.0.0.1:5020", edit=lambda text: text + servers)
+    assert (outcome.code, "is the port of http.listen" in outcome.err) == (2 if refused else 0, refused)
+
+
+@pytest.mark.parametrize("folder", ["site.toml", "site.toml/state"])
+async def test_a_state_folder_that_is_a_file_is_refused(check, folder):
+    outcome = await check("tcp://127.0.0.1:5020", edit=lambda text: f'{text}[storage]\nfolder = "{folder}"\n')
+    assert outcome.code == 2 and "storage.folder: " in outcome.err and "site.toml is a file" in outcome.err
 
 
 async def test_every_mistake_in_the_file_is_listed_at_once(check):

@@ -1,18 +1,18 @@
 """Simulated plants running behind real servers."""
 
 import asyncio
-import os
 import signal
 import socket
 from collections.abc import AsyncIterator, Callable, Sequence
 from contextlib import asynccontextmanager, suppress
 from typing import NamedTuple
 
+from softgauge_drivers.ports import join_address, listen_on
 from softgauge_drivers.simulated.modbus_server import serve_modbus
 from softgauge_drivers.simulated.opcua_server import serve_opcua
 from softgauge_drivers.simulated.plant import SimulatedPlant
 from softgauge_drivers.simulated.wiring import HOST, MODBUS_PORT, OPCUA_PORT
-from softgauge_estimators.errors import InputError, OperationError
+from softgauge_estimators.errors import InputError
 
 
 class Site(NamedTuple):
@@ -37,8 +37,9 @@ async def serve(
         _reserve("OPC UA server", host, opcua_port) as second,
     ):
         modbus_port, opcua_port = first.getsockname()[1], second.getsockname()[1]
-    spelled = f"[{host}]" if ":" in host else host
-    site = Site(plants, f"tcp://{spelled}:{modbus_port}", f"opc.tcp://{spelled}:{opcua_port}")
+    site = Site(
+        plants, f"tcp://{join_address(host, modbus_port)}", f"opc.tcp://{join_address(host, opcua_port)}"
+    )
     async with serve_modbus(plants, host, modbus_port), serve_opcua(plants, site.opcua_url):
         owner = asyncio.current_task()
         crashes: list[BaseException] = []
@@ -82,11 +83,6 @@ async def serve_until_stopped(
 
 
 def _reserve(what: str, host: str, port: int) -> socket.socket:
-    """Bind both ports before either server starts: the libraries would not say what is wrong."""
     if not 0 <= port <= 65535:
         raise InputError(f"the port of the simulated {what} must be from 0 to 65535, not {port}")
-    try:
-        return socket.create_server((host, port), family=socket.AF_INET6 if ":" in host else socket.AF_INET)
-    except OSError as error:
-        cause = os.strerror(error.errno) if error.errno and error.errno > 0 else "no such host"
-        raise OperationError(f"the simulated {what} cannot listen on {host}:{port}: {cause}") from None
+    return listen_on(host, port, f"simulated {what}")

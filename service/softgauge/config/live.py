@@ -2,6 +2,7 @@
 
 import time
 from collections.abc import Callable, Mapping
+from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -13,6 +14,7 @@ from softgauge.config.problems import Problems
 from softgauge.config.sensors import SensorConfig
 from softgauge.config.signals import OWN_KEYS, SignalConfig
 from softgauge.http_server.credentials import given_token, tls_context
+from softgauge.sockets import collide
 from softgauge_drivers.conditioning import Conditioner, Conditioning
 from softgauge_drivers.source import Slot, Source, source_type
 from softgauge_drivers.writeback import WriteBack
@@ -78,6 +80,8 @@ def install(
     tables = problems.tables(document.get("sensors", {}), "sensors")
     sensors = {name: live for name, table in tables.items() if (live := binder.sensor(name, table))}
     _check_servers(config, sensors, problems)
+    if path:
+        _check_state_folder(config.folder / config.storage.folder, problems)
     problems.raise_any(str(path or "the command line"))
     return Installation(config, binder.sources, sensors)
 
@@ -185,6 +189,14 @@ class _Binder:
         return None
 
 
+def _check_state_folder(folder: Path, problems: Problems) -> None:
+    """It need not exist yet, and `check` may run as a user who cannot look into it."""
+    for each in (folder, *folder.parents):
+        with suppress(OSError):
+            if each.is_file():
+                problems.add("storage.folder", f"{each} is a file, not a folder")
+
+
 def _check_servers(config: Config, sensors: Mapping[str, LiveSensor], problems: Problems) -> None:
     for check in (given_token, tls_context):
         with problems.at("http"):
@@ -192,6 +204,8 @@ def _check_servers(config: Config, sensors: Mapping[str, LiveSensor], problems: 
     if config.opcua.enabled:
         from softgauge.opcua_server.server import OpcUaServer
 
+        if collide(config.http.listen, config.opcua.listen):
+            problems.add("opcua.listen", f"{config.opcua.listen} is the port of http.listen; choose another")
         with problems.at("opcua"):
             server = OpcUaServer(config.opcua, config.folder, config.folder / config.storage.folder)
             for name, live in sensors.items():
