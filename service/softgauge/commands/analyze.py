@@ -2,12 +2,12 @@ from typing import Annotated
 
 import typer
 
+from softgauge.commands._options import AsJson, SensorName, Target
+
 
 def command(
-    target: Annotated[str, typer.Argument(help="A built-in plant, or a configuration file.")],
-    sensor: Annotated[
-        str | None, typer.Option(metavar="NAME", help="One of a configuration's sensors.")
-    ] = None,
+    target: Target,
+    sensor: SensorName = None,
     variable: Annotated[
         list[str] | None,
         typer.Option(metavar="NAME", help="Whose error to study; by default the headline. Can be repeated."),
@@ -19,7 +19,7 @@ def command(
     duration: Annotated[
         str | None, typer.Option(metavar="TIME", help='How long the sensor has run, such as "2 h".')
     ] = None,
-    as_json: Annotated[bool, typer.Option("--json", help="Print JSON.")] = False,
+    as_json: AsJson = False,
 ) -> None:
     """Tell what the instruments can reveal, which estimators apply, and what to improve first."""
     import json

@@ -4,18 +4,27 @@ from typing import Annotated, Any
 import typer
 
 from softgauge.commands._data_options import with_data_options
-
-Many = list[str] | None
+from softgauge.commands._options import (
+    AsJson,
+    Each,
+    Jobs,
+    Many,
+    RunValues,
+    Samples,
+    Scheduler,
+    SensorName,
+    Target,
+)
 
 
 @with_data_options
 def command(
-    target: Annotated[str, typer.Argument(help="A configuration file, or the name of a built-in plant.")],
+    target: Target,
     data: Annotated[
         list[Path], typer.Argument(help="The files of one run, or a file or folder for each run.")
     ],
     out: Annotated[Path, typer.Option(metavar="TOML", help="The calibrated configuration.")],
-    sensor: Annotated[str | None, typer.Option(metavar="NAME", help="One of several sensors.")] = None,
+    sensor: SensorName = None,
     fit: Annotated[
         Many,
         typer.Option(
@@ -30,17 +39,8 @@ def command(
     reference: Annotated[
         Many, typer.Option(metavar="NAME=COLUMN", help="A column with known values of an estimate.")
     ] = None,
-    samples: Annotated[
-        Many, typer.Option(metavar="CSV", help="Laboratory results; RUN:CSV for one run. Can be repeated.")
-    ] = None,
-    values: Annotated[
-        Many,
-        typer.Option(
-            "--set",
-            metavar="NAME=VALUE",
-            help="An initial value, a parameter or a constant input; RUN:NAME=VALUE for one run.",
-        ),
-    ] = None,
+    samples: Samples = None,
+    values: RunValues = None,
     validate: Annotated[
         list[Path] | None, typer.Option(metavar="DATA", help="Data to score on, not to fit. Can be repeated.")
     ] = None,
@@ -56,13 +56,10 @@ def command(
             min=500, metavar="N", help="The most steps to use of a run; by default 3,000 to 50,000."
         ),
     ] = None,
-    each: Annotated[bool, typer.Option("--each", help="Every file is a run of its own.")] = False,
-    jobs: Annotated[
-        int | None,
-        typer.Option(min=1, metavar="N", help="Processes for several runs; by default one a core."),
-    ] = None,
-    scheduler: Annotated[str | None, typer.Option(metavar="URL", help="Fit on this Dask cluster.")] = None,
-    as_json: Annotated[bool, typer.Option("--json", help="Print JSON.")] = False,
+    each: Each = False,
+    jobs: Jobs = None,
+    scheduler: Scheduler = None,
+    as_json: AsJson = False,
     *,
     data_options: dict[str, Any],
 ) -> None:

@@ -1,10 +1,10 @@
 import json
 from dataclasses import asdict
-from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
 import typer
 
+from softgauge.commands._options import AsJson, ConfigFile
 from softgauge.tables import table
 from softgauge_estimators.errors import InputError, OperationError
 
@@ -13,11 +13,11 @@ if TYPE_CHECKING:
 
 
 def command(
-    config: Annotated[Path, typer.Argument(metavar="CONFIG", help="The configuration file.")],
+    config: ConfigFile,
     connect: Annotated[
         bool, typer.Option("--connect", help="Also read every tag once. Nothing is written.")
     ] = False,
-    as_json: Annotated[bool, typer.Option("--json", help="Print the report as JSON.")] = False,
+    as_json: AsJson = False,
 ) -> None:
     """List every problem of a configuration; with --connect, show what each signal reads."""
     import asyncio

@@ -4,6 +4,7 @@ from typing import Annotated, Any
 import typer
 
 from softgauge.commands._data_options import with_data_options
+from softgauge.commands._options import AsJson, Plot
 
 Span = tuple[float, float] | None
 
@@ -30,8 +31,8 @@ def command(
     validate: Annotated[
         list[Path] | None, typer.Option(metavar="DATA", help="Another run to predict. Can be repeated.")
     ] = None,
-    plot: Annotated[Path | None, typer.Option(metavar="FILE", help="A .png, .svg or .pdf to draw.")] = None,
-    as_json: Annotated[bool, typer.Option("--json", help="Print JSON.")] = False,
+    plot: Plot = None,
+    as_json: AsJson = False,
     *,
     data_options: dict[str, Any],
 ) -> None:

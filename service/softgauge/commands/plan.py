@@ -3,12 +3,12 @@ from typing import Annotated
 
 import typer
 
+from softgauge.commands._options import AsJson, Plot, SensorName
+
 
 def command(
     target: Annotated[str, typer.Argument(help="A built-in batch plant, or a configuration file.")],
-    sensor: Annotated[
-        str | None, typer.Option(metavar="NAME", help="One of a configuration's sensors.")
-    ] = None,
+    sensor: SensorName = None,
     values: Annotated[
         list[str] | None,
         typer.Option(
@@ -22,8 +22,8 @@ def command(
         typer.Option(metavar="TIME", help='Such as "6 h"; by default a little past the best stop.'),
     ] = None,
     out: Annotated[Path | None, typer.Option(metavar="CSV", help="Write the trajectory.")] = None,
-    plot: Annotated[Path | None, typer.Option(metavar="FILE", help="A .png, .svg or .pdf to draw.")] = None,
-    as_json: Annotated[bool, typer.Option("--json", help="Print JSON.")] = False,
+    plot: Plot = None,
+    as_json: AsJson = False,
 ) -> None:
     """Work out the nominal trajectory of a batch and the best time to stop it."""
     import json

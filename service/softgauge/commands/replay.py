@@ -4,13 +4,12 @@ from typing import Annotated, Any
 import typer
 
 from softgauge.commands._data_options import with_data_options
-
-Many = list[str] | None
+from softgauge.commands._options import AsJson, Each, Jobs, Many, RunValues, Samples, Scheduler, Target
 
 
 @with_data_options
 def command(
-    target: Annotated[str, typer.Argument(help="A configuration file, or the name of a built-in plant.")],
+    target: Target,
     data: Annotated[list[Path], typer.Argument(help="The files of one run, or a folder for each run.")],
     out: Annotated[
         Path, typer.Option(metavar="CSV", help="The estimates; a folder if there are several runs.")
@@ -21,32 +20,20 @@ def command(
     estimator: Annotated[
         Many, typer.Option(metavar="KIND", help="In place of the sensor's own. Repeat it to compare others.")
     ] = None,
-    samples: Annotated[
-        Many, typer.Option(metavar="CSV", help="Laboratory results; RUN:CSV for one run. Can be repeated.")
-    ] = None,
-    values: Annotated[
-        Many,
-        typer.Option(
-            "--set",
-            metavar="NAME=VALUE",
-            help="An initial value, a parameter or a constant input; RUN:NAME=VALUE for one run.",
-        ),
-    ] = None,
+    samples: Samples = None,
+    values: RunValues = None,
     reference: Annotated[
         Many, typer.Option(metavar="NAME=COLUMN", help="The column to score an estimate against.")
     ] = None,
     report: Annotated[Path | None, typer.Option(metavar="HTML", help="A page of charts and scores.")] = None,
     reasons: Annotated[bool, typer.Option("--reasons", help="Also write the reasons and alerts.")] = False,
-    each: Annotated[bool, typer.Option("--each", help="Every file is a run of its own.")] = False,
-    jobs: Annotated[
-        int | None,
-        typer.Option(min=1, metavar="N", help="Processes for several runs; by default one a core."),
-    ] = None,
-    scheduler: Annotated[str | None, typer.Option(metavar="URL", help="Run on this Dask cluster.")] = None,
+    each: Each = False,
+    jobs: Jobs = None,
+    scheduler: Scheduler = None,
     compiled: Annotated[
         bool, typer.Option("--compile", help="Run the equations as machine code, if there is a C compiler.")
     ] = False,
-    as_json: Annotated[bool, typer.Option("--json", help="Print JSON.")] = False,
+    as_json: AsJson = False,
     *,
     data_options: dict[str, Any],
 ) -> None:

@@ -1,13 +1,9 @@
-from pathlib import Path
-from typing import Annotated
-
-import typer
-
+from softgauge.commands._options import ConfigFile
 from softgauge.commands._service_options import AllowInsecure, Http, JsonLogs, OpcUa, StateDir, overrides
 
 
 def command(
-    config: Annotated[Path, typer.Argument(metavar="CONFIG", help="The configuration file.")],
+    config: ConfigFile,
     http: Http = None,
     opcua: OpcUa = None,
     state_dir: StateDir = None,
@@ -23,6 +19,8 @@ def command(
 
     clock = Clock()
     changes = overrides(http, opcua, insecure=allow_insecure, json_logs=json_logs)
+    if state_dir:
+        changes["storage"] = {"folder": str(state_dir.absolute())}
     site = load_installation(config, lambda source: clock, **changes)
     with logging_to(site.config.log):
         until_signalled(lambda: run_service(Service(site, lambda sensor: clock, state_dir)))

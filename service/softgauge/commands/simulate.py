@@ -3,6 +3,7 @@ from typing import Annotated, Any
 
 import typer
 
+from softgauge.commands._options import SensorName, Target
 from softgauge_estimators.errors import InputError
 
 
@@ -14,13 +15,13 @@ _CONTROL, _SERVE = "Control", "Serving"
 
 
 def command(
-    target: Annotated[str, typer.Argument(help="A built-in plant, or a configuration file.")],
-    scenario: Annotated[str | None, typer.Option(help="One of the plant's scenarios.")] = None,
-    seed: Annotated[int, typer.Option(min=0, help="The same seed gives the same noise.")] = 0,
-    out: Annotated[Path | None, typer.Option(metavar="CSV", help="Write signals and true values.")] = None,
-    sensor: Annotated[
-        str | None, typer.Option(metavar="NAME", help="One of a configuration's sensors.")
+    target: Target,
+    scenario: Annotated[
+        str | None, typer.Option(metavar="NAME", help="One of the plant's scenarios.")
     ] = None,
+    seed: Annotated[int, typer.Option(min=0, metavar="N", help="The same seed gives the same noise.")] = 0,
+    out: Annotated[Path | None, typer.Option(metavar="CSV", help="Write signals and true values.")] = None,
+    sensor: SensorName = None,
     duration: Annotated[str | None, typer.Option(metavar="TIME", help='Such as "20 min".')] = None,
     noise: Annotated[
         bool | None, typer.Option("--noise/--no-noise", help="In place of the scenario's choice.")
