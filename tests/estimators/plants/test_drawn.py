@@ -1,4 +1,4 @@
-"""Every plant's defaults on runs that they were not tuned on. `pytest -rP` shows the figures of the docs."""
+"""Every plant's defaults on runs with random disturbances. `pytest -rP` shows the figures of the docs."""
 
 import numpy as np
 import pytest
