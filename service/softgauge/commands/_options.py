@@ -8,7 +8,9 @@ import typer
 Many = list[str] | None
 
 ConfigFile = Annotated[Path, typer.Argument(metavar="CONFIG", help="The configuration file.")]
-Target = Annotated[str, typer.Argument(help="A configuration file, or the name of a built-in plant.")]
+Target = Annotated[
+    str, typer.Argument(metavar="TARGET", help="A configuration file, or the name of a built-in plant.")
+]
 SensorName = Annotated[str | None, typer.Option(metavar="NAME", help="One of a configuration's sensors.")]
 Plot = Annotated[Path | None, typer.Option(metavar="FILE", help="A .png, .svg or .pdf to draw.")]
 AsJson = Annotated[bool, typer.Option("--json", help="Print JSON.")]

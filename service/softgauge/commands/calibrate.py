@@ -21,7 +21,8 @@ from softgauge.commands._options import (
 def command(
     target: Target,
     data: Annotated[
-        list[Path], typer.Argument(help="The files of one run, or a file or folder for each run.")
+        list[Path],
+        typer.Argument(metavar="DATA", help="The files of one run, or a file or folder for each run."),
     ],
     out: Annotated[Path, typer.Option(metavar="TOML", help="The calibrated configuration.")],
     sensor: SensorName = None,

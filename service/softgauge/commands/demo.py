@@ -7,7 +7,7 @@ from softgauge.commands._service_options import AllowInsecure, Http, JsonLogs, O
 
 def command(
     plants: Annotated[
-        list[str] | None, typer.Argument(metavar="[PLANT]...", help="Built-in plants. The default is all.")
+        list[str] | None, typer.Argument(metavar="PLANT", help="Built-in plants. The default is all.")
     ] = None,
     speed: Annotated[
         float | None,

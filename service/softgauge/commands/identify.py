@@ -11,7 +11,7 @@ Span = tuple[float, float] | None
 
 @with_data_options
 def command(
-    data: Annotated[list[Path], typer.Argument(help="The files of one plant test.", show_default=False)],
+    data: Annotated[list[Path], typer.Argument(metavar="DATA", help="The files of one plant test.")],
     input_column: Annotated[str, typer.Option("--input", metavar="COLUMN", help="What was moved.")],
     output_column: Annotated[str, typer.Option("--output", metavar="COLUMN", help="What answered.")],
     input_before: Annotated[

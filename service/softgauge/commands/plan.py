@@ -7,7 +7,9 @@ from softgauge.commands._options import AsJson, Plot, SensorName
 
 
 def command(
-    target: Annotated[str, typer.Argument(help="A built-in batch plant, or a configuration file.")],
+    target: Annotated[
+        str, typer.Argument(metavar="TARGET", help="A built-in batch plant, or a configuration file.")
+    ],
     sensor: SensorName = None,
     values: Annotated[
         list[str] | None,

@@ -10,7 +10,9 @@ from softgauge.commands._options import AsJson, Each, Jobs, Many, RunValues, Sam
 @with_data_options
 def command(
     target: Target,
-    data: Annotated[list[Path], typer.Argument(help="The files of one run, or a folder for each run.")],
+    data: Annotated[
+        list[Path], typer.Argument(metavar="DATA", help="The files of one run, or a folder for each run.")
+    ],
     out: Annotated[
         Path, typer.Option(metavar="CSV", help="The estimates; a folder if there are several runs.")
     ],
