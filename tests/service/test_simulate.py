@@ -59,7 +59,8 @@ def simulate(softgauge, tmp_path):
             name: np.array(each if name == "controller" else [float(cell or "nan") for cell in each])
             for name, each in cells.items()
         }
-        return columns, {each["controller"]: each for each in json.loads(result.out or "[]")}
+        scores = json.loads(result.out)["scores"] if scored else []
+        return columns, {each["controller"]: each for each in scores}
 
     return run
 

@@ -26,6 +26,8 @@ class Declared:
                 raise ModelError(f"{label} of {self.name!r} must be (low, high), not {pair}")
         for label in ("initial_sd", "sd", "drift", "noise", "accuracy", "delay"):
             size = getattr(self, label, None)
+            if isinstance(size, str):
+                raise ModelError(f"{label} of {self.name!r} must be a bare number, not {size!r}")
             if size is not None and not isinstance(size, Expr) and not 0 <= size < math.inf:
                 raise ModelError(f"{label} of {self.name!r} must be zero or more, not {size}")
         for label in ("initial", "value", "nominal"):
@@ -126,5 +128,8 @@ class Objective:
 
 
 def closed(bounds: Bounds | None) -> Range:
-    low, high = bounds or (None, None)
+    try:
+        low, high = (None, None) if bounds is None else bounds
+    except (TypeError, ValueError):
+        raise ModelError(f"bounds must be (low, high), with None for no limit, not {bounds!r}") from None
     return (-math.inf if low is None else float(low), math.inf if high is None else float(high))

@@ -5,6 +5,8 @@ from functools import partial
 from pkgutil import resolve_name
 from typing import TYPE_CHECKING, Any
 
+import casadi as ca
+
 from softgauge_estimators.errors import ModelError
 from softgauge_estimators.model.declarations import Condition, Declared, Objective, Recipe
 from softgauge_estimators.model.expressions import Expr, Value, symbolic
@@ -81,7 +83,14 @@ class Model(Quantities):
 
     def running_if(self, condition: Expr, otherwise: str) -> None:
         """When the plant runs, judged from inputs. Otherwise the sensor rests and its estimate is bad."""
-        self.conditions.append(Condition(~Expr(symbolic(condition, "a condition")), otherwise, "shut_down"))
+        formula = symbolic(condition, "a condition")
+        for each in (*self.states.values(), *self.rates.values()):
+            if ca.depends_on(formula, each.symbol.sx):
+                raise ModelError(
+                    f"running_if cannot use {each.name!r}: an estimate stands still while the sensor rests, "
+                    "so it would never run again. Use inputs, or valid_if"
+                )
+        self.conditions.append(Condition(~Expr(formula), otherwise, "shut_down"))
 
     def alert_if(self, condition: Expr, message: str) -> None:
         """A warning about the process itself. It leaves the quality as it is."""

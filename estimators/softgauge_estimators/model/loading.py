@@ -11,6 +11,7 @@ from softgauge_estimators.errors import InputError, ModelError
 from softgauge_estimators.model.language import Model
 from softgauge_estimators.model.system import System
 from softgauge_estimators.naming import unknown
+from softgauge_estimators.observers import ESTIMATORS
 from softgauge_estimators.plants import load_plant
 
 
@@ -36,10 +37,21 @@ def load_model(reference: str, folder: Path, options: Mapping[str, Any] | None =
         model = _built(found, options or {}) if callable(found) else found
         if not isinstance(model, Model):
             raise ModelError(f"{name!r} must be a Model or a function that returns one")
-        System(model)  # so that a missing derivative is reported with its file
+        _check(model)
     except (Exception, SystemExit) as error:
         raise ModelError(_located(error, path)) from error
     return model
+
+
+def _check(model: Model) -> None:
+    """What can be judged only of the finished model, so that it is reported with its file."""
+    published = [each.name for each in System(model).published]
+    published += [each.name for build in model.advisors for each in build(model).variables]
+    if model.headline not in (None, *published):
+        raise ModelError(f"headline: {unknown('estimate', str(model.headline), published)}")
+    for kind in model.tunings:
+        if kind not in ESTIMATORS:
+            raise ModelError(f"tune: {unknown('estimator', kind, ESTIMATORS)}")
 
 
 def _built(build: Callable[..., Model], options: Mapping[str, Any]) -> Model:

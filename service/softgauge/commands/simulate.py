@@ -94,7 +94,7 @@ def command(
         scores = comparison.scores(runs, band)
         if plot:
             comparison.draw(runs, plot)
-        print(json.dumps(scores, indent=2) if as_json else comparison.text(scores))
+        print(json.dumps({"scores": scores}, indent=2) if as_json else comparison.text(scores))
 
 
 def _check_flags(given: set[str]) -> None:

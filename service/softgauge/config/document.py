@@ -32,6 +32,8 @@ def parse_document(text: str, origin: str) -> dict[str, Any]:
     except (ValueError, RecursionError) as error:
         # The line is not quoted, because it may hold a secret that was pasted by mistake.
         cause = re.sub(r"\(at (.*)\)$", r"at \1", str(error))
+        if origin.endswith(".py"):
+            cause = 'a model is named in a configuration, as in model = "file.py:model"'
         raise InputError(f"{origin} is not valid TOML: {cause}") from None
     version = document.get("version")
     if type(version) is int and version > VERSION:

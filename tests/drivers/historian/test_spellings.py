@@ -75,7 +75,7 @@ def test_a_degree_sign_tells_the_code_page(load):
         ("time,x\n", "no rows of data"),
         (bytes(range(256)) * 4 + bytes(99), "not a text file"),
         (b"PK\x03\x04broken", "cannot be read as a workbook"),
-        (gzip.compress(b"time,x\n0,1\n")[:-9], "is damaged"),
+        (gzip.compress(b"time,x\n0,1\n", mtime=0)[:-9], "is damaged"),
         ("0,1\n1,2\n", "no header.*--columns"),
         ("time,xx\n0,1\n", "unknown column 'x'"),
         ("time,x,y\n0,,1\n1,,1\n", "no values in the column 'x'"),
