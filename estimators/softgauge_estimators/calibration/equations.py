@@ -36,7 +36,9 @@ class Equations:
         return isinstance(other, Equations) and self.token == other.token
 
 
-def equations(system: System, unknowns: Sequence[Unknown], references: Sequence[str]) -> Equations:
+def equations(
+    system: System, unknowns: Sequence[Unknown], references: Sequence[str], input_noise: Array
+) -> Equations:
     w = ca.SX.sym("unknowns", len(unknowns))
     symbols = {(each.subject, each.kind): w[index] for index, each in enumerate(unknowns)}
     per_second = 1 / system.model.seconds_per_time_unit
@@ -47,7 +49,7 @@ def equations(system: System, unknowns: Sequence[Unknown], references: Sequence[
 
     def by_input_noise(formulas: Any) -> Any:
         columns = [
-            ca.jacobian(formulas, system.u[index]) * symbols.get((each.name, "noise"), each.noise)
+            ca.jacobian(formulas, system.u[index]) * symbols.get((each.name, "noise"), input_noise[index])
             for index, each in enumerate(system.inputs)
             if each.noise
         ]

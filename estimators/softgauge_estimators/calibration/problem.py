@@ -10,6 +10,7 @@ from softgauge_estimators.calibration import unknowns as kinds
 from softgauge_estimators.calibration.equations import beginning, equations
 from softgauge_estimators.calibration.likelihood import Job, Misfit, misfit, reference_weights
 from softgauge_estimators.calibration.passages import Passage, Run, passages
+from softgauge_estimators.calibration.smoothing import noticeable_inputs, smooth
 from softgauge_estimators.calibration.unknowns import Unknown
 from softgauge_estimators.errors import DivergenceError, InputError
 from softgauge_estimators.model.kernel import Array
@@ -62,9 +63,16 @@ class Problem:
         if stray := [name for name in self._references if name not in published]:
             raise InputError(f"references: {unknown('estimate', stray[0], published)}")
         self._systems = [run.sensor.system for run in runs]
+        fitted = [each.name for each in chosen]
+        self._declared_noise, self._input_noise = system.input_noise, system.input_noise.copy()
+        self._smoothed = [
+            index
+            for index in noticeable_inputs(system, runs[0].sensor.period)
+            if f"{system.inputs[index].name}.noise" not in fitted
+        ]
         found = self._passages(runs)
         self._local = [*chosen, *self._scatters(system, [passage for _, passage in found])]
-        self._equations = equations(system, self._local, self._references)
+        self._equations = equations(system, self._local, self._references, self._input_noise)
         self.unknowns = [each for each in self._local if not each.per_run]
         self.parts = self._parts(found)
         self.weight = 1.0
@@ -159,6 +167,9 @@ class Problem:
                     "replay it to see why"
                 )
             found += [(system, passage) for passage in own]
+        for index in self._smoothed:
+            series = [passage.inputs[:, index] for _, passage in found]
+            self._input_noise[index] = smooth(series, self._declared_noise[index])
         return found
 
     def _scatters(self, system: System, found: Sequence[Passage]) -> list[Unknown]:

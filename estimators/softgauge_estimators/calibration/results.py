@@ -17,7 +17,7 @@ from softgauge_estimators.sensor.settings import SignalRules
 
 Changes = dict[str, dict[str, dict[str, Any]]]
 """By group, as `tuned` takes them."""
-_UNMOVED = 0.25
+_UNMOVED, _SURPRISING = 0.25, 3.0
 """Of the sd before the data."""
 
 
@@ -35,6 +35,8 @@ class Fitted(NamedTuple):
     kept: bool
     """The data gives no reason to change it."""
     at_limit: bool
+    surprising: bool
+    """It is further from where it started than its declared sd allows."""
     partners: tuple[str, ...]
     """The unknowns that the data cannot separate it from."""
 
@@ -55,6 +57,7 @@ class Fitted(NamedTuple):
             found.informed,
             kept,
             at_limit,
+            not unknown.is_level and abs(position) > _SURPRISING * unknown.prior_sd,
             tuple(labels[index] for index in found.partners),
         )
 

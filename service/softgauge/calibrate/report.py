@@ -88,6 +88,7 @@ def _fitted(each: Fitted) -> Summary:
         "widened": each.widened,
         "determined": each.determined,
         "at_limit": each.at_limit,
+        "surprising": each.surprising,
         "inseparable_from": list(each.partners),
     }
 
@@ -170,6 +171,8 @@ def _innovation_table(scores: Sequence[Summary]) -> str:
 def _warnings(found: Summary) -> Iterator[str]:
     if not found["converged"]:
         yield "the search did not settle; try fewer unknowns, or values nearer the truth to start from"
+    if moved := list({each["name"]: None for each in found["fitted"] if each["surprising"]}):
+        yield f"moved by over three times its declared sd; check that this is plausible: {', '.join(moved)}"
     held = [each for each in found["scores"] if each["role"] == VALIDATION]
     judged, where = held or found["scores"], "the data kept out of the fit" if held else "the fitted data"
     if not held:

@@ -23,7 +23,7 @@ def coverage(calibrations, truth):
     errors = [(f[name].value - true) / f[name].sd for f in found for name, true in truth.items()]
     share, size = np.mean(list(held.values())), np.sqrt(np.mean(np.square(errors)))
     print(
-        f"\n{len(errors)} intervals, {share:.3f} hold; errors are {size:.2f} sd; worst {min(held.values()):.3f}"
+        f"\n{len(errors)} intervals, {share:.3f} hold; errors {size:.2f} sd; worst {min(held.values()):.3f}"
     )
     return share, size
 

@@ -105,6 +105,22 @@ def test_a_dead_time_lines_up_inputs_readings_and_references():
     assert found["lag"].sd < 0.3
 
 
+def test_the_noise_of_an_input_does_not_shrink_its_gain():
+    model = Model("pipe")
+    flow = model.input("flow", "L/s", noise=0.1)
+    drop = model.state("drop", "bar", initial=3.0, drift=0.0)
+    law = model.parameter("gain", "1", 1.5) * flow + model.parameter("offset", "bar", 0.5)
+    model.derivative(drop, 5 * (law - drop))
+    model.measure(drop, noise=0.05)
+    noise = np.random.default_rng(0).standard_normal((2, 600))
+    true_flow = np.where(np.arange(600) < 300, 1.0, 1.4)
+    logged, measured = true_flow + 0.1 * noise[0], 2 * np.append(1, true_flow[:-1]) + 1 + 0.05 * noise[1]
+    frames = [Frame(float(t), {"flow": logged[t], "drop": measured[t]}) for t in range(600)]
+    assert np.polyfit(logged[:-1], measured[1:], 1)[0] < 1.7  # what a plain regression makes of it
+    found = by_label(calibrate([Run("run", Sensor(model), frames)]))
+    assert found["gain"].value == pytest.approx(2.0, rel=0.05)
+
+
 def test_a_typing_error_in_the_laboratory_is_named_and_does_no_harm():
     data = recorded(4)
     references = laboratory(data)

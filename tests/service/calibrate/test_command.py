@@ -32,6 +32,12 @@ def test_with_no_flags(softgauge):
     assert all(comment in text for comment in ("# The tank by the door.", "# ours", "# from the data sheet"))
 
 
+def test_a_parameter_that_leaves_its_declared_range_is_pointed_out(calibrated):
+    text = Path("tank.toml").read_text().replace('loss = "12 1/min"', "loss = 0.1\ngain = { sd = 0.1 }")
+    Path("tank.toml").write_text(text)
+    assert calibrated("tank.toml", "a.csv", "--out", "new.toml")["warnings"][0].endswith("plausible: gain")
+
+
 def test_the_validation_score_is_what_replay_gives_for_the_written_file(calibrated, softgauge):
     summary = calibrated("tank.toml", "a.csv", "--validate", "b.csv", *REFERENCE, "--out", "new.toml")
     assert roles(summary) == [("a", "fit", 300), ("b", "validation", 300)]
