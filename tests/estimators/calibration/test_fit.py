@@ -69,7 +69,8 @@ def test_initial_states_and_parameters_of_each_run():
     truth = {f"{run}:{name}": starts[run][i] for run in "ab" for i, name in enumerate(["wall", "inside"])}
     truth |= {f"{run}:gain": gain for run, gain in gains.items()}
     assert_recovered(by_label(calibration), truth, truth)
-    assert max(by_label(calibration)[name].sd for name in truth) < 0.2
+    for each in map(by_label(calibration).get, truth):  # before any widening for the two runs' disagreement
+        assert (each.high - each.low) / (2 * 1.96 * each.widened) < 0.2
     assert calibration.changes["parameters"]["gain"]["value"] == pytest.approx(2.5, abs=0.1)
 
 
