@@ -13,6 +13,7 @@ from tomlkit.exceptions import TOMLKitError
 from tomlkit.items import InlineTable, Table
 
 from softgauge.config import Config, SensorConfig
+from softgauge.config.document import read_text
 from softgauge.sample_config import sample_config
 from softgauge_drivers.conditioning import Conditioner, Conditioning
 from softgauge_drivers.simulated.plant import SimulatedPlant
@@ -37,8 +38,7 @@ _PATHS = (
 def starting_text(config: Config, sensor: SensorConfig, wired: Collection[str]) -> str:
     """The file's text; for a built-in plant, what `init` prints for the signals that the data has."""
     if config.path:
-        content = config.path.read_bytes()
-        return content.decode("utf-16" if b"\0" in content else "utf-8-sig")
+        return read_text(config.path)
     document = tomlkit.parse(sample_config([SimulatedPlant(sensor.reference)]))
     tables: Any = document["sensors"]
     signals = tables[sensor.name]["signals"]

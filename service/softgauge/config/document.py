@@ -12,6 +12,10 @@ VERSION = 1
 
 
 def read_document(path: Path) -> dict[str, Any]:
+    return parse_document(read_text(path), str(path))
+
+
+def read_text(path: Path) -> str:
     try:
         content = path.read_bytes()
     except OSError as error:
@@ -19,11 +23,10 @@ def read_document(path: Path) -> dict[str, Any]:
     # PowerShell writes UTF-16 when the output of `softgauge init` is redirected.
     encoding = "utf-16" if content.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)) else "utf-8-sig"
     try:
-        text = content.decode(encoding)
+        return content.decode(encoding)
     except UnicodeDecodeError as error:
         line = content.count(b"\n", 0, error.start) + 1
         raise InputError(f"{path}, line {line}: this is not UTF-8 text; save the file as UTF-8") from None
-    return parse_document(text, str(path))
 
 
 def parse_document(text: str, origin: str) -> dict[str, Any]:
