@@ -128,7 +128,8 @@ class Sensor:
             except Exception as error:  # a user's model and the solvers can raise anything
                 findings.append(Finding("diverged", str(error) or type(error).__name__))
                 self._restart()
-                self._warm_at = now + min(self.observer.settling_time(), _RECOVERY_PERIODS * self.period)
+                settling = self.system.shared("settling time", self.observer.settling_time)
+                self._warm_at = now + min(settling, _RECOVERY_PERIODS * self.period)
                 if self._batches:
                     self._batches.doubt("the estimator restarted in the middle of the batch")
         result = self._publication.result(
