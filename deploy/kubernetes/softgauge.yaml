@@ -30,7 +30,7 @@ spec:
       containers:
         - name: softgauge
           image: softgauge:0.1.0
-          args: [run, /etc/softgauge/softgauge.toml, --state-dir, /var/lib/softgauge, --json-logs]
+          args: [run, /etc/softgauge/softgauge.toml, --state-dir, /var/lib/softgauge, --log-format=json]
           ports:
             - {name: https, containerPort: 8000}
             - {name: opcua, containerPort: 4840}

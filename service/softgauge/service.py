@@ -45,7 +45,7 @@ class Service:
     ) -> None:
         """`clocks` gives each sensor's by its name. The sensor's sources must stamp with the same one."""
         self.site, self.config, self._clocks = site, site.config, clocks
-        self.state_dir = state_dir or self.config.folder / self.config.storage.folder
+        self.state_dir = state_dir or self.config.folder / self.config.storage.state_dir
         used = {name for live in site.sensors.values() for name in live.sources}
         self.sources = {name: source for name, source in site.sources.items() if name in used}
         self.runners: dict[str, Runner] = {}

@@ -71,8 +71,10 @@ async def test_the_two_servers_cannot_share_a_port(check, http, opcua, refused):
 
 @pytest.mark.parametrize("folder", ["site.toml", "site.toml/state"])
 async def test_a_state_folder_that_is_a_file_is_refused(check, folder):
-    outcome = await check("tcp://127.0.0.1:5020", edit=lambda text: f'{text}[storage]\nfolder = "{folder}"\n')
-    assert outcome.code == 2 and "storage.folder: " in outcome.err and "site.toml is a file" in outcome.err
+    outcome = await check(
+        "tcp://127.0.0.1:5020", edit=lambda text: f'{text}[storage]\nstate_dir = "{folder}"\n'
+    )
+    assert outcome.code == 2 and "storage.state_dir: " in outcome.err and "site.toml is a file" in outcome.err
 
 
 async def test_every_mistake_in_the_file_is_listed_at_once(check):

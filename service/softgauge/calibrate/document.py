@@ -30,7 +30,7 @@ _PATHS = (
     *((server, key) for server in ("http", "opcua") for key in _KEY_PAIR),
     ("http", "token", "file"),
     ("opcua", "clients"),
-    ("storage", "folder"),
+    ("storage", "state_dir"),
     ("sensors", "*", "model"),
 )
 

@@ -15,14 +15,18 @@ StateDir = Annotated[
 AllowInsecure = Annotated[
     bool, typer.Option("--allow-insecure", help="Listen beyond loopback without encryption.")
 ]
-JsonLogs = Annotated[bool, typer.Option("--json-logs", help="Log one JSON object a line.")]
+LogFormat = Annotated[
+    str | None, typer.Option(metavar="FORMAT", help="text, or json for one JSON object a line.")
+]
 
 
-def overrides(http: str | None, opcua: str | None, *, insecure: bool, json_logs: bool) -> dict[str, Any]:
+def overrides(
+    http: str | None, opcua: str | None, *, insecure: bool, log_format: str | None
+) -> dict[str, Any]:
     """The keys of the configuration that the options replace."""
     both = {"allow_insecure": True} if insecure else {}
     return {
         "http": both | ({} if http is None else {"listen": http}),
         "opcua": both | ({} if opcua is None else {"listen": opcua, "enabled": True}),
-        "log": {"format": "json"} if json_logs else {},
+        "log": {} if log_format is None else {"format": log_format},
     }

@@ -2,7 +2,7 @@ from typing import Annotated
 
 import typer
 
-from softgauge.commands._service_options import AllowInsecure, Http, JsonLogs, OpcUa, StateDir, overrides
+from softgauge.commands._service_options import AllowInsecure, Http, LogFormat, OpcUa, StateDir, overrides
 
 
 def command(
@@ -17,11 +17,11 @@ def command(
     opcua: OpcUa = None,
     state_dir: StateDir = None,
     allow_insecure: AllowInsecure = False,
-    json_logs: JsonLogs = False,
+    log_format: LogFormat = None,
 ) -> None:
     """Run simulated plants behind real Modbus and OPC UA servers, and the service reading them."""
     from softgauge.demo.show import run_demo
     from softgauge.process import until_signalled
 
-    changes = overrides(http, opcua, insecure=allow_insecure, json_logs=json_logs)
+    changes = overrides(http, opcua, insecure=allow_insecure, log_format=log_format)
     until_signalled(lambda: run_demo(plants or [], speed, state_dir, changes))

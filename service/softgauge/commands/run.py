@@ -1,5 +1,5 @@
 from softgauge.commands._options import ConfigFile
-from softgauge.commands._service_options import AllowInsecure, Http, JsonLogs, OpcUa, StateDir, overrides
+from softgauge.commands._service_options import AllowInsecure, Http, LogFormat, OpcUa, StateDir, overrides
 
 
 def command(
@@ -8,7 +8,7 @@ def command(
     opcua: OpcUa = None,
     state_dir: StateDir = None,
     allow_insecure: AllowInsecure = False,
-    json_logs: JsonLogs = False,
+    log_format: LogFormat = None,
 ) -> None:
     """Run the sensors of a configuration until SIGINT or SIGTERM."""
     from softgauge.config.live import load_installation
@@ -18,9 +18,9 @@ def command(
     from softgauge.service import Service
 
     clock = Clock()
-    changes = overrides(http, opcua, insecure=allow_insecure, json_logs=json_logs)
+    changes = overrides(http, opcua, insecure=allow_insecure, log_format=log_format)
     if state_dir:
-        changes["storage"] = {"folder": str(state_dir.absolute())}
+        changes["storage"] = {"state_dir": str(state_dir.absolute())}
     site = load_installation(config, lambda source: clock, **changes)
     with logging_to(site.config.log):
         until_signalled(lambda: run_service(Service(site, lambda sensor: clock, state_dir)))

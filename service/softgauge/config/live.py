@@ -81,7 +81,7 @@ def install(
     sensors = {name: live for name, table in tables.items() if (live := binder.sensor(name, table))}
     _check_servers(config, sensors, problems)
     if path:
-        _check_state_folder(config.folder / config.storage.folder, problems)
+        _check_state_folder(config.folder / config.storage.state_dir, problems)
     problems.raise_any(str(path or "the command line"))
     return Installation(config, binder.sources, sensors)
 
@@ -194,7 +194,7 @@ def _check_state_folder(folder: Path, problems: Problems) -> None:
     for each in (folder, *folder.parents):
         with suppress(OSError):
             if each.is_file():
-                problems.add("storage.folder", f"{each} is a file, not a folder")
+                problems.add("storage.state_dir", f"{each} is a file, not a folder")
 
 
 def _check_servers(config: Config, sensors: Mapping[str, LiveSensor], problems: Problems) -> None:
@@ -207,7 +207,7 @@ def _check_servers(config: Config, sensors: Mapping[str, LiveSensor], problems: 
         if collide(config.http.listen, config.opcua.listen):
             problems.add("opcua.listen", f"{config.opcua.listen} is the port of http.listen; choose another")
         with problems.at("opcua"):
-            server = OpcUaServer(config.opcua, config.folder, config.folder / config.storage.folder)
+            server = OpcUaServer(config.opcua, config.folder, config.folder / config.storage.state_dir)
             for name, live in sensors.items():
                 with problems.at(f"sensors.{name}"):
                     server.add_sensor(name, live.sensor.variables, live.sensor.period)

@@ -8,7 +8,7 @@ from softgauge_estimators.settings import Duration, Settings
 
 
 class StorageSettings(Settings):
-    folder: str = Field(default="softgauge-state", min_length=1)
+    state_dir: str = Field(default="softgauge-state", min_length=1)
     """The state folder, relative to the configuration."""
     checkpoint_every: Duration | None = None
     """The default is 5 s, or 0.1 s for each sensor if that is longer."""

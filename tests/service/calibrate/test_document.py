@@ -76,10 +76,10 @@ model = "cstr"
 [http]
 token = { file = "token" }
 [storage]
-folder = "state"
+state_dir = "state"
 """
     text = rewritten(Path("tank.toml").read_text() + more, "site/deep/new.toml")
-    assert load_config(Path("site/deep/new.toml"), text).storage.folder == "../../state"
+    assert load_config(Path("site/deep/new.toml"), text).storage.state_dir == "../../state"
     document = tomllib.loads(text)
     assert [each["model"] for each in document["sensors"].values()] == ["../../tank.py:build", "cstr"]
     source = document["sources"]["dcs"]

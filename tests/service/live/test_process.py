@@ -201,7 +201,7 @@ def test_systemd_hears_of_readiness_life_and_a_clean_stop(tmp_path, quick):
 
         threading.Thread(target=listen, daemon=True).start()
         environment = {"NOTIFY_SOCKET": f"@{name}", "WATCHDOG_USEC": "400000"}
-        with served(tmp_path, "run", quick(), "--json-logs", **environment) as (process, http):
+        with served(tmp_path, "run", quick(), "--log-format=json", **environment) as (process, http):
             wait_until(lambda: "READY=1" in heard and heard.count("WATCHDOG=1") > 3)
             steps = good(http)["step"]
             process.terminate()
