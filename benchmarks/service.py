@@ -6,7 +6,7 @@ import multiprocessing
 import time
 from collections import Counter
 from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
-from contextlib import closing, contextmanager
+from contextlib import closing, contextmanager, nullcontext
 from pathlib import Path
 from tempfile import TemporaryDirectory
 from typing import NamedTuple
@@ -121,9 +121,9 @@ def fleet(size):
     yield Line("The same: processor", *loads, result, "at most linear", growth <= many / few, *small.check)
 
 
-def ticks(size):
-    """One sensor at 20 ms while REST is saturated, beside a bare asyncio timer."""
-    seconds, spawning = sized(size, 1, 10, 30), multiprocessing.get_context("spawn")
+def _punctuality(seconds):
+    """The share of ticks on time, the service's and the bare timer's, and a remark on the load."""
+    spawning = multiprocessing.get_context("spawn")
     with ProcessPoolExecutor(1, spawning) as apart, running(1, _FAST_PERIOD, seconds) as service:
         apart.submit(surroundings.bare_timer, _FAST_PERIOD, 0).result()  # its start is no part of the load
         before, timer = service.metrics(), apart.submit(surroundings.bare_timer, _FAST_PERIOD, seconds)
@@ -137,12 +137,15 @@ def ticks(size):
     ours = counts[f'tick_delay_seconds_bucket{{le="{_ON_TIME}"}}'] / due
     bare = sum(delay <= _ON_TIME for delay in delays) / sum(1 + int(delay / _FAST_PERIOD) for delay in delays)
     rate = sum(each.result() for each in asked) / seconds
-    yield Line(
-        f"Ticks of {duration(_FAST_PERIOD)} that start within {duration(_ON_TIME)}, REST saturated",
-        f"{ours:.1%}",
-        f"a bare asyncio timer, {bare:.1%}",
-        target="99%",
-        met=ours >= 0.99,
-        check=f"{due:.0f} ticks; {_CLIENTS} clients, {rate:.0f} requests a second",
-        valid=rate > 0 and max(ours, bare) >= 0.99,  # a machine that fails the bare timer can judge nothing
-    )
+    return ours, bare, f"{due:.0f} ticks; {_CLIENTS} clients, {rate:.0f} requests a second"
+
+
+def ticks(size):
+    """One sensor at 20 ms while REST is saturated, beside a bare asyncio timer."""
+    work = f"Ticks of {duration(_FAST_PERIOD)} that start within {duration(_ON_TIME)}, REST saturated"
+    for cores, setting in (("kept awake", surroundings.awake_cores), ("left to sleep", nullcontext)):
+        with setting():
+            ours, bare, remark = _punctuality(sized(size, 1, 10, 60))
+        shares = f"{ours:.1%}", f"a bare asyncio timer, {bare:.1%}"
+        judges = max(ours, bare) >= 0.99  # a machine that fails the bare timer can judge nothing
+        yield Line(f"{work}, cores {cores}", *shares, "", "99%", ours >= 0.99, remark, judges)

@@ -3,6 +3,7 @@
 import asyncio
 import http.client
 import multiprocessing
+import os
 import socket
 import time
 from contextlib import contextmanager
@@ -139,3 +140,26 @@ def bare_timer(period, seconds):
         return delays
 
     return asyncio.run(tick())
+
+
+@contextmanager
+def awake_cores():
+    """Fills idle time at the lowest priority. A hypervisor may take milliseconds to wake a halted core."""
+    spawning = multiprocessing.get_context("spawn")
+    fillers = [spawning.Process(target=_fill, args=(core,), daemon=True) for core in os.sched_getaffinity(0)]
+    for filler in fillers:
+        filler.start()
+    try:
+        yield
+    finally:
+        for filler in fillers:
+            filler.terminate()
+            filler.join()
+
+
+def _fill(core):
+    os.sched_setaffinity(0, {core})
+    os.sched_setscheduler(0, os.SCHED_IDLE, os.sched_param(0))
+    parent = os.getppid()
+    while os.getppid() == parent:
+        pass

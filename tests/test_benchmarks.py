@@ -46,7 +46,7 @@ def test_each_race_runs_and_its_contenders_agree(name, peers):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(("name", "count"), [("fleet", 3), ("ticks", 1)])
+@pytest.mark.parametrize(("name", "count"), [("fleet", 3), ("ticks", 2)])
 def test_each_service_benchmark_runs(name, count, peers):
     assert len(list(command.load(name)("tiny"))) == count
 

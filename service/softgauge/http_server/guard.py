@@ -13,6 +13,7 @@ from starlette.datastructures import Headers
 from starlette.types import ASGIApp, Message, Receive, Scope, Send
 
 from softgauge.http_server.settings import HttpSettings
+from softgauge.right_of_way import give_way
 from softgauge.sockets import split_address
 
 MOST_BODY_BYTES = 16_384
@@ -44,6 +45,7 @@ class Guard:
                 message["headers"] = [*message["headers"], *_HEADERS]
             await send(message)
 
+        give_way()
         if scope["type"] == "http" and (refusal := self._refusal(scope)):
             await JSONResponse({"detail": refusal[1]}, refusal[0])(scope, receive, send_with_headers)
         else:

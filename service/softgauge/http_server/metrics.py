@@ -1,5 +1,6 @@
 """Prometheus metrics, made from the last steps when they are scraped."""
 
+import threading
 from collections.abc import Iterable, Iterator, Sequence
 from math import isfinite
 
@@ -10,16 +11,20 @@ from prometheus_client.registry import Collector
 
 from softgauge.http_server.present import VERSION
 from softgauge.http_server.routing import router
+from softgauge.right_of_way import give_way
 from softgauge.service import Service
 
 Series = Iterable[tuple[Sequence[str], float | None]]
 routes = router("service", prefix="")
+_one_scrape = threading.Lock()
+"""Several at once would be no quicker, and each would compete with the loop."""
 
 
 @routes.get("/metrics", response_class=Response, responses={200: {"content": {"text/plain": {}}}})
 def read_metrics(request: Request) -> Response:
     """In the text format of Prometheus. A bad estimate is absent."""
-    text = generate_latest(request.app.state.metrics)
+    with _one_scrape:
+        text = generate_latest(request.app.state.metrics)
     return Response(text, media_type="text/plain; version=0.0.4; charset=utf-8")
 
 
@@ -46,6 +51,7 @@ class _Collector(Collector):
     def collect(self) -> Iterator[Metric]:
         for table in (self._sensors(), self._service_health()):
             for row in table:
+                give_way()
                 yield _family(*row)
         for histogram in (self._service.timings.step, self._service.timings.delay):
             for family in histogram.collect():  # without the library's own series of creation times

@@ -12,6 +12,7 @@ from softgauge.http_server import documents
 from softgauge.http_server.present import running_batch
 from softgauge.http_server.routing import Given, Named, csv_headers, encode, reply, router
 from softgauge.loop.runner import Runner
+from softgauge.right_of_way import give_way
 from softgauge.storage.export import events_csv, history_header, history_lines, samples_csv, timestamp
 from softgauge.storage.queries import Span
 from softgauge.storage.rows import QUALITIES, QUALITY, STAMP, TIME
@@ -146,6 +147,7 @@ def _history(name: str, span: Span, points: int, names: list[str]) -> documents.
     layout, (rows, bucket) = span.layout, span.reduced(points)
 
     def numbers(field: str, name: str) -> Any:
+        give_way()
         return rows[:, layout.column(field, name)].tolist()
 
     def qualities(column: int) -> Any:

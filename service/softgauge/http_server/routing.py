@@ -13,6 +13,7 @@ from softgauge.http_server.documents import Problem
 from softgauge.http_server.guard import GuardedRoute
 from softgauge.loop.operations import NotFoundError, Who
 from softgauge.loop.runner import Runner
+from softgauge.right_of_way import give_way
 from softgauge.service import Service
 from softgauge.storage.store import PATIENCE
 from softgauge_estimators.errors import OperationError
@@ -85,6 +86,7 @@ def reply(document: Any, status: int = 200, *, depth: int = 0) -> Response:
 
 
 def encode(value: Any, depth: int) -> bytes:
+    give_way()
     if depth and isinstance(value, dict):
         return b"{%s}" % b",".join(
             to_json(key) + b":" + encode(each, depth - 1) for key, each in value.items()

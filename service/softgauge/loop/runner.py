@@ -9,6 +9,7 @@ from typing import NamedTuple, TypeVar
 
 from prometheus_client import Histogram
 
+from softgauge import right_of_way
 from softgauge.config.live import LiveSensor
 from softgauge.loop.clock import Clock
 from softgauge.storage.recorder import Recorder
@@ -68,7 +69,7 @@ class Runner:
         self.lock = asyncio.Lock()
         self.listeners: list[Callable[[Step], None]] = []
         """Told of every step. They must not wait."""
-        self.missed_ticks = 0
+        self.missed_ticks, self.has_right_of_way = 0, False
         names = [each.name for each in self.sensor.variables]
         self.headline = names.index(self.sensor.model.headline) if self.sensor.model.headline in names else 0
         self.trend: deque[float] = deque(maxlen=TREND_POINTS)
@@ -94,6 +95,8 @@ class Runner:
         origin, tick = clock() + phase, 0
         try:
             while True:
+                if self.has_right_of_way:
+                    right_of_way.claim((origin + tick * period - clock()) / clock.speed, self.real_period)
                 await clock.sleep_until(origin + tick * period)
                 late = max(clock() - (origin + tick * period), 0.0)
                 self._timings.delay.observe(late / clock.speed)

@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from softgauge.right_of_way import give_way
 from softgauge.storage.history import BLOCK_STEPS, Block, HistoryReader, Marks
 from softgauge.storage.rows import STAMP, TIME, Layout
 from softgauge_estimators.model.kernel import Array
@@ -52,6 +53,7 @@ class Span(NamedTuple):
         def spread(rows: Array) -> None:
             numbers = np.minimum((rows[:, TIME] - start) // width, count - 1)
             for number in np.unique(numbers):
+                give_way()
                 buckets[int(number)].append(self.layout.peaks(rows[numbers == number]))
 
         for block in blocks:
@@ -76,6 +78,7 @@ class Span(NamedTuple):
 
     def _stored(self, block: Block) -> tuple[Array, Marks]:
         assert self.reader
+        give_way()
         rows, marks = self.reader.rows(block.id)
         return rows[rows[:, STAMP] < self._written_until], marks
 
