@@ -22,7 +22,7 @@ def claim(wait: float, period: float) -> None:
 
 
 def give_way() -> None:
-    """For threads beside the loop, between pieces of work: sleep if a tick is near, until its step is done."""
+    """For other threads, between pieces of work: if a tick is near, sleep until its step is done."""
     start, tick, end = claimed = _closed
     while start <= (now := time.monotonic()) < end and claimed is _closed:
         time.sleep(max(tick - now, 0) + _NAP)

@@ -81,6 +81,18 @@ def test_units_change_nothing_and_the_covariance_stays_a_covariance(seed, size):
     assert np.linalg.eigvalsh(ends[1][1]).min() > 0
 
 
+@pytest.mark.parametrize("sharper", [1e2, 1e4, 1e7, 1e10])
+def test_a_reading_far_sharper_than_the_prediction_leaves_its_own_sd(sharper):
+    model = Model("unknown start")
+    x = model.state("x", "1", initial=0, initial_sd=0.3 * sharper, drift=0)
+    model.derivative(x, -1e-9 * x)
+    model.measure(3 * x, name="y", unit="1", noise=0.7)
+    sensor = Sensor(model)
+    for count in (1, 2, 3):
+        exact = (1 / (0.3 * sharper) ** 2 + count * (3 / 0.7) ** 2) ** -0.5
+        assert sensor.step(Frame(count, {"y": 1.0})).sds[0] == pytest.approx(exact, rel=1e-7)
+
+
 def test_a_tank_that_runs_dry_keeps_to_its_bound():
     model = Model("tank")
     level = model.state("level", "m", initial=0.2, initial_sd=0.1, drift=0.01, bounds=(0, None))

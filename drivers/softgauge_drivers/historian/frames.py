@@ -16,6 +16,7 @@ from softgauge_drivers.historian.series import STALE_SPACINGS, Cursor, Points, S
 from softgauge_drivers.historian.time_form import TimeForm, duration
 from softgauge_estimators.errors import InputError
 from softgauge_estimators.readings import Frame, Reading
+from softgauge_estimators.records import maker
 
 CHUNK_STEPS = 5_000
 _SAME_TIME = 2e-6
@@ -90,7 +91,7 @@ class Timeline:
             columns.append(column)
         rows = map(zip, repeat(names), zip(*columns, strict=True))
         readings = map(dict, rows) if complete else ({n: r for n, r in row if r is not None} for row in rows)
-        return map(Frame, steps.times.tolist(), readings)
+        return map(maker(Frame), zip(steps.times.tolist(), readings, strict=True))
 
     def _times(self) -> Iterator[NDArray[np.float64]]:
         cursors = [Cursor(series) for series in self._awaited]

@@ -140,7 +140,7 @@ class Cursor:
         found, done = np.empty(len(times), POINT), 0
         while True:
             known = np.ascontiguousarray(self._held["time"])
-            found[done:] = self._held[np.searchsorted(known, times[done:], "right") - 1]
+            found[done:] = self._held.take(np.searchsorted(known, times[done:], "right") - 1)
             done = max(done, int(np.searchsorted(times, known[-1], "right")))
             if done == len(times) or (block := next(self._blocks, None)) is None:
                 return found

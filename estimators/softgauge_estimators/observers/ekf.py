@@ -8,12 +8,12 @@ error per unit of each constant offset; it does not act on the gain (a consider 
 Born, 2004). The update is in Joseph's form, a sum of two positive semi-definite terms, on measurements
 divided by their noise, so that no step depends on the units.
 
-The algebra here serves NumPy arrays and CasADi symbols alike. A small model runs it as one fused CasADi
-function. A large one, or a step on which the fused integration is not accurate, goes through ekf_blas.py.
+A small model runs as one fused CasADi function, whose update is the cheaper P <- P - K H P. A large model
+goes through ekf_blas.py. So does a step on which the fused integration is not accurate, or on which a
+measurement is so much sharper than its prediction that this difference would lose digits.
 """
 
 import math
-from collections.abc import Callable
 from functools import cached_property
 from typing import Any
 
@@ -34,6 +34,8 @@ _LARGEST_FUSED = 10
 _MOST_FUSED_SUBSTEPS = 4
 _SERIES_STEP = 0.4
 """The largest step times eigenvalue at which four terms of the exponential's series are used."""
+_SHARPEST = 1e5
+"""The largest variance of an innovation over that of its noise, for the fused update."""
 _step = maker(Step)
 
 
@@ -69,9 +71,9 @@ class ExtendedKalmanFilter(Observer[Settings]):
     def step(self, memory: Array, tick: Tick) -> Step:
         if self._fused is not None:
             # Spelled out, since calling the kernel would take longer than its compiled mathematics.
-            (before, dt, held, u, y, p), evaluate, result = self._fused.buffers.parts
-            before[...] = memory
-            dt[0], held[...], u[...], y[...], p[...] = tick
+            (before, dt, held, u, y, p), evaluate, result = self._fused.buffers.views
+            before[:], dt[0], held[:] = memory, tick.dt, tick.held
+            u[:], y[:], p[:] = tick.inputs, tick.measurements, tick.parameters
             evaluate()
             if result.item(-1):
                 result, (after, errors, spreads) = result.copy(), self._parts
@@ -90,7 +92,7 @@ class ExtendedKalmanFilter(Observer[Settings]):
         jacobian, forcing, rate = self._linearise_dynamics.parts(
             (start + end) / 2, tick.held, tick.parameters
         )
-        if not math.isfinite(rate[0, 0] + jacobian.sum() + forcing.sum()):
+        if not all(np.isfinite(each).all() for each in (jacobian, forcing, rate)):
             # At a kink such as sqrt(0) the slope is infinite; any finite one serves for this step.
             jacobian, forcing, rate = (
                 np.nan_to_num(a, posinf=0, neginf=0) for a in (jacobian, forcing, rate)
@@ -101,7 +103,7 @@ class ExtendedKalmanFilter(Observer[Settings]):
     def update(self, belief: Belief, tick: Tick) -> tuple[Belief, Array, Array]:
         """The belief after the measurements, the innovations and their variances."""
         readings = self._linearise_readings.parts(belief.x, tick.inputs, tick.parameters, tick.measurements)
-        (x, covariance, sensitivity), spread = _correct(belief, readings[:3], np.eye, _solve)
+        (x, covariance, sensitivity), spread = _correct(belief, *readings[:3])
         x = np.minimum(np.maximum(x, self.system.lower), self.system.upper)
         innovations, noise_variance = readings[3][:, 0], readings[4][:, 0]
         return Belief(x, covariance, sensitivity), innovations, spread.diagonal() * noise_variance
@@ -128,25 +130,29 @@ class ExtendedKalmanFilter(Observer[Settings]):
         motion = exponential(jacobian, forcing, dt, squarings, ca.SX.eye(n))
         prior = _propagate(before, clipped(end), *motion, ca.sparsify(ca.DM(self._drift)) * dt)
         prior = prior._replace(covariance=ca.triu2symm(ca.triu(prior.covariance)))
-        readings = ca.substitute(whitened_readings(system, finite=True), [system.x], [prior.x])
-        after, spread = _correct(prior, readings[:3], ca.SX.eye, _solve_symbolic)
-        covariance = ca.triu2symm(ca.triu(after.covariance))
-        total = ca.sum1(flat(after.x, ca.triu(covariance), after.sensitivity))
-        trusted = ca.logic_and(
-            ca.logic_and(self._integrator.excess(end, error) < 1, ca.fabs(total) < np.inf),
-            rate * dt <= min(STABLE_STEP * substeps, 2 * _SERIES_STEP * 2**squarings),
+        readings = ca.substitute(_readings(system), [system.x], [prior.x])
+        after, variances, sharpness = _correct_in_turn(prior, system.y, *readings)
+        # Whatever is not finite in F or H reaches the diagonal of P.
+        total = ca.sum1(
+            flat(after.x, ca.diag(after.covariance), *forcing.nonzeros(), *readings[2].nonzeros())
+        )
+        trusted = (
+            (self._integrator.excess(end, error) < 1)
+            * (rate * dt <= min(STABLE_STEP * substeps, 2 * _SERIES_STEP * 2**squarings))
+            * (sharpness < _SHARPEST)
+            * (ca.fabs(total) < np.inf)
         )
         return Kernel(
             [flat(start, stored, before.sensitivity), dt, held, system.u, system.y, system.p],
-            [
-                clipped(after.x),
-                covariance,
-                after.sensitivity,
-                readings[3],
-                _diagonal(spread) * readings[4],
-                trusted,
-            ],
+            [clipped(after.x), after.covariance, after.sensitivity, readings[0], variances, trusted],
         )
+
+
+def _readings(system: System) -> list[Any]:
+    """The innovations, H, D and the diagonal of R."""
+    innovations = system.y - system.h
+    variance = system.noise**2 + ca.sum2(system.by_input_noise(system.h) ** 2)
+    return [innovations, ca.jacobian(system.h, system.x), system.by_offsets(-innovations), variance]
 
 
 def whitened_readings(system: System, *, finite: bool = False) -> list[Any]:
@@ -154,8 +160,7 @@ def whitened_readings(system: System, *, finite: bool = False) -> list[Any]:
 
     The `finite` form is quicker, but gives NaN where a missing measurement's formula is not finite.
     """
-    innovations = system.y - system.h
-    variance = system.noise**2 + ca.sum2(system.by_input_noise(system.h) ** 2)
+    innovations, by_state, by_offset, variance = _readings(system)
     present = ca.fabs(system.y) < np.inf
 
     def whitened(rows: Any) -> Any:
@@ -164,7 +169,6 @@ def whitened_readings(system: System, *, finite: bool = False) -> list[Any]:
         scaled = [ca.if_else(present[i], rows[i, :] / ca.sqrt(variance[i]), 0) for i in range(rows.size1())]
         return ca.sparsify(ca.vertcat(*scaled)) if scaled and rows.numel() else ca.SX(*rows.shape)
 
-    by_state, by_offset = ca.jacobian(system.h, system.x), system.by_offsets(-innovations)
     errors = ca.if_else(present, innovations, 0) if finite and innovations.numel() else innovations
     return [whitened(errors), whitened(by_state), whitened(by_offset), innovations, variance]
 
@@ -178,7 +182,7 @@ def exponential(jacobian: Any, forcing: Any, dt: Any, squarings: int, identity: 
     h = dt / 2**squarings
     step = jacobian * h
     series = identity + step @ (identity / 2 + step @ (identity / 6 + step * (1 / 24)))
-    transition, response = identity + step @ series, series @ (forcing * h)
+    transition, response = identity + series @ step, series @ (forcing * h)
     for _ in range(squarings):
         transition, response = transition @ transition, response + transition @ response
     return transition, response
@@ -191,21 +195,34 @@ def _propagate(belief: Belief, x: Any, transition: Any, response: Any, drift: An
     return Belief(x, covariance, transition @ belief.sensitivity + response[:, :offsets])
 
 
-def _correct(
-    belief: Belief, readings: list[Any], eye: Callable[[int], Any], solve: Any
-) -> tuple[Belief, Any]:
+def _correct(belief: Belief, innovations: Array, by_state: Array, by_offset: Array) -> tuple[Belief, Array]:
     """The update for measurements of unit noise, and the covariance of their innovations."""
-    (x, covariance, sensitivity), (innovations, by_state, by_offset) = belief, readings
+    x, covariance, sensitivity = belief
     seen = by_state @ covariance
-    spread = seen @ by_state.T + eye(by_state.shape[0])
-    gain = solve(spread, seen).T
-    kept = eye(x.shape[0]) - gain @ by_state
+    spread = seen @ by_state.T + np.eye(len(seen))
+    gain = _solve(spread, seen).T
+    kept = np.eye(len(x)) - gain @ by_state
     covariance = kept @ covariance @ kept.T + gain @ gain.T
-    if isinstance(covariance, np.ndarray):
-        covariance, innovations = (covariance + covariance.T) / 2, innovations[:, 0]
-    return Belief(
-        x + gain @ innovations, covariance, sensitivity - gain @ (by_state @ sensitivity + by_offset)
-    ), spread
+    sensitivity = sensitivity - gain @ (by_state @ sensitivity + by_offset)
+    return Belief(x + gain @ innovations[:, 0], (covariance + covariance.T) / 2, sensitivity), spread
+
+
+def _correct_in_turn(
+    prior: Belief, y: Any, innovations: Any, by_state: Any, by_offset: Any, noise: Any
+) -> tuple[Belief, Any, Any]:
+    """The symbolic update, a measurement at a time; the innovations' variances; their sum in units of R."""
+    (_, covariance, sensitivity), shift, sharpness = prior, ca.SX(prior.x.shape[0], 1), ca.SX(0)
+    for row in range(y.numel()):
+        slope, present = by_state[row, :], ca.fabs(y[row]) < np.inf
+        seen = slope @ covariance
+        spread = seen @ slope.T + noise[row]
+        gain = seen.T * (present / spread)
+        shift += gain * ca.if_else(present, innovations[row] - slope @ shift, 0)
+        covariance = ca.triu2symm(ca.triu(covariance - gain @ seen))
+        sensitivity = sensitivity - gain @ (slope @ sensitivity + by_offset[row, :])
+        sharpness += present * spread / noise[row]
+    variances = ca.sum2((by_state @ prior.covariance) * by_state) + noise
+    return Belief(prior.x + shift, covariance, sensitivity), variances, sharpness
 
 
 def _solve(matrix: Array, right: Array) -> Array:
@@ -216,13 +233,3 @@ def _solve(matrix: Array, right: Array) -> Array:
     if failed:
         raise DivergenceError("the covariance has lost its meaning")
     return solution
-
-
-def _solve_symbolic(matrix: Any, right: Any) -> Any:
-    if not matrix.numel():
-        return right
-    return ca.ldl_solve(right, *ca.ldl(ca.triu2symm(ca.triu(matrix)), False))
-
-
-def _diagonal(matrix: Any) -> Any:
-    return flat(*(matrix[i, i] for i in range(matrix.size1())))

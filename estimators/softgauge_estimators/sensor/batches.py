@@ -14,8 +14,8 @@ _UNSEEN_PERIODS = 600
 
 class Batch(NamedTuple):
     number: int
-    values: dict[str, float]
-    """Its own parameters, such as the charge and the prices."""
+    parameters: dict[str, float]
+    """Its own, such as the charge and the prices."""
     started_at: float | None = None
     """None until its first step."""
     ended_at: float | None = None
@@ -36,9 +36,9 @@ class Batches:
         self.level_at = -math.inf
         self._result: Result | None = None
 
-    def start(self, values: Mapping[str, float], now: float | None, doubt: str | None = None) -> None:
+    def start(self, parameters: Mapping[str, float], now: float | None, doubt: str | None = None) -> None:
         self.end(now)
-        self.running = Batch(self.last.number + 1 if self.last else 1, dict(values), doubt=doubt)
+        self.running = Batch(self.last.number + 1 if self.last else 1, dict(parameters), doubt=doubt)
 
     def end(self, now: float | None) -> None:
         if self.running and self.running.started_at is not None:
@@ -67,9 +67,9 @@ class Batches:
             self.level, self.level_at = level, now
         if not self.running or self.running.started_at is not None:
             return False
-        wanted = [name for name in self._parameter_signals if name not in self.running.values]
+        wanted = [name for name in self._parameter_signals if name not in self.running.parameters]
         read = {name: signals[name].value for name in wanted if signals[name].quality == Quality.GOOD}
-        self.running = self.running._replace(started_at=now, values=self.running.values | read)
+        self.running = self.running._replace(started_at=now, parameters=self.running.parameters | read)
         if unread := [name for name in wanted if name not in read]:
             self.doubt(f"{', '.join(unread)} could not be read when the batch started")
         return True

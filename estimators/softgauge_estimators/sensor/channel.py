@@ -49,6 +49,14 @@ class Channel:
     def take(self, given: Reading | float | None, now: float) -> bool:
         """Judge what a frame holds for this signal. True if that is a new and good reading."""
         past = self.past
+        if type(given) is float and self.low < given < self.high and now != past.seen_at:
+            # A short cut for the usual case. What follows would do the same.
+            past.seen_at = now
+            if self.frozen_after and self._is_frozen(given):
+                self.verdict = Reading(given, now, _BAD, "frozen")
+                return False
+            self.verdict, past.usable, past.usable_at = _reading((given, now, _GOOD, None)), given, now
+            return True
         if given is not None:
             reading = given if isinstance(given, Reading) else _reading((float(given), now, _GOOD, None))
             value, time, quality, reason = reading
@@ -85,14 +93,14 @@ class Channel:
             past.repeats += 1
             lively = past.jitter > max(0.6 * past.smallest_change, 0.05 * self.noise)
             return past.repeats >= self.frozen_after and lively and value != 0  # flow meters cut off to zero
-        if change == change:
-            size = abs(change)
+        if change == change:  # spelled without `abs` and `min`, which are slow
+            size, before = change if change > 0.0 else -change, past.last_change
             if size < past.smallest_change:
                 past.smallest_change = size
             past.jitter *= _JITTER_KEPT ** (past.repeats + 1) if past.repeats else _JITTER_KEPT
-            if change * past.last_change < 0.0:
-                before, largest = abs(past.last_change), 3.0 * self.noise
-                turn = size if size < before else before  # several times quicker than `min`
+            if change * before < 0.0:
+                before, largest = before if before > 0.0 else -before, 3.0 * self.noise
+                turn = size if size < before else before
                 past.jitter += (turn if turn < largest else largest) / _JITTER_MEMORY
             past.last_change, past.repeats = change, 0
         return False

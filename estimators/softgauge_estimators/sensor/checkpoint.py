@@ -51,7 +51,8 @@ def save(sensor: "Sensor") -> dict[str, bytes]:
         "batches": batches and [batches.current(), batches.last, batches.level, batches.level_at],
     }
     return {"state": _sealed(_json(state))} | {
-        f"page/{page.number}": _page_bytes(page) for page in journal.pages
+        f"page/{page.number}": _page_bytes(page, is_full=page is not journal.pages[-1])
+        for page in journal.pages
     }
 
 
@@ -152,16 +153,14 @@ def _track(stored: list[Any]) -> Track:
     return Track(time, *vectors, None if rates is None else np.array(rates, dtype=float), corrections)  # type: ignore[call-arg, arg-type]
 
 
-def _page_bytes(page: Page) -> bytes:
+def _page_bytes(page: Page, *, is_full: bool) -> bytes:
     if page.saved and page.saved[0] is page.start:
         return page.saved[1]
     rows = page.packed()
     part = _sealed(_json(page.start) + b"\n" + rows)
-    if page.open_rows is None:
-        page.saved, page.packed_rows = (
-            (page.start, part),
-            memoryview(part)[-len(rows) :],
-        )  # one copy serves both
+    if is_full:
+        page.saved, page.open_rows = (page.start, part), None
+        page.packed_rows = memoryview(part)[-len(rows) :]  # one copy serves both
     return part
 
 

@@ -32,7 +32,7 @@ class Page:
     start: Track
     open_rows: "array[float] | None" = field(default_factory=lambda: array("d"))
     packed_rows: bytes | memoryview = b""
-    """A full page is kept compressed: readings from analog cards shrink several times."""
+    """Once saved, a full page stays compressed: readings from analog cards shrink several times."""
     saved: tuple[Track, bytes] | None = None
     """The checkpoint's part for a full page, and the start that it was made from."""
 
@@ -168,9 +168,7 @@ class Journal:
             page, done = (following, 0) if following else (page, done + len(rows))
 
     def _turn(self, track: Track) -> None:
-        full = self.pages[-1]
-        full.packed_rows, full.open_rows = full.packed(), None
-        self.pages.append(Page(full.number + 1, track))
+        self.pages.append(Page(self.pages[-1].number + 1, track))
         if self.redo_from is not None:
             return
         while len(self.pages) > 2 and self.pages[2].start.time < track.time - self.span:

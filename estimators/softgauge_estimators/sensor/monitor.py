@@ -10,7 +10,7 @@ from softgauge_estimators.model.kernel import Array
 from softgauge_estimators.observers.base import Step
 from softgauge_estimators.sensor.tracker import Report, Track, Tracker
 
-_MEMORY = 30
+_MEMORY = 30.0
 """Steps over which the squared innovations are averaged."""
 _LARGEST_SQUARE = 100.0
 _LONGEST_SPIKE = 2
@@ -38,11 +38,11 @@ class Monitor:
         self._tracker, self._limit = tracker, mismatch**2 or math.inf
         self._spike_squares = [spike**2 or math.inf for spike in spikes]
         self._noise_variances = (tracker.system.nominal_noise**2).tolist()
-        self._names = [each.name for each in tracker.system.measurements]
+        self.names = [each.name for each in tracker.system.measurements]
         self.restart()
 
     def restart(self) -> None:
-        count = len(self._names)
+        count = len(self.names)
         self.findings = Findings([1.0] * count, [0] * count, [0.0] * count)
         self._trial: _Trial | None = None
         self._pause = 0
@@ -68,23 +68,25 @@ class Monitor:
                 findings.outliers[row] = 0
         return found
 
-    def observe(self, scores: list[float], readings: Array, track: Track, report: Report) -> list[str]:
-        """Take in a step. Returns the names of the measurements that the model does not match."""
-        findings, levels, mismatched = self.findings, self.findings.levels, []
-        findings.offset_variances = report.offset_variances
-        for row, score in enumerate(scores):
-            if row in findings.drifting:
+    def observe(
+        self, scores: list[float], readings: Array, track: Track, report: Report, used: dict[str, float]
+    ) -> list[str]:
+        """Take in a step, and put its scores in `used`. Returns the measurements that do not match."""
+        findings, mismatched = self.findings, []
+        findings.offset_variances, levels = report.offset_variances, findings.levels
+        for row, name in enumerate(self.names):
+            if (score := scores[row]) == score:
+                used[name] = score
+            if dropped := row in findings.drifting:
                 spread = math.sqrt(self._noise_variances[row] + report.offset_variances[row])
                 score = (readings[row] - report.predictions[row]) / spread
             if (square := score * score) == square:
-                levels[row] += (
-                    (square if square < _LARGEST_SQUARE else _LARGEST_SQUARE) - levels[row]
-                ) / _MEMORY
-            if row in findings.drifting:
-                if levels[row] < 2:
-                    findings.drifting.remove(row)
-            elif levels[row] > self._limit:
-                mismatched.append(self._names[row])
+                square = square if square < _LARGEST_SQUARE else _LARGEST_SQUARE
+                levels[row] += (square - levels[row]) / _MEMORY
+            if dropped and levels[row] < 2:
+                findings.drifting.remove(row)
+            elif levels[row] > self._limit and not dropped:
+                mismatched.append(name)
         if mismatched:
             self._investigate(readings, track)
         else:

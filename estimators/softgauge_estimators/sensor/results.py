@@ -51,9 +51,9 @@ class Result:
     alerts: tuple[str, ...]
     """Warnings about the process, which say nothing against the estimate."""
     variables: Sequence[Variable]
-    values: Sequence[float]
+    values: list[float]
     """In the order of `variables`; NaN where the estimate is bad."""
-    sds: Sequence[float]
+    sds: list[float]
     qualities: Sequence[Quality]
     signals: Mapping[str, Reading]
     """The latest reading of every signal, with the sensor's own verdict on it."""

@@ -13,7 +13,7 @@ from softgauge_estimators.model.language import Model
 from softgauge_estimators.model.tuning import tuned
 from softgauge_estimators.naming import unknown
 from softgauge_estimators.observers import build_observer
-from softgauge_estimators.readings import Frame, Quality, Sample
+from softgauge_estimators.readings import Frame, Sample
 from softgauge_estimators.sensor import checkpoint
 from softgauge_estimators.sensor.advisor import Advisor
 from softgauge_estimators.sensor.batches import Batch, Batches
@@ -133,7 +133,7 @@ class Sensor:
                 if self._batches:
                     self._batches.doubt("the estimator restarted in the middle of the batch")
         result = self._publication.result(
-            now, dt, report, findings, self._wiring.verdicts(), innovations, self._parameters, self._advice
+            now, dt, report, findings, self._wiring.verdicts, innovations, self._parameters, self._advice
         )
         if self._batches:
             self._batches.note(result)
@@ -158,7 +158,7 @@ class Sensor:
         key = self._journal.add(sample._replace(value=float(sample.value)), self.time or 0.0)
         return self._after_sample_change(key)
 
-    def withdraw_sample(self, key: str) -> SampleRecord:
+    def withdraw_sample(self, key: str, /) -> SampleRecord:
         """Undo a sample, by the id that `add_sample` gave."""
         self._journal.withdraw(key)
         return self._after_sample_change(key)
@@ -167,10 +167,10 @@ class Sensor:
     def samples(self) -> list[SampleRecord]:
         return list(self._journal.records.values())
 
-    def start_batch(self, values: Mapping[str, float | str] | None = None) -> None:
+    def start_batch(self, parameters: Mapping[str, float | str] | None = None) -> None:
         """End the running batch and start another at the next step, with these parameters."""
-        batches, changed = self._batch_mode(), tuned(self.model, parameters=values or {}).parameters
-        batches.start({name: changed[name].value for name in values or {}}, self.time)
+        batches, changed = self._batch_mode(), tuned(self.model, parameters=parameters or {}).parameters
+        batches.start({name: changed[name].value for name in parameters or {}}, self.time)
 
     def end_batch(self) -> None:
         self._batch_mode().end(self.time)
@@ -215,13 +215,13 @@ class Sensor:
     ) -> Report:
         """Adds to `findings` and fills `innovations`."""
         before, tracker, monitor = self._track, self._tracker, self._monitor
-        used, channels = readings, self._wiring.measurements
+        used = readings
         blind = bool(findings) and any(finding.rule in _BLIND for finding in findings)
         if monitor.findings.drifting:
-            used = self._without(
+            used = self._wiring.without(
                 readings, monitor.findings.drifting, "drifting: it disagrees with the others"
             )
-            names = ", ".join(f"{channels[row].name} (drifting)" for row in monitor.findings.drifting)
+            names = ", ".join(f"{monitor.names[row]} (drifting)" for row in monitor.findings.drifting)
             findings.append(Finding("measurement_dropped", names))
         if before is None:
             track, step = tracker.start(now, inputs, used, self._parameters)
@@ -230,9 +230,9 @@ class Sensor:
         else:
             track, step = tracker.advance(before, now, inputs, used)
             scores, dt = monitor.scores(step), now - before.time
-            gap = dt > GAP_PERIODS * self.period
+            gap = dt > tracker.longest_step
             if not gap and (spikes := monitor.spikes(scores)):
-                used = self._without(used, spikes, "spike")
+                used = self._wiring.without(used, spikes, "spike")
                 track, step = tracker.advance(before, now, inputs, used)
                 scores = monitor.scores(step)
             if gap or blind:
@@ -242,26 +242,14 @@ class Sensor:
             track = self._journal.record(track, used)
         report = tracker.report(track)
         self._track = track
-        if mismatched := monitor.observe(scores, readings, track, report):
+        if mismatched := monitor.observe(scores, readings, track, report, innovations):
             tracker.check_parameters(track)
             findings.append(Finding("model_mismatch", ", ".join(mismatched)))
         if step.problem:
             findings.append(Finding("estimator", step.problem))
         if now < self._warm_at and not blind:
             findings.append(Finding("warming_up"))
-        for row, score in enumerate(scores):
-            if score == score:
-                innovations[channels[row].name] = score
         return report
-
-    def _without(self, readings: Array, rows: list[int], reason: str) -> Array:
-        readings = readings.copy()
-        readings[rows] = math.nan
-        for row in rows:
-            channel = self._wiring.measurements[row]
-            if channel.verdict.quality == Quality.GOOD:
-                channel.verdict = channel.verdict._replace(quality=Quality.BAD, reason=reason)
-        return readings
 
     def _after_sample_change(self, key: str) -> SampleRecord:
         if self._track:
@@ -277,15 +265,15 @@ class Sensor:
         return self._batches
 
     def _follow_batch(self, batches: Batches, now: float) -> list[Finding]:
-        starting = batches.follow(now, self._wiring.verdicts())
+        starting = batches.follow(now, self._wiring.verdicts)
         if batches.running is None:
             return [Finding("shut_down", "no batch is running")]
         if starting:
             self._restart()
             self._advice = [None] * len(self._advice)
-            values = batches.running.values
+            values = batches.running.parameters
             self._parameters = np.array(
-                [values.get(each.name, each.value) for each in self.system.parameters]
+                [values.get(each.name, each.value) for each in self.system.parameters], dtype=float
             )
         elif self._track is None and now - (batches.running.started_at or 0.0) > GAP_PERIODS * self.period:
             batches.doubt("signals were missing when the batch started")

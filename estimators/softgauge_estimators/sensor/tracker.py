@@ -70,6 +70,7 @@ class Tracker:
     def __init__(self, observer: Observer[Any]) -> None:
         self.observer, self.system = observer, observer.system
         system = self.system
+        self.longest_step = GAP_PERIODS * observer.period
         self._state_count = len(system.states)
         self._unit_covariance = np.eye(len(system.offsets))
         self._belief_size = system.size * (1 + system.size + len(system.offsets))
@@ -95,11 +96,16 @@ class Tracker:
         return Track(time, step.memory, inputs, parameters, step.rates), step
 
     def advance(self, track: Track, time: float, inputs: Array, measurements: Array) -> tuple[Track, Step]:
-        then, memory, held, parameters, _, corrections = track
-        tick = _tick((time - then, held, inputs, measurements, parameters))
+        dt, memory, parameters, corrections = (
+            time - track.time,
+            track.memory,
+            track.parameters,
+            track.corrections,
+        )
+        tick = _tick((dt, track.inputs, inputs, measurements, parameters))
         if corrections is not None:
             tick = self._corrected(tick, corrections)
-        if time - then > GAP_PERIODS * self.observer.period:
+        if dt > self.longest_step:
             memory, tick = self._bridge(memory, tick), tick._replace(dt=0.0, held=tick.inputs)
         step = self.observer.step(memory, tick)
         if self._jump is not None and _exceeds(step, _JUMP_SQUARE):
@@ -108,41 +114,25 @@ class Tracker:
 
     def report(self, track: Track) -> Report:
         """Raises `DivergenceError` if a state is not finite."""
-        system, (_, memory, inputs, parameters, rates, corrections) = self.system, track
-        if corrections is not None:
-            tick = self.tick_of(track)
-            inputs, parameters = tick.inputs, tick.parameters
-            memory, states = memory.copy(), slice(self._state_count)
-            shifted = memory[states] + corrections.bias[states]
-            memory[states] = np.clip(shifted, system.lower[states], system.upper[states])
-        if not self.observer.has_covariance:
-            x = memory[: system.size]
-            rates = self._laws(x, inputs, parameters) if rates is None else rates
-            result = self._report(x, inputs, parameters, rates)
-        elif corrections is None:
-            result = self._report(memory[: self._belief_size], inputs, parameters)
+        memory, (a, b, c, d) = track.memory, self._cuts
+        if track.corrections is not None:
+            numbers = self._corrected_numbers(track, track.corrections).tolist()
+        elif self.observer.has_covariance:
+            # Spelled out, since calling the kernel would take longer than its mathematics.
+            (belief, inputs, parameters), evaluate, result = self._report.buffers.views
+            belief[:], inputs[:], parameters[:] = memory[: len(belief)], track.inputs, track.parameters
+            evaluate()
+            numbers = result.tolist()
         else:
-            offsets = self.offset_covariance(track).ravel()
-            result = self._corrected_report(memory[: self._belief_size], inputs, parameters, offsets)
-        a, b, c, d = self._cuts
-        if corrections is not None:
-            if self.observer.has_covariance and corrections.bias[states].any():
-                # Nobody knows whether what follows from a biased state shares its bias.
-                moved = result[:a] - self._report(track.memory[: self._belief_size], inputs, parameters)[:a]
-                moved[states] = 0
-                result[a:b] = np.hypot(result[a:b], moved / 2)
-            result[self._state_count : a] += corrections.bias[self._state_count :]
-            result[a:b] = np.sqrt(result[a:b] ** 2 + corrections.bias_variance)
-            result[c:d] -= tick.measurements
-        numbers = result.tolist()
-        if not math.isfinite(sum(numbers[: system.size])):
-            name = next(
-                name for name, value in zip(system.names, numbers, strict=False) if not math.isfinite(value)
-            )
-            raise DivergenceError(f"{name} is no longer a number")
-        if (extra := self.observer.adjustments(track.memory)) is not None:
-            numbers[:a] = (result[:a] + extra).tolist()
-        return _report((numbers[:a], numbers[a:b], numbers[b:c], numbers[c:d], numbers[d:]))
+            numbers = self._plain_numbers(memory, track.inputs, track.parameters, track.rates).tolist()
+        values = numbers[:a]
+        if not math.isfinite(sum(values)):
+            for name, value in zip(self.system.names, values, strict=False):
+                if not math.isfinite(value):
+                    raise DivergenceError(f"{name} is no longer a number")
+        if (extra := self.observer.adjustments(memory)) is not None:
+            values = (values + extra).tolist()
+        return _report((values, numbers[a:b], numbers[b:c], numbers[c:d], numbers[d:]))
 
     def check_parameters(self, track: Track) -> None:
         """Raises `DivergenceError` if a learned parameter has been thrown too far to find its way back."""
@@ -163,6 +153,32 @@ class Tracker:
             return self._unit_covariance
         kept = math.exp(-2 * (track.time - track.corrections.time) / _OFFSET_LIFETIME)
         return kept * track.corrections.offset_covariance + (1 - kept) * self._unit_covariance
+
+    def _plain_numbers(self, memory: Array, inputs: Array, parameters: Array, rates: Array | None) -> Array:
+        x = memory[: self.system.size]
+        return self._report(
+            x, inputs, parameters, self._laws(x, inputs, parameters) if rates is None else rates
+        )
+
+    def _corrected_numbers(self, track: Track, corrections: Corrections) -> Array:
+        system, tick, (a, b, c, d) = self.system, self.tick_of(track), self._cuts
+        memory, states, givens = track.memory.copy(), slice(self._state_count), (tick.inputs, tick.parameters)
+        shifted = memory[states] + corrections.bias[states]
+        memory[states] = np.minimum(np.maximum(shifted, system.lower[states]), system.upper[states])
+        if self.observer.has_covariance:
+            offsets = self.offset_covariance(track).ravel()
+            result = self._corrected_report(memory[: self._belief_size], *givens, offsets)
+            if corrections.bias[states].any():
+                # Nobody knows whether what follows from a biased state shares its bias.
+                moved = result[:a] - self._report(track.memory[: self._belief_size], *givens)[:a]
+                moved[states] = 0
+                result[a:b] = np.hypot(result[a:b], moved / 2)
+        else:
+            result = self._plain_numbers(memory, *givens, track.rates)
+        result[self._state_count : a] += corrections.bias[self._state_count :]
+        result[a:b] = np.sqrt(result[a:b] ** 2 + corrections.bias_variance)
+        result[c:d] -= tick.measurements
+        return result
 
     def _corrected(self, tick: Tick, corrections: Corrections) -> Tick:
         shift = self.system.offset_map @ corrections.offsets

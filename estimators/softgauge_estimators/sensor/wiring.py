@@ -85,53 +85,61 @@ class Wiring:
             stale_after = rules.stale_after or _STALE_PERIODS * period
             return Channel(name, limits, stale_after, rules.frozen_after, noise, round(delay / period))
 
-        self._nominal = system.nominal_inputs.tolist()
+        self._nominal, self._absent = system.nominal_inputs, np.full(len(system.measurements), math.nan)
         self._inputs = [
-            (index, channel(each.name, each, each.noise, self.lag + each.delay))
+            (index, each.name, channel(each.name, each, each.noise, self.lag + each.delay))
             for index, each in enumerate(system.inputs)
             if each.name in signals and each.name in system.inputs_in_use
         ]
-        self.measurements = [
-            channel(each.name, each, noise, self.lag - each.delay)
-            for each, noise in zip(system.measurements, system.nominal_noise.tolist(), strict=True)
+        noises = system.nominal_noise.tolist()
+        self._measurements = [
+            (index, each.name, channel(each.name, each, noises[index], self.lag - each.delay))
+            for index, each in enumerate(system.measurements)
         ]
-        self.channels = {
-            each.name: each for each in [*(each for _, each in self._inputs), *self.measurements]
-        }
+        self.channels = {name: each for _, name, each in self._inputs + self._measurements}
         self._others = [
             channel(name, system.model.parameters.get(name)) for name in signals if name not in self.channels
         ]
         self.channels |= {each.name: each for each in self._others}
+        self.verdicts: dict[str, Reading] = {}
+        """On every signal, at the last frame. Each frame has a new mapping."""
 
     def take(self, frame: Frame) -> tuple[Array, Array, list[Finding]]:
         """The inputs, the measurements (NaN where there is no new good one) and what is wrong with them."""
         now, given = frame.time, frame.readings.get
-        inputs, measurements, findings, dropped = self._nominal.copy(), [], [], []
-        for index, channel in self._inputs:
-            if not channel.take(given(channel.name), now) and channel.verdict.quality != _GOOD:
-                if channel.verdict.reason == NOTHING_YET and channel.name in self._may_be_absent:
+        inputs, measurements, findings, dropped = self._nominal.copy(), self._absent.copy(), [], []
+        self.verdicts = verdicts = {}
+        for index, name, channel in self._inputs:
+            fresh, verdicts[name] = channel.take(given(name), now), channel.verdict
+            if not fresh and channel.verdict.quality != _GOOD:
+                if channel.verdict.reason == NOTHING_YET and name in self._may_be_absent:
                     continue
                 findings.append(self._input_finding(channel, now))
             value = channel.past.usable
             if channel.delay and value == value:
                 value = channel.delayed(value, (channel.past.line or [value])[0])
             inputs[index] = value
-        for channel in self.measurements:
-            if channel.take(given(channel.name), now):
-                value = channel.past.usable
-            else:
-                value = math.nan
-                if channel.verdict.quality != _GOOD:
-                    dropped.append(channel)
-            measurements.append(channel.delayed(value, math.nan) if channel.delay else value)
+        for index, name, channel in self._measurements:
+            fresh, verdicts[name] = channel.take(given(name), now), channel.verdict
+            value = channel.past.usable if fresh else math.nan
+            measurements[index] = channel.delayed(value, math.nan) if channel.delay else value
+            if not fresh and channel.verdict.quality != _GOOD:
+                dropped.append(channel)
         for channel in self._others:
             channel.take(given(channel.name), now)
+            verdicts[channel.name] = channel.verdict
         if dropped:
             findings.append(self._measurement_finding(dropped, now))
-        return np.array(inputs), np.array(measurements), findings
+        return inputs, measurements, findings
 
-    def verdicts(self) -> dict[str, Reading]:
-        return {name: channel.verdict for name, channel in self.channels.items()}
+    def without(self, measurements: Array, rows: list[int], reason: str) -> Array:
+        """Overrule this step's verdict on some measurements."""
+        measurements = measurements.copy()
+        measurements[rows] = math.nan
+        for _, name, channel in (self._measurements[row] for row in rows):
+            if channel.verdict.quality == _GOOD:
+                self.verdicts[name] = channel.verdict = channel.verdict._replace(quality=_BAD, reason=reason)
+        return measurements
 
     def _input_finding(self, channel: Channel, now: float) -> Finding:
         if math.isnan(channel.past.usable):
@@ -142,7 +150,7 @@ class Wiring:
 
     def _measurement_finding(self, dropped: list[Channel], now: float) -> Finding:
         subject = ", ".join(map(_described, dropped))
-        if len(dropped) < len(self.measurements):
+        if len(dropped) < len(self._measurements):
             return Finding("measurement_dropped", subject)
         if all(math.isnan(channel.past.usable) for channel in dropped):
             return Finding("no_data", subject)

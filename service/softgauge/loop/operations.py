@@ -32,7 +32,7 @@ def batch_summary(batch: Batch, offset: float) -> dict[str, Any]:
         "number": batch.number,
         "started_at": started,
         "ended_at": ended,
-        "parameters": dict(batch.values),
+        "parameters": dict(batch.parameters),
         "estimates": dict(batch.estimates),
         "doubt": batch.doubt,
     }
@@ -113,7 +113,7 @@ class Operations:
         async with self._runner.lock:
             await self._runner.call(job)
             batch = self._sensor.batch
-            values = batch.values if batch and word == "batch" else {}
+            values = batch.parameters if batch and word == "batch" else {}
             self._recorder.next_marks.append(" ".join([word, *(f"{k}={v!r}" for k, v in values.items())]))
             kind = "reset" if word == "reset" else "batch_order"
             event = self._recorder.add_event(kind, text, *who, {"parameters": values} if values else None)

@@ -63,13 +63,13 @@ class Stepper:
                 due = self._next_due()
             result = step(frame)
             times.append(frame.time)
-            values.extend(result.values)
-            sds.extend(result.sds)
+            values.fromlist(result.values)
+            sds.fromlist(result.sds)
             qualities.append(result.quality)
             if result.reasons or result.alerts or (advises and set(result.qualities) != {Quality.GOOD}):
                 remarks[row] = result
             if self._keeps_innovations:
-                innovations.extend([result.innovations.get(name, nan) for name in names])
+                innovations.fromlist([result.innovations.get(name, nan) for name in names])
         self.qualities.update(qualities)
         self.reasons.update(text for result in remarks.values() for text in result.reasons + result.alerts)
         self._follow_samples()
