@@ -106,8 +106,8 @@ def _drafts(run: Run, wiring: Wiring) -> Iterator[_Draft]:
         inputs, readings, _ = wiring.take(frame)
         if _UNUSABLE.intersection(result.rules):
             continue
-        for row, channel in enumerate(wiring.measurements):
-            if result.signals[channel.name].reason == "spike":
+        for row, meter in enumerate(sensor.system.measurements):
+            if result.signals[meter.name].reason == "spike":
                 readings[row] = math.nan
         number, values = sensor.batch[:2] if sensor.batch else (1, {})
         fresh = draft is None or number != draft.batch
