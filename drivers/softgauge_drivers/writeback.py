@@ -7,52 +7,19 @@ only after they have all arrived, and the heartbeat moves last, only if the tags
 import asyncio
 import logging
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
-from typing import Any, Literal
+from time import monotonic
+from typing import Any
 
 from softgauge_drivers.cards import Card
-from softgauge_drivers.conditioning import Conditioner, Conditioning
 from softgauge_drivers.source import Source, WriteError
-from softgauge_estimators.errors import InputError
-from softgauge_estimators.naming import unknown
+from softgauge_drivers.stall import stall_limit
+from softgauge_drivers.write_targets import Target, read_targets
 from softgauge_estimators.readings import Quality, Reading, worst
 from softgauge_estimators.sensor.results import Result, Variable
-from softgauge_estimators.settings import Settings
 
 log = logging.getLogger(__name__)
 
 HEARTBEAT_TOP = 32767  # fits every integer type of 16 bits or more
-Kind = Literal["value", "sd", "quality", "heartbeat"]
-
-
-class ValueSettings(Conditioning):
-    when_bad: float | None = None
-    """The raw number to write when there is no value. The default is to leave the tag alone."""
-
-
-class StatusSettings(Settings):
-    boolean: bool = False
-    """Quality is 1 only when good, and the heartbeat toggles. Implied for a coil and a Boolean node."""
-
-
-@dataclass(eq=False)
-class Target:
-    """One `[sensors.NAME.write.TARGET]` table."""
-
-    name: str
-    kind: Kind
-    index: int | None
-    """Which estimate it is about; None for the sensor as a whole."""
-    source: Source[Any, Any]
-    tag: Settings
-    address: str
-    conditioner: Conditioner | None = None
-    when_bad: float | None = None
-    boolean: bool = False
-    problem: str | None = None
-
-    def vouches_for(self, value: "Target") -> bool:
-        return self.index in (None, value.index)
 
 
 class WriteBack:
@@ -68,52 +35,39 @@ class WriteBack:
     ) -> None:
         """`tables` is `[sensors.NAME.write]`. Raises one `InputError` with a line for each problem."""
         self.sensor = sensor
-        self.targets: list[Target] = []
+        self.targets = read_targets(sensor, tables, variables, sources, cards)
         self.failures = 0
         """How many writes have failed since the start."""
-        problems = []
-        for name, table in tables.items():
-            place = f"sensors.{sensor}.write.{name}"
-            try:
-                self.targets.append(_target(name, table, place, variables, sources, cards))
-            except InputError as error:
-                lines = str(error).splitlines()
-                problems += [line if line.startswith(place) else f"{place}: {line}" for line in lines]
-        owners: dict[tuple[str, str], Target] = {}
-        for target in self.targets:
-            if (owner := owners.setdefault((target.source.name, target.address), target)) is not target:
-                problems.append(
-                    f"sensors.{sensor}.write.{target.name}: {owner.name} is written to the same tag"
-                )
-        if problems:
-            raise InputError("\n".join(problems))
         self._values = [target for target in self.targets if target.kind in ("value", "sd")]
         self._qualities = [target for target in self.targets if target.kind == "quality"]
         self._heartbeats = [target for target in self.targets if target.kind == "heartbeat"]
         self._shown: dict[Target, Quality] = {}
         self._beats = 0
         self._newest: Result | None = None
+        self._submitted_at = 0.0
         self._news = asyncio.Event()
 
     def submit(self, result: Result) -> None:
-        self._newest = result
+        self._newest, self._submitted_at = result, monotonic()
         self._news.set()
 
     async def run(self, period: float) -> None:
         """Write until cancelled, then mark everything bad: cancel and await this before the sources.
 
-        `period` is the real time between results. Without one for three periods the quality goes bad.
+        `period` is the real time between results. When the sensor stalls, the quality goes bad.
         """
-        patience = max(3 * period, 1.0)
+        limit, since = stall_limit(period), monotonic()
         try:
             while True:
                 try:
-                    async with asyncio.timeout(patience):
+                    async with asyncio.timeout(since + limit - monotonic()):
                         await self._news.wait()
                 except TimeoutError:
                     await self._withdraw()
+                    since = monotonic()
                 else:
                     self._news.clear()
+                    since = self._submitted_at  # slow writes make a result no younger
                     assert self._newest is not None
                     await self.write(self._newest)
         finally:
@@ -215,56 +169,3 @@ class WriteBack:
 def _verdict(tag: Target, result: Result, held: Mapping[Target, Quality]) -> Quality:
     own = result.quality if tag.index is None else result.qualities[tag.index]
     return worst(own, *(quality for value, quality in held.items() if tag.vouches_for(value)))
-
-
-def _target(
-    name: str,
-    table: Any,
-    place: str,
-    variables: Sequence[Variable],
-    sources: Mapping[str, Source[Any, Any]],
-    cards: Mapping[str, Card] | None,
-) -> Target:
-    meanings: dict[str, tuple[Kind, int | None]] = {
-        "quality": ("quality", None),
-        "heartbeat": ("heartbeat", None),
-    }
-    for position, variable in enumerate(variables):
-        meanings.setdefault(f"{variable.name}_sd", ("sd", position))
-        meanings.setdefault(f"{variable.name}_quality", ("quality", position))
-    meanings |= {variable.name: ("value", position) for position, variable in enumerate(variables)}
-    if name not in meanings:
-        names = [*(variable.name for variable in variables), "quality", "heartbeat"]
-        raise InputError(unknown("estimate", name, names) + "; an estimate also has NAME_sd and NAME_quality")
-    if not isinstance(table, Mapping) or not isinstance(table.get("source"), str):
-        raise InputError("must be a table that names its source")
-    if table["source"] not in sources:
-        raise InputError(unknown("source", table["source"], sources))
-    (kind, index), source = meanings[name], sources[table["source"]]
-
-    own_type = ValueSettings if kind in ("value", "sd") else StatusSettings
-    keys = ["source", *source.tag_type.model_fields, *own_type.model_fields]
-    problems = [unknown("key", key, keys) for key in table if key not in keys]
-    parsed: list[Settings] = []
-    for part in (source.tag_type, own_type):
-        try:
-            parsed.append(part.parse({key: table[key] for key in table if key in part.model_fields}, place))
-        except InputError as error:
-            problems.append(str(error))
-    if problems:
-        raise InputError("\n".join(problems))
-
-    tag, own = parsed
-    target = Target(name, kind, index, source, tag, source.writable(tag))
-    if isinstance(own, StatusSettings):
-        target.boolean = own.boolean
-    elif isinstance(own, ValueSettings) and index is not None:
-        if kind == "sd" and own.is_gauge:
-            raise InputError("an sd is a difference, so it cannot be a gauge pressure")
-        settings = own.model_copy(update={"difference": True}) if kind == "sd" else own
-        target.conditioner = Conditioner(settings, variables[index].unit, cards)
-        try:
-            target.when_bad = None if own.when_bad is None else source.stored(tag, own.when_bad)
-        except InputError as error:
-            raise InputError(f"{place}.when_bad: {error}") from None
-    return target

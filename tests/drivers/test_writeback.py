@@ -9,6 +9,7 @@ from hypothesis import strategies as st
 
 from softgauge_drivers.modbus import ModbusSettings, ModbusSource
 from softgauge_drivers.source import WriteError
+from softgauge_drivers.stall import stall_limit
 from softgauge_drivers.writeback import WriteBack
 from softgauge_estimators.errors import InputError
 from softgauge_estimators.readings import Quality
@@ -131,6 +132,22 @@ async def test_a_sensor_that_stops_stepping_loses_its_heartbeat_and_its_quality(
     await until(lambda: plc.memory == {0: 0, 1: 1})
     task.cancel()
     await asyncio.wait([task])
+
+
+async def test_the_stall_limit_counts_from_the_result_and_not_from_the_end_of_its_writes(monkeypatch):
+    now, limits, timeout = 0.0, [], asyncio.timeout
+    monkeypatch.setattr("softgauge_drivers.writeback.monotonic", lambda: now)
+    monkeypatch.setattr(asyncio, "timeout", lambda limit: limits.append(limit) or timeout(limit))
+    writer = write_back(Plc(), quality=at(0))
+    task = asyncio.create_task(writer.run(600))
+    await until(lambda: limits)
+    now = 100.0
+    writer.submit(result(1))
+    now = 130.0
+    await until(lambda: len(limits) == 2)
+    task.cancel()
+    await asyncio.wait([task])
+    assert limits == [stall_limit(600), stall_limit(600) - 30] == [1801, 1771]
 
 
 async def test_slow_writes_do_not_report_good_once_worse_news_is_in():

@@ -14,6 +14,7 @@ from softgauge.config.live import LiveSensor
 from softgauge.loop.clock import Clock
 from softgauge.storage.recorder import Recorder
 from softgauge.worker import Worker
+from softgauge_drivers.stall import stall_limit
 from softgauge_estimators.readings import Frame, Reading
 from softgauge_estimators.sensor.batches import Batch
 from softgauge_estimators.sensor.quality import Finding
@@ -113,7 +114,7 @@ class Runner:
             readings = {name: condition(raw[name]) for name, _, condition in self._wired}
             for name, value in self._constants.items():
                 readings[name] = Reading(value, stamp)
-            fresh_until = self.clock.monotonic() + 3 * self.real_period + 1
+            fresh_until = self.clock.monotonic() + stall_limit(self.real_period)
             result = await self.call(lambda: self._estimate(stamp, readings))
             if self._cost > _HEAVY_STEP and not self._worker:
                 self._worker = self._find_worker()

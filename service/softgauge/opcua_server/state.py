@@ -7,6 +7,7 @@ from math import inf, isfinite
 from asyncua import ua
 from asyncua.server.address_space import AttributeValue
 
+from softgauge_drivers.stall import stall_limit
 from softgauge_estimators.readings import Quality
 from softgauge_estimators.sensor.results import Result, Variable
 
@@ -52,14 +53,14 @@ class SensorState:
         """The values that a client has touched, and so may have subscribed to."""
         self.deadline = inf
         """When, on the monotonic clock, the latest result stops counting as current."""
-        self._patience = 3 * period + 1
+        self._stall_limit = stall_limit(period)
         self._steps = 0
         self.withdraw(_Code.BadWaitingForInitialData, "waiting for the first step")
 
     def show(self, result: Result, wall_time: float, now: float) -> None:
         self._result, self._time = result, datetime.fromtimestamp(wall_time, UTC)
         self._steps += 1
-        self.deadline = now + self._patience
+        self.deadline = now + self._stall_limit
         self._statuses = PLAIN_STATUS
         # The first rule is the gravest. It can refine the status, but never change its severity.
         status = STATUS_BY_RULE.get(result.rules[0]) if result.rules else None
