@@ -14,10 +14,12 @@ def place_times(times: Floats, form: TimeForm, place: str, notes: list[str]) -> 
     """Correct, in place, the times of one tag in the order in which the file gave them."""
     if is_newest_first(times):
         times = times[::-1]
-    if not form.dated:
-        _refuse_restarts(times, form, place)
     if form.unit == "clock":
         times[:] = past_midnight(times)
+    elif form.unit == "mm:ss":
+        _refuse_lost_hours(times, form, place)
+    elif not form.dated:
+        _refuse_restarts(times, form, place)
     elif form.is_local:
         _look_for_changes(times, form, place, notes)
     elif form.timezone and not form.suffix and form.unit in ("stamp", "excel"):
@@ -34,15 +36,20 @@ def past_midnight(times: Floats, before: float = 0.0) -> Floats:
     return np.asarray(times + 86400 * days)
 
 
+def _refuse_lost_hours(times: Floats, form: TimeForm, place: str) -> None:
+    """A spreadsheet shows a stamp that has a fraction as 59:59.9, and saves it to CSV without its hour."""
+    if len(turns := np.flatnonzero(times[1:] < times[:-1])):
+        raise InputError(
+            f"{place}: the time goes back from {form.text(times[turns[0]])} to "
+            f"{form.text(times[turns[0] + 1])}, and minutes and seconds do not tell the hour. Save the times "
+            "with their hours (in a spreadsheet, format them as hh:mm:ss.0), or each run in a file of its own"
+        )
+
+
 def _refuse_restarts(times: Floats, form: TimeForm, place: str) -> None:
     """Experiments pasted one below the other each count from their own start; sorting would blend them."""
     turns = np.flatnonzero(times[1:] < times[:-1]) + 1
-    if (
-        form.unit != "clock"
-        and len(turns)
-        and 10 <= turns[0] <= len(times) - 10
-        and 10 * len(turns) < len(times)
-    ):
+    if len(turns) and 10 <= turns[0] <= len(times) - 10 and 10 * len(turns) < len(times):
         restarts = abs(times[turns] - times[0]) <= (times[1] - times[0]) / 4
         if restarts.all():
             raise InputError(

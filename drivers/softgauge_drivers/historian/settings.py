@@ -27,8 +27,8 @@ class FileSettings(Settings):
     """The names of all columns, for a file without a header."""
     time_column: str | None = None
     """The column that holds the time."""
-    time_unit: Literal["ns", "us", "ms", "s", "min", "h", "d", "excel"] | None = None
-    """What a time given as a number counts; "excel" is spreadsheet days."""
+    time_unit: Literal["ns", "us", "ms", "s", "min", "h", "d", "excel", "hh:mm", "mm:ss"] | None = None
+    """What a time given as a number counts ("excel" is spreadsheet days), or what one like 10:30 means."""
     date_order: DateOrder | None = None
     """The order of day, month and year in dates such as 01/02/2024."""
     timezone: str | None = None

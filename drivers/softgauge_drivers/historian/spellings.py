@@ -6,7 +6,10 @@ from functools import lru_cache
 from math import isfinite
 from typing import NamedTuple
 
-CLOCK = re.compile(r"(\d+):(\d\d)(?::(\d\d(?:[.,]\d+)?))?(?: ?([AaPp])[Mm])?")
+CLOCK = re.compile(
+    r"(?P<first>\d+):(?P<second>[0-5]\d)(?::(?P<third>\d\d))?(?P<fraction>[.,]\d+)?"
+    r"(?: ?(?P<half>[AaPp])[Mm])?"
+)
 TWO_WAY_NUMBER = r"^[-+−(]?[1-9]\d{0,2}[.,]\d{3}[-)]?$"
 """1,234 or 1.234: a thousand, or one and a bit."""
 _NUMBERS = {

@@ -16,7 +16,7 @@ class TimeForm:
     """Times are seconds: since 1970 in UTC if they are `dated`, else from the file's own zero."""
 
     unit: str = "s"
-    """A key of `SECONDS`, "excel", "clock" or "stamp"."""
+    """A key of `SECONDS`, "excel", "clock", "mm:ss" or "stamp"."""
     dated: bool = False
     pattern: str = ""
     """The format of a stamp, without its zone."""
@@ -63,10 +63,10 @@ class TimeForm:
         if self.unit == "stamp":
             stamps = self.wall_clock(np.round(seconds, self.digits or 3))
             return stamps.dt.to_string(self.pattern.replace("%.f", fraction or "%.f") + self.suffix)
-        if self.unit == "clock":
-            stamps = self.wall_clock(seconds)
-            hours = pl.Series("time", np.round(seconds, 6) // 3600).cast(pl.Int64)
-            return hours.cast(pl.String).str.zfill(2) + stamps.dt.to_string(":%M:%S%.f")
+        if self.unit in ("clock", "mm:ss"):
+            size, rest = (3600, ":%M:%S%.f") if self.unit == "clock" else (60, ":%S%.f")
+            first = pl.Series("time", np.round(seconds, 6) // size).cast(pl.Int64)
+            return first.cast(pl.String).str.zfill(2) + self.wall_clock(seconds).dt.to_string(rest)
         if self.unit == "excel":
             days = self.wall_clock(seconds).cast(pl.Int64) / 86400e6 + EXCEL_DAY_OF_1970
             return days.round(10)

@@ -6,6 +6,7 @@ from dataclasses import replace
 import numpy as np
 import polars as pl
 
+from softgauge_drivers.historian.clock_times import ClockReader
 from softgauge_drivers.historian.names import key
 from softgauge_drivers.historian.numbers import Floats, NumberReader
 from softgauge_drivers.historian.spellings import CLOCK, is_number, stamp_spelling
@@ -17,8 +18,9 @@ _UNIT_WORDS = {
     "ns": "ns", "us": "us|μs", "ms": "ms|msec|millis|milliseconds", "s": "s|secs?|seconds?",
     "min": "mins?|minutes?", "h": "h|hrs?|hours?", "d": "d|days?",
 }  # fmt: skip
+_COUNTED = (*SECONDS, "excel")
 _ORDER_WORDS = {"dmy": "day first", "mdy": "month first", "ymd": "year first"}
-_DESCRIPTIONS = {"excel": "spreadsheet days", "clock": "hours and minutes"}
+_DESCRIPTIONS = {"excel": "spreadsheet days", "clock": "hours and minutes", "mm:ss": "minutes and seconds"}
 
 
 def kind_of(texts: list[str]) -> str | None:
@@ -53,10 +55,11 @@ class TimeReader:
         self._scale = 1.0
         kind = kind_of(table.sample(columns[0]))
         self.form = TimeForm("stamp", True, timezone=table.settings.timezone)
-        if kind == "clock":
+        self._clock = ClockReader(table, columns[0], usual_unit) if kind == "clock" else None
+        if self._clock:
             self.form = TimeForm("clock")
         elif kind == "number":
-            self.form = self._number_form(usual_unit if usual_unit in (*SECONDS, "excel") else None)
+            self.form = self._number_form(usual_unit if usual_unit in _COUNTED else None)
 
     @property
     def description(self) -> str:
@@ -79,8 +82,10 @@ class TimeReader:
         """NaN where the time cannot be read."""
         if self.form.unit == "stamp":
             seconds = self._stamps(block, None)
-        elif self.form.unit == "clock":
-            seconds = _clock_seconds(self.texts(block))
+        elif self._clock:
+            seconds = self._clock.parse(block)
+            if self._clock.two_fields == "mm:ss":
+                self.form = replace(self.form, unit="mm:ss")
         else:
             seconds = self._counted(self._numbers.parse(block, self.columns[0]).values * self._scale)
         if self.milliseconds is not None:
@@ -100,7 +105,8 @@ class TimeReader:
         table, column = self.table, self.columns[0]
         counts = self._numbers.parse(next(table.preview()).head(1000), column).values
         counts = np.unique(counts[np.isfinite(counts)])
-        unit = table.settings.time_unit or self._stated_unit() or usual_unit
+        given = table.settings.time_unit
+        unit = (given if given in _COUNTED else None) or self._stated_unit() or usual_unit
         if key(self.title) == "time_ms" and table.titled("varname") is not None:  # WinCC: days times 1e6
             unit, self._scale = "excel", 1e-6
         middle = float(np.median(counts))
@@ -223,12 +229,3 @@ def _read(texts: pl.Series, pattern: str, zone: str) -> Floats:
     stamps = texts.str.to_datetime(pattern, time_unit="us", strict=False, cache=False)
     seconds: Floats = stamps.dt.epoch("us").cast(pl.Float64).to_numpy() / 1e6
     return np.where(abs(seconds) < 1e10, seconds, np.nan)  # %Y would take the year 13 as written
-
-
-def _clock_seconds(texts: pl.Series) -> Floats:
-    parts = texts.str.replace(",", ".").str.extract_groups(f"^{CLOCK.pattern}$").struct.unnest()
-    hours, minutes, seconds = (parts[name].cast(pl.Float64).to_numpy() for name in "123")
-    half = parts["4"].str.to_lowercase().fill_null("").to_numpy()
-    hours = np.where(half == "", hours, hours % 12 + 12 * (half == "p"))
-    total: Floats = hours * 3600 + minutes * 60 + np.nan_to_num(seconds)
-    return total

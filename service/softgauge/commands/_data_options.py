@@ -18,7 +18,7 @@ _FLAGS = {
     "sheet": ("NAME", "The sheet of a workbook."),
     "columns": (_LIST, "The names of all columns, for a file without a header."),
     "time_column": ("NAME", "The column that holds the time."),
-    "time_unit": ("UNIT", "What a time given as a number counts: ns, us, ms, s, min, h, d or excel."),
+    "time_unit": ("UNIT", "What times count: ns, us, ms, s, min, h, d, excel, hh:mm or mm:ss."),
     "date_order": ("ORDER", "The order in dates such as 01/02/2024: dmy, mdy or ymd."),
     "timezone": ("ZONE", "The zone of time stamps that have no offset, such as Europe/Berlin."),
     "tag_column": ("NAME", "With one value a row: the column that names the tag."),

@@ -33,7 +33,7 @@ class Charts:
         self._outcome, self._times = outcome, outcome.pictures[0].values.times
         self._contenders = [picture for picture in outcome.pictures if picture.label != MODEL_ALONE]
         span, unit = self._times[-1] - self._times[0], outcome.form.unit
-        self._unit = "h" if span > 36000 or unit == "clock" else unit
+        self._unit = "h" if span > 36000 or unit == "clock" else "min" if unit == "mm:ss" else unit
 
     def estimate(self, name: str, unit: str, height: float) -> str:
         with rc_context(_STYLE):

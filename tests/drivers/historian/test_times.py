@@ -74,6 +74,45 @@ def test_mixed_spellings_split_columns_and_midnight(load):
     assert np.diff(load(table(["23:58", "23:59", "0:01"])).series["x"].times).tolist() == [60, 120]
 
 
+@pytest.mark.parametrize(
+    ("texts", "title", "settings", "seconds"),
+    [
+        (["01:30", "01:36"], "time", {"time_unit": "mm:ss"}, [90, 96]),
+        (["01:30", "01:36"], "time", {"time_unit": "hh:mm"}, [5400, 5760]),
+        (["01:30", "01:36"], "Time (mm:ss)", {}, [90, 96]),
+        (["01:30", "01:36"], "Time [min]", {}, [90, 96]),
+        (["01:30", "01:36"], "time hh:mm", {}, [5400, 5760]),
+        (["01:30", "01:30,5"], "time", {}, [90, 90.5]),
+        (["59:58", "1:00:04", "75:00"], "time", {"time_unit": "mm:ss"}, [3598, 3604, 4500]),
+        (["11:59 AM", "12:01 PM"], "time", {}, [43140, 43260]),
+        (["90", "96"], "time", {"time_unit": "hh:mm"}, [90, 96]),
+    ],
+)
+def test_two_fields_are_read_as_they_are_stated_or_show_themselves(load, texts, title, settings, seconds):
+    assert load(table(texts, title), **settings).series["x"].times.tolist() == seconds
+
+
+def test_minutes_and_seconds_are_written_as_they_were_read(load):
+    recording = load(table(["59:54", "60:00.500"]))
+    assert recording.time_form.format(recording.series["x"].times).to_list() == ["59:54", "60:00.500"]
+    assert "as minutes and seconds" in recording.notes[0]
+
+
+@pytest.mark.parametrize(
+    ("texts", "title", "message"),
+    [
+        (["00:00", "00:06"], "time", "line 2: the time '00:00' is ambiguous.*--time-unit mm:ss"),
+        (["23:54", "24:00", "0:00"], "time", "ambiguous"),
+        (["0:59:00", "59:30"], "Time [hh:mm:ss]", "line 3: the time '59:30' is ambiguous"),
+        (["59:58.0", "59:59.0", "00:00.0", "00:01.0"], "time", "goes back from 59:59 to 00:00"),
+        (["10:58:00", "10:59:00", "10:60:00"], "time", "line 4: cannot read the time"),
+    ],
+)
+def test_two_fields_are_never_guessed(load, texts, title, message):
+    with pytest.raises(InputError, match=message):
+        load(table(texts, title))
+
+
 def test_steps_finer_than_the_input_get_the_fields_they_need(load):
     form = load(table(["2024-01-31 10:00", "2024-01-31 10:05"])).time_form
     assert form.fine_enough_for(6).format([1706695206])[0] == "2024-01-31 10:00:06"
@@ -149,11 +188,11 @@ def test_files_on_different_axes_are_not_merged(load):
 @pytest.mark.parametrize("block", [20, 2_000_000])
 def test_a_column_that_begins_after_midnight_is_on_the_second_day(load, monkeypatch, block):
     monkeypatch.setattr("softgauge_drivers.historian.cells.BLOCK_CHARACTERS", block)
-    series = load("time,x,lab\n23:00,1,\n01:00,2,5\n14:00,3,\n23:30,4,\n02:00,5,6\n").series
+    series = load("time [hh:mm],x,lab\n23:00,1,\n01:00,2,5\n14:00,3,\n23:30,4,\n02:00,5,6\n").series
     assert (series["x"].times / 3600).tolist() == [23, 25, 38, 47.5, 50]
     assert (series["lab"].times / 3600).tolist() == [25, 50]
 
 
 def test_hours_that_run_backwards_are_not_taken_for_midnights(load):
-    series = load("time,x\n48:00,3\n24:00,2\n00:00,1\n").series["x"]
+    series = load("time [h],x\n48:00,3\n24:00,2\n00:00,1\n").series["x"]
     assert (series.times / 3600).tolist() == [0, 24, 48]
