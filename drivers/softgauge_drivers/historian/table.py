@@ -8,6 +8,7 @@ from pathlib import Path
 
 import polars as pl
 
+from softgauge_drivers.exports import FORMAT_COLUMN, check_format
 from softgauge_drivers.historian.cells import Advance, Row, open_cells
 from softgauge_drivers.historian.names import closeness, find, is_unit, key, split_unit
 from softgauge_drivers.historian.settings import FileSettings
@@ -60,6 +61,8 @@ class Table:
         self.description = self.cells.description
         if header is not None and head[header].line > 1:
             self.description += f", header on line {head[header].line}"
+        if FORMAT_COLUMN in self.titles:
+            check_format(path, self.sample(self.titles.index(FORMAT_COLUMN)))
 
     def _align(self, units: list[str]) -> None:
         """Some loggers write a field that is always empty and has no title."""
