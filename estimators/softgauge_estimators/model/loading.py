@@ -9,6 +9,7 @@ from typing import Any
 
 from softgauge_estimators.errors import InputError, ModelError
 from softgauge_estimators.model.language import Model
+from softgauge_estimators.model.neighbours import Neighbours
 from softgauge_estimators.model.system import System
 from softgauge_estimators.naming import unknown
 from softgauge_estimators.observers import ESTIMATORS
@@ -18,7 +19,7 @@ from softgauge_estimators.plants import load_plant
 def load_model(reference: str, folder: Path, options: Mapping[str, Any] | None = None) -> Model:
     """`reference` is a plant's name, or `file.py:name` for a model or a function that returns one.
 
-    A file is code and is run. `options` are the function's keyword arguments.
+    A file is code and is run, and can import its neighbours. `options` are the function's keyword arguments.
     """
     file, _, name = reference.rpartition(":") if ".py:" in reference else (reference, "", "model")
     if not file.endswith(".py"):
@@ -26,20 +27,26 @@ def load_model(reference: str, folder: Path, options: Mapping[str, Any] | None =
     path = folder / file
     if not path.is_file():
         raise ModelError(f"there is no model file {path}")
+    neighbours = Neighbours(path)
     try:
-        defined = runpy.run_path(str(path))
-        if name not in defined:
-            models = [key for key, value in defined.items() if isinstance(value, Model)]
-            raise ModelError(unknown("model", name, models))
-        found = defined[name]
-        if isinstance(found, Model) and options:
-            raise ModelError(f"options need a function that returns a model, but {name!r} is a model")
-        model = _built(found, options or {}) if callable(found) else found
-        if not isinstance(model, Model):
-            raise ModelError(f"{name!r} must be a Model or a function that returns one")
+        with neighbours.importable():
+            model = _picked(runpy.run_path(str(path)), name, options or {})
         _check(model)
     except (Exception, SystemExit) as error:
-        raise ModelError(_located(error, path)) from error
+        raise ModelError(_located(error, path, neighbours)) from error
+    return model
+
+
+def _picked(defined: Mapping[str, Any], name: str, options: Mapping[str, Any]) -> Model:
+    if name not in defined:
+        models = [key for key, value in defined.items() if isinstance(value, Model)]
+        raise ModelError(unknown("model", name, models))
+    found = defined[name]
+    if isinstance(found, Model) and options:
+        raise ModelError(f"options need a function that returns a model, but {name!r} is a model")
+    model = _built(found, options) if callable(found) else found
+    if not isinstance(model, Model):
+        raise ModelError(f"{name!r} must be a Model or a function that returns one")
     return model
 
 
@@ -63,11 +70,14 @@ def _built(build: Callable[..., Model], options: Mapping[str, Any]) -> Model:
     return build(**options)
 
 
-def _located(error: BaseException, path: Path) -> str:
-    lines = [
-        frame.lineno for frame in traceback.extract_tb(error.__traceback__) if frame.filename == str(path)
-    ]
+def _located(error: BaseException, path: Path, neighbours: Neighbours) -> str:
+    """The cause, at the last line of the user's own code that was reached."""
     if isinstance(error, SyntaxError):
-        return f"{path}, line {error.lineno}: {error.msg}"
+        return f"{error.filename or path}, line {error.lineno}: {error.msg}"
+    places = [
+        f"{frame.filename}, line {frame.lineno}"
+        for frame in traceback.extract_tb(error.__traceback__)
+        if frame.filename == str(path) or neighbours.holds(frame.filename)
+    ]
     cause = str(error) if isinstance(error, InputError) else f"{type(error).__name__}: {error}"
-    return f"{path}, line {lines[-1]}: {cause}" if lines else f"{path}: {cause}"
+    return f"{places[-1] if places else path}: {cause}"
