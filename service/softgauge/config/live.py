@@ -111,7 +111,7 @@ class _Binder:
             problems.add(f"{place}.period", f"must be at least {_SHORTEST_PERIOD:g} s to run live")
         for key in config.required:
             if key not in listed:
-                problems.add(f"{place}.signals.{key}", "is needed: give it a source or a constant value")
+                problems.add(f"{place}.signals.{key}", _how_to_wire(name, key, config.units[key]))
         try:
             sensor, measurements = config.build(), config.model.measurements
         except InputError:  # noted when the configuration was read
@@ -187,6 +187,15 @@ class _Binder:
                 conditioner = Conditioner(conditioning, units[name], self._config.cards)
                 return Analyser(name, settings, conditioner, slot, trigger)
         return None
+
+
+def _how_to_wire(sensor: str, signal: str, unit: str) -> str:
+    """The nominal value is not offered: on another plant it would give a wrong estimate that is good."""
+    constant = "NUMBER" if unit == "1" else f'"NUMBER {unit}"'
+    return (
+        f"is needed, and is never assumed. Add [sensors.{sensor}.signals.{signal}] with its source and tag, "
+        f"or, if it is steady and has no instrument, with value = {constant}"
+    )
 
 
 def _check_state_folder(folder: Path, problems: Problems) -> None:

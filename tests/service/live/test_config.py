@@ -79,6 +79,7 @@ def test_live_loading_wants_secrets_and_every_input(written):
     message = refusal(load_installation, written(MIXED))
     assert "sources.dcs.password: the environment variable" in message
     assert "sensors.r1.signals.coolant_flow: is needed" in message
+    assert "Add [sensors.r1.signals.coolant_flow]" in message and 'value = "NUMBER m^3/s"' in message
 
 
 def test_every_problem_is_listed_once_with_its_place(written):
