@@ -75,7 +75,7 @@ def text(found: dict[str, Any]) -> str:
         ]
     keys = ["unit", "start", "end", "lowest", "highest"]
     rows = [[name, *(figures[key] for key in keys)] for name, figures in found["variables"].items()]
-    warnings = [f"Warning: {each}." for each in found["warnings"]]
+    warnings = [f"warning: {each}" for each in found["warnings"]]
     return "\n".join([*lines, *warnings, "", table(["variable", *keys], rows)])
 
 

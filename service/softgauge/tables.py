@@ -15,6 +15,3 @@ def cell_text(value: str | float | None) -> str:
     if value is None or isinstance(value, str):
         return "-" if value is None else value
     return f"{value:.0f}" if 1e4 <= abs(value) < 1e7 else f"{value:.4g}"
-
-
-cell_text = cell_text
