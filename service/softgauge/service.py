@@ -18,15 +18,13 @@ from softgauge.loop.clock import Clock, elapsed
 from softgauge.loop.operations import Operations
 from softgauge.loop.resumption import resume_all
 from softgauge.loop.runner import Runner, Step, Timings
-from softgauge.storage.queries import Span
 from softgauge.storage.recorder import Recorder
-from softgauge.storage.rows import QUALITIES, TIME, Layout
+from softgauge.storage.rows import Layout
 from softgauge.storage.store import PATIENCE, Storage, StorageError
 from softgauge.worker import Worker
 from softgauge_estimators.errors import OperationError
 
 if TYPE_CHECKING:
-    from softgauge.opcua_server.history import Row
     from softgauge.opcua_server.server import OpcUaServer
 
 log = logging.getLogger(__name__)
@@ -110,7 +108,9 @@ class Service:
                 (self._keep_saving(each, n / len(runners)) for n, each in enumerate(runners, 1)),
             )
             start("the housekeeping", [self._keep_watch(), self._keep_pruning()])
+            start("the OPC UA server", [self.opcua.watch()] if self.opcua else [])
             await self._first_readings()
+            min(runners, key=lambda each: each.real_period).has_right_of_way = True
             start("a sensor", (runner.run(phase) for runner, phase in _phases(runners)))
             watches = (
                 AnalyserWatch(each, runner, self.operations[runner.name]).run(polls[each.settings.source])
@@ -146,10 +146,12 @@ class Service:
             worker.close()
 
     def _opcua_server(self) -> "OpcUaServer":
+        from softgauge.opcua_server.history import StoredHistory
         from softgauge.opcua_server.server import OpcUaServer
 
-        history = self._raw_history if self.config.storage.history else None
-        self.opcua = server = OpcUaServer(self.config.opcua, self.config.folder, self.state_dir, history)
+        config, recorders = self.config, {name: runner.recorder for name, runner in self.runners.items()}
+        history = StoredHistory(recorders) if config.storage.history else None
+        self.opcua = server = OpcUaServer(config.opcua, config.folder, self.state_dir, history, elapsed)
 
         def publish(name: str, step: Step) -> None:
             server.publish(name, step.result, step.time or 0.0)
@@ -158,18 +160,6 @@ class Service:
             server.add_sensor(name, runner.sensor.variables, runner.real_period)
             runner.listeners.append(partial(publish, name))
         return server
-
-    async def _raw_history(
-        self, sensor: str, variable: str, start: float, end: float, limit: int
-    ) -> list["Row"]:
-        def read(span: Span) -> list["Row"]:
-            columns = [TIME, *(span.layout.column(field, variable) for field in ("value", "sd", "quality"))]
-            rows = span.page(limit, backward=start > end)[0][:, columns].tolist()
-            return [
-                (t, v if v == v else None, sd if sd == sd else None, QUALITIES[q]) for t, v, sd, q in rows
-            ]
-
-        return await self.runners[sensor].recorder.history(min(start, end), max(start, end), read)
 
     def _polls(self) -> dict[str, float]:
         """Real seconds, for each source in use. Twice a period leaves a new reading for every step."""

@@ -265,9 +265,8 @@ class ModbusSource(Source[ModbusSettings, ModbusTag]):
         for block in device.blocks:
             block.retry_at = 0.0
         if self._link.endpoint.rtu and device.id not in self._link.framing.heard:
-            device.retry_at = max(
-                device.retry_at, monotonic() + self.settings.timeout
-            )  # let a late reply pass
+            # Let a late reply pass.
+            device.retry_at = max(device.retry_at, monotonic() + self.settings.timeout)
         if self._silences >= SILENCES_BEFORE_RECONNECT * len(self._devices):
             # A connection that died behind a switch or firewall looks open for ever.
             self._silences = 0

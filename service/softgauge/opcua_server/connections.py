@@ -24,9 +24,7 @@ def _requests(*services: str) -> frozenset[ua.NodeId]:
 
 _DISCOVERY = _requests("GetEndpoints", "FindServers", "CloseSecureChannel")
 _CREATE_SESSION = _requests("CreateSession")
-_NEVER = _requests(
-    "RegisterServer", "RegisterServer2", "Call"
-)  # the rest of what changes things needs an admin
+_NEVER = _requests("RegisterServer", "RegisterServer2", "Call")  # other changes already need an admin
 
 
 class Listener:

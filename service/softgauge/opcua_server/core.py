@@ -53,11 +53,8 @@ class _Internals(LazyInternals):
 async def build_core(settings: OpcUaServerSettings, identity: Identity | None, url: str) -> Server:
     """A running server that does not listen yet."""
     server = Server(iserver=_Internals())
-    server.name, server.product_uri, server.application_type = (
-        "softgauge",
-        NAMESPACE,
-        ua.ApplicationType.Server,
-    )
+    server.name, server.product_uri = "softgauge", NAMESPACE
+    server.application_type = ua.ApplicationType.Server
     server.limits.max_message_size = 2_000_000
     await server.init()
     await server.set_application_uri(

@@ -13,6 +13,9 @@ from asyncua import ua
 
 from softgauge.opcua_server.nodes import NAMESPACE_INDEX
 from softgauge.opcua_server.state import PLAIN_STATUS, SensorState, number
+from softgauge.storage.queries import Span
+from softgauge.storage.recorder import Recorder
+from softgauge.storage.rows import QUALITIES, TIME
 from softgauge_estimators.errors import OperationError
 from softgauge_estimators.readings import Quality
 from softgauge_estimators.sensor.results import Result
@@ -31,6 +34,21 @@ _VALUES_IN_MEMORY, _STEPS_IN_MEMORY = 200_000, 3600
 _ROUNDING = 6e-7  # clients see times in whole microseconds
 _FAR_FUTURE = 1e11
 _BOOKMARK = struct.Struct("<d")
+
+
+class StoredHistory:
+    """The steps in the state folder, and those on their way there."""
+
+    def __init__(self, recorders: Mapping[str, Recorder]) -> None:
+        self._recorders = recorders
+
+    async def __call__(self, sensor: str, variable: str, start: float, end: float, limit: int) -> list[Row]:
+        def read(span: Span) -> list[Row]:
+            columns = [TIME, *(span.layout.column(field, variable) for field in ("value", "sd", "quality"))]
+            rows = span.page(limit, backward=start > end)[0][:, columns].tolist()
+            return [(time, value, sd, QUALITIES[code]) for time, value, sd, code in rows]
+
+        return await self._recorders[sensor].history(min(start, end), max(start, end), read)
 
 
 class RecentHistory:

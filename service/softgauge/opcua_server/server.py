@@ -59,7 +59,7 @@ class OpcUaServer:
             self._identity.application_uri("opcua.certificate")
 
     def add_sensor(self, name: str, variables: Sequence[Variable], period: float) -> None:
-        """`period` is in seconds of the clock. Three periods and a second of silence turn the values bad."""
+        """`period` is in seconds of the clock. When the sensor stalls, its values turn bad."""
         names = Counter(node_names(name, variables))
         if taken := [each for each, count in names.items() if count > 1 or each in self._names]:
             raise InputError(
@@ -96,8 +96,13 @@ class OpcUaServer:
             core.iserver.history_manager = HistoryReader(self._sensors, history)
             await stack.enter_async_context(Listener(core, listening, self._allow_list))
             stack.push_async_callback(self._say_goodbye, core.iserver.subscription_service)
-            stack.callback(asyncio.create_task(self._keep_current(), name="opcua server").cancel)
+            self._keeper = asyncio.create_task(self._keep_current(), name="opcua server")
+            stack.callback(self._keeper.cancel)
             self._exit = stack.pop_all()
+
+    async def watch(self) -> None:
+        """Raises if the started server can no longer keep its values current: they would stay good."""
+        await asyncio.shield(self._keeper)
 
     async def stop(self) -> None:
         """Tell subscribers that the values have ended, then close."""

@@ -111,6 +111,12 @@ async def test_values_do_not_stay_good_when_the_sensor_or_the_service_stops(tmp_
     assert seen == [(1.0, "Good"), (None, "BadTimeout"), (2.0, "Good"), (None, "BadShutdown")]
 
 
+async def test_the_service_is_told_if_values_can_no_longer_be_kept_current(tmp_path):
+    async with build(tmp_path, clock=lambda: 1 / 0) as server:
+        with pytest.raises(ZeroDivisionError):
+            await server.watch()
+
+
 async def test_a_deadband_hides_neither_a_slow_drift_nor_a_change_of_status(tmp_path):
     seen, beats = Notifications(), Notifications()
     steps = [
