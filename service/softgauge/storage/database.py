@@ -16,13 +16,13 @@ log = logging.getLogger(__name__)
 _APPLICATION_ID = 0x53474147
 
 
-class ForeignFileError(sqlite3.DatabaseError):
-    """A sound database that softgauge did not write."""
+class DamageError(sqlite3.DatabaseError):
+    """Damage that SQLite raises no error for: a failed check, or a database that softgauge did not write."""
 
 
 def is_damage(error: Exception) -> bool:
     code = getattr(error, "sqlite_errorcode", 0) & 0xFF
-    return isinstance(error, ForeignFileError) or code in (sqlite3.SQLITE_CORRUPT, sqlite3.SQLITE_NOTADB)
+    return isinstance(error, DamageError) or code in (sqlite3.SQLITE_CORRUPT, sqlite3.SQLITE_NOTADB)
 
 
 def lock_folder(folder: Path) -> sqlite3.Connection:
@@ -118,7 +118,7 @@ class Database:
                     "as it is: upgrade softgauge, or give another --state-dir"
                 )
             if tables and owner != _APPLICATION_ID:
-                raise ForeignFileError("softgauge did not write it")
+                raise DamageError("softgauge did not write it")
             connection.executescript(
                 f"PRAGMA journal_mode = WAL; PRAGMA synchronous = {self.synchronous};"
                 "PRAGMA journal_size_limit = 8000000;"

@@ -9,6 +9,7 @@ from math import isfinite
 from softgauge.storage.history import Marks
 from softgauge.storage.rows import QUALITIES, QUALITY, STAMP, TIME, Layout
 from softgauge.storage.state import Event, SampleEntry
+from softgauge_drivers.exports import FORMAT, FORMAT_COLUMN
 from softgauge_estimators.model.kernel import Array
 
 _EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
@@ -20,7 +21,7 @@ def timestamp(time: float) -> str:
 
 
 def history_header(layout: Layout) -> str:
-    return _lines([["time", *(name for name, _ in _history_columns(layout)), "event"]])
+    return _table(["time", *(name for name, _ in _history_columns(layout)), "event"], [])
 
 
 def history_lines(layout: Layout, rows: Array, marks: Marks) -> str:
@@ -31,7 +32,7 @@ def history_lines(layout: Layout, rows: Array, marks: Marks) -> str:
     for step in rows:
         row = step.tolist()
         cells = [QUALITIES[row[i]] if is_quality else _number(row[i]) for i, is_quality in columns]
-        lines.append(",".join([timestamp(row[TIME]), *cells, marks.get(row[STAMP], "")]) + "\n")
+        lines.append(",".join([timestamp(row[TIME]), *cells, marks.get(row[STAMP], ""), f"{FORMAT}\n"]))
     return "".join(lines)
 
 
@@ -45,21 +46,21 @@ def samples_csv(entries: Iterable[SampleEntry]) -> str:
         ]
         for each in entries
     )
-    return _lines([header.split(), *rows])
+    return _table(header.split(), rows)
 
 
 def events_csv(events: Iterable[Event]) -> str:
     rows = (
         [timestamp(each.time), each.kind, *map(_text, (each.text, each.actor, each.note))] for each in events
     )
-    return _lines([["time", "kind", "text", "actor", "note"], *rows])
+    return _table(["time", "kind", "text", "actor", "note"], rows)
 
 
 def _history_columns(layout: Layout) -> list[tuple[str, int]]:
     estimates = (("{}", "value"), ("{}_sd", "sd"))
     signals = (
         ("signal.{}", "signal"),
-        ("signal.{}.quality", "signal_quality"),
+        ("signal.{}.quality", "given_quality"),
         ("signal.{}.age", "signal_age"),
     )
     return [("quality", QUALITY)] + [
@@ -80,7 +81,9 @@ def _text(text: str | None) -> str:
     return f"'{line}" if line.startswith(("=", "+", "-", "@")) else line
 
 
-def _lines(rows: Iterable[Sequence[str]]) -> str:
+def _table(header: Sequence[str], rows: Iterable[Sequence[str]]) -> str:
     buffer = io.StringIO()
-    csv.writer(buffer, lineterminator="\n").writerows(rows)
+    writer = csv.writer(buffer, lineterminator="\n")
+    writer.writerow([*header, FORMAT_COLUMN])
+    writer.writerows([*row, FORMAT] for row in rows)
     return buffer.getvalue()

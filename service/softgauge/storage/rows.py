@@ -16,7 +16,11 @@ QUALITIES = {code: quality for quality, code in _CODES.items()}
 
 
 class Layout:
-    """The columns of one sensor. Their names hold the unit, so that a changed unit is another column."""
+    """The columns of one sensor. Their names hold the unit, so that a changed unit is another column.
+
+    A signal has two qualities: `given_quality` is the driver's, which a replay needs, and `signal_quality` is
+    the sensor's verdict, which also knows a stale, frozen or impossible reading.
+    """
 
     def __init__(self, variables: Sequence[Variable], signals: Mapping[str, str]) -> None:
         self.estimates, self.signals = {each.name: each.unit for each in variables}, dict(signals)
@@ -25,14 +29,14 @@ class Layout:
         leads, qualities = [STAMP, TIME, QUALITY], [QUALITY]
         for fields, units in (
             (("value", "sd", "quality"), self.estimates),
-            (("signal", "signal_age", "signal_quality"), self.signals),
+            (("signal", "signal_age", "given_quality", "signal_quality"), self.signals),
         ):
             for field in fields:
                 for name, unit in units.items():
                     self._index[field, name] = len(self.columns)
                     self.columns.append(f"{field} {name} {unit}")
                     leads.append(self._index[fields[0], name])
-            qualities += [self._index[fields[2], name] for name in units]
+            qualities += [self._index[field, name] for field in fields[2:] for name in units]
         self._leads, self._qualities = np.array(leads), np.array(qualities)
         self._all = np.arange(len(leads))
 
@@ -41,7 +45,7 @@ class Layout:
 
     def row(self, result: Result, time: float, readings: Mapping[str, Reading]) -> "array[float]":
         """`readings` are as the sensor was given them, before its verdict."""
-        stamp, given = result.time, [readings[name] for name in self.signals]
+        stamp, given, verdicts = result.time, [readings[name] for name in self.signals], result.signals
         return array(
             "d",
             [
@@ -52,6 +56,7 @@ class Layout:
                 *[each.value for each in given],
                 *[stamp - each.time for each in given],
                 *[_CODES[each.quality] for each in given],
+                *[_CODES[verdicts[name].quality] for name in self.signals],
             ],
         )
 

@@ -7,13 +7,13 @@ from collections.abc import Collection, Mapping, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from softgauge.storage.database import Database, ForeignFileError
+from softgauge.storage.database import DamageError, Database
 
 _QUALITY_EVENTS_KEPT = 1000
 _OLD_CHECKPOINTS_TRIED = 3
 
 EVENT_KINDS = (
-    *("start", "quality", "reset", "batch_order", "batch_start", "batch_end"),
+    *("start", "quality", "reset", "batch_order", "batch_start", "batch_end", "demo"),
     *("sample", "sample_held", "sample_confirmed", "sample_withdrawn", "sample_refused"),
 )
 
@@ -90,7 +90,7 @@ class StateFile(Database):
     def verify(self) -> None:
         with self.writing() as connection:
             if (verdict := connection.execute("PRAGMA quick_check(1)").fetchone()[0]) != "ok":
-                raise ForeignFileError(verdict.splitlines()[-1])
+                raise DamageError(verdict.splitlines()[-1])
 
     def put_aside(self, cause: str) -> None:
         self._stored.clear()

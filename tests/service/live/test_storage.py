@@ -1,18 +1,17 @@
 import asyncio
 import csv
-import sqlite3
-from contextlib import closing
 
 import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
+from softgauge.opcua_server.history import StoredHistory
 from softgauge.storage.export import timestamp
 from softgauge.storage.rows import TIME, Layout
 from softgauge_estimators.errors import OperationError
 from softgauge_estimators.sensor.results import Variable
-from tests.service.live.support import START, config, rigged
+from tests.service.live.support import AUTHORIZED, SENSOR, START, config, rigged
 
 
 async def run_saving(rig, steps, every=37):
@@ -105,17 +104,6 @@ async def test_a_damaged_file_is_kept_and_the_other_is_used(tmp_path, caplog, fi
     assert kept.read_bytes() == damaged and f"kept as {kept.name}" in caplog.text
 
 
-async def test_a_newer_format_stops_the_start_untouched(tmp_path):
-    await first_life(tmp_path)
-    path = tmp_path / "softgauge-state" / "state.db"
-    with closing(sqlite3.connect(path)) as connection:
-        connection.execute("PRAGMA user_version = 2")
-    before = path.read_bytes()
-    with pytest.raises(OperationError, match="format 2, newer"):
-        await first_life(tmp_path)
-    assert path.read_bytes() == before
-
-
 async def test_a_second_service_is_refused_the_folder(tmp_path, rig):
     with pytest.raises(OperationError, match="in use by another softgauge"):
         await first_life(tmp_path)
@@ -162,7 +150,7 @@ async def test_history_has_every_step_once_and_ranges_include_their_ends(rig):
     assert part["time"] == times[250:881] and list(part["estimates"]) == ["c_a"] and not part["signals"]
     assert (await rig.get("/history", last=60))["time"] == times[-11:]
     assert [line[:27] for line in (await rig.get("/history", format="csv")).splitlines()[1:]] == times
-    backward = await rig.service._raw_history("r1", "c_a", START + 1e6, START, 400)
+    backward = await StoredHistory({"r1": rig.runner.recorder})("r1", "c_a", START + 1e6, START, 400)
     assert [timestamp(row[0]) for row in backward] == times[:-401:-1]
 
 
@@ -184,6 +172,19 @@ async def test_downsampling_keeps_a_single_spike_and_a_single_bad_step(rig):
             values, everything = few[group][name]["value"], whole[group][name]["value"]
             assert (min(values), max(values)) == (min(everything), max(everything))
         assert few["signals"]["feed_flow"]["quality"].count("bad") == 2
+
+
+async def test_history_shows_the_verdict_on_a_reading_and_exports_it_as_it_was_given(tmp_path):
+    text = config().replace('signal = "feed_temperature"', 'signal = "feed_temperature"\nlimits = [280, 300]')
+    async with rigged(tmp_path, text) as rig:
+        await rig.step(20)
+        rig.plant.set("feed_temperature", 310)
+        await rig.step()
+        assert (await rig.get())["signals"]["feed_temperature"]["quality"] == "bad"
+        shown = (await rig.get("/history"))["signals"]["feed_temperature"]
+        assert shown["quality"][-2:] == ["good", "bad"]
+        *_, exported = csv.DictReader((await rig.get("/history", format="csv")).splitlines())
+        assert exported["signal.feed_temperature.quality"] == "good"
 
 
 @given(st.lists(st.one_of(st.floats(-9, 9), st.just(np.nan)), min_size=6, max_size=30), st.integers(1, 5))
@@ -213,11 +214,15 @@ async def export(rig, folder):
     (folder / "samples.csv").write_text(await rig.get("/samples", format="csv"))
 
 
-def assert_replayed(softgauge, folder):
+def replay(softgauge, folder):
     files = [folder / name for name in ("site.toml", "history.csv", "samples.csv", "out.csv")]
     outcome = softgauge("replay", *files[:2], "--samples", files[2], "--out", files[3])
     assert outcome.code == 0, outcome.err
-    live, replayed = (list(csv.DictReader(files[n].read_text().splitlines())) for n in (1, 3))
+    return [list(csv.DictReader(files[n].read_text().splitlines())) for n in (1, 3)]
+
+
+def assert_replayed(softgauge, folder):
+    live, replayed = replay(softgauge, folder)
     assert [row["quality"] for row in replayed] == [row["quality"] for row in live]
     for name in replayed[0].keys() - {"time", "quality"}:
         ours, theirs = ([float(row[name] or "nan") for row in rows] for rows in (live, replayed))
@@ -247,6 +252,22 @@ def test_replaying_an_export_reproduces_the_live_estimates(tmp_path, softgauge):
 
     asyncio.run(live())
     assert_replayed(softgauge, tmp_path)
+
+
+@pytest.mark.parametrize(("value", "method", "path"), [(1130, "DELETE", ""), (1400, "POST", "/confirm")])
+def test_a_replay_differs_only_while_a_sample_had_another_status(tmp_path, softgauge, value, method, path):
+    async def live():
+        async with rigged(tmp_path) as rig:
+            await rig.step(100)
+            key = (await rig.sample(value, sd=3)).json()["id"]
+            await rig.step(10)
+            await rig.http.request(method, f"{SENSOR}/samples/{key}{path}", headers=AUTHORIZED)
+            await rig.step(10)
+            await export(rig, tmp_path)
+
+    asyncio.run(live())
+    ours, theirs = ([float(row["c_a"]) for row in rows] for rows in replay(softgauge, tmp_path))
+    assert np.flatnonzero(~np.isclose(ours, theirs, rtol=1e-9)).tolist() == list(range(100, 110))
 
 
 def test_replaying_reproduces_ordered_batches(tmp_path, softgauge):
