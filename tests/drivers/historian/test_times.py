@@ -188,7 +188,9 @@ def test_files_on_different_axes_are_not_merged(load):
 @pytest.mark.parametrize("block", [20, 2_000_000])
 def test_a_column_that_begins_after_midnight_is_on_the_second_day(load, monkeypatch, block):
     monkeypatch.setattr("softgauge_drivers.historian.cells.BLOCK_CHARACTERS", block)
-    series = load("time [hh:mm],x,lab\n23:00,1,\n01:00,2,5\n14:00,3,\n23:30,4,\n02:00,5,6\n").series
+    series = load(
+        "time,x,lab\n23:00,1,\n01:00,2,5\n14:00,3,\n23:30,4,\n02:00,5,6\n", time_unit="hh:mm"
+    ).series
     assert (series["x"].times / 3600).tolist() == [23, 25, 38, 47.5, 50]
     assert (series["lab"].times / 3600).tolist() == [25, 50]
 
