@@ -46,6 +46,10 @@ __all__ = [
 _HOMES = ("errors", "readings", "model.expressions", "model.curves", "model.language", "sensor.sensor")
 
 
+def __dir__() -> list[str]:
+    return __all__
+
+
 def __getattr__(name: str) -> Any:
     # Imported on first use, so that the command line starts without NumPy and CasADi.
     if name in __all__:
