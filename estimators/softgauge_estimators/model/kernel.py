@@ -26,7 +26,8 @@ class Buffers(threading.local):
         self.buffer.set_arg(0, arguments.data)
         self.buffer.set_res(0, results.data)
         self.parts = [arguments[span] for span in spans], evaluate, results
-        self.views = [arguments[span].data for span in spans], evaluate, results
+        views: list[Any] = [arguments[span].data for span in spans]
+        self.views = views, evaluate, results
         """Quicker to fill, but only from arrays of doubles of the right length."""
 
 

@@ -195,5 +195,5 @@ class Operations:
             )
         if running and running.started_at is not None and running.number != self._started:
             self._started, self._unsettled = running.number, True
-            details = {"parameters": running.values}
+            details = {"parameters": running.parameters}
             self._recorder.add_event("batch_start", f"batch {running.number} started", details=details)
