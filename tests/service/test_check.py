@@ -77,6 +77,14 @@ async def test_a_state_folder_that_is_a_file_is_refused(check, folder):
     assert outcome.code == 2 and "storage.state_dir: " in outcome.err and "site.toml is a file" in outcome.err
 
 
+async def test_a_range_without_its_unit_is_pointed_out(check):
+    assert "is unit right" not in (await check("tcp://127.0.0.1:5020")).out
+    outcome = await check(
+        "tcp://127.0.0.1:5020", edit=lambda text: text.replace('150], unit = "degC"', "150]")
+    )
+    assert "temperature: 0 to 150 K is outside the model's bounds; is unit right?" in outcome.out
+
+
 async def test_every_mistake_in_the_file_is_listed_at_once(check):
     def spoil(text):
         return text.replace("siemens", "simens").replace("scale", "scael").replace("c_a =", "c_b =")

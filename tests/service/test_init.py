@@ -4,7 +4,8 @@ import time
 
 import pytest
 
-from softgauge.commissioning import probe, review
+from softgauge.commissioning.probing import probe
+from softgauge.commissioning.review import review
 from softgauge.config.live import load_installation
 from softgauge.sample_config import sample_config
 from softgauge_drivers.simulated.plant import SimulatedPlant

@@ -9,7 +9,7 @@ from softgauge.tables import table
 from softgauge_estimators.errors import InputError, OperationError
 
 if TYPE_CHECKING:
-    from softgauge.commissioning import Report, TagReport
+    from softgauge.commissioning.report import Report, TagReport
 
 
 def command(
@@ -22,7 +22,9 @@ def command(
     """List every problem of a configuration; with --connect, show what each signal reads."""
     import asyncio
 
-    from softgauge.commissioning import Report, probe, review
+    from softgauge.commissioning.probing import probe
+    from softgauge.commissioning.report import Report
+    from softgauge.commissioning.review import review
     from softgauge.config.live import load_installation
 
     try:

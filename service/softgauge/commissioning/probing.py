@@ -1,13 +1,11 @@
-"""What `check` finds out about an installation. It reads, and never writes to a device."""
+"""Reading every tag once, and judging what it holds."""
 
 import asyncio
-from collections.abc import Iterator
 from contextlib import suppress
-from dataclasses import dataclass, field
 from math import inf, isfinite
 
+from softgauge.commissioning.report import Report, SourceReport, TagReport
 from softgauge.config.live import AnySource, Binding, Installation, LiveSensor
-from softgauge_drivers.cards import PRESETS
 from softgauge_drivers.conditioning import Conditioner, Conditioning
 from softgauge_drivers.source import Slot
 from softgauge_drivers.writeback import Target
@@ -16,111 +14,7 @@ from softgauge_estimators.readings import Quality
 from softgauge_estimators.units import conversion
 
 _SANE_MAGNITUDES = (1e-12, 1e12)
-_FEWEST_COUNTS = 100
 _RAW = Conditioner(Conditioning(), "1")
-
-
-@dataclass
-class TagReport:
-    sensor: str
-    name: str
-    """Its table within the sensor's, such as `signals.temperature`."""
-    source: str | None = None
-    address: str | None = None
-    raw: float | None = None
-    electrical: float | None = None
-    electrical_unit: str | None = None
-    value: float | None = None
-    unit: str | None = None
-    model_value: float | None = None
-    model_unit: str | None = None
-    quality: Quality = Quality.GOOD
-    reason: str | None = None
-    detail: dict[str, str] = field(default_factory=dict)
-
-    @property
-    def place(self) -> str:
-        return f"sensors.{self.sensor}.{self.name}"
-
-
-@dataclass
-class SourceReport:
-    name: str
-    url: str
-    up: bool
-    problem: str | None
-    clock_skew: float | None
-
-
-@dataclass
-class Report:
-    problems: list[str] = field(default_factory=list)
-    warnings: list[str] = field(default_factory=list)
-    sources: list[SourceReport] = field(default_factory=list)
-    tags: list[TagReport] = field(default_factory=list)
-
-
-def review(site: Installation) -> Report:
-    """What is allowed, but probably not meant."""
-    report = Report()
-    used = {name for live in site.sensors.values() for name in live.sources}
-    report.warnings += [f"sources.{name}: no sensor uses it" for name in site.sources if name not in used]
-    cards = {**PRESETS, **site.config.cards}
-    for sensor, live in site.sensors.items():
-        for name, (signal, _, _) in live.bindings.items():
-            card, ends = cards.get(signal.conditioning.card or ""), signal.conditioning.range
-            no_live_zero = card and (card.transmitter or "").startswith("0-")
-            if no_live_zero and ends and not signal.rules.limits:
-                report.warnings.append(
-                    f"sensors.{sensor}.signals.{name}: a cut wire would read as a good {ends[0]:g} "
-                    f"{signal.conditioner.unit}; if the process is never there, exclude it with limits"
-                )
-            if signal.constant is not None and (row := _signal(live, live.bindings[name], [])).reason:
-                report.warnings.append(f"{row.place}: {row.reason}")
-        report.warnings += [*_shared_tags(live), *_coarse_tags(live)]
-        kinds = {target.kind for target in live.write_back.targets}
-        if kinds and (lacking := [kind for kind in ("quality", "heartbeat") if kind not in kinds]):
-            report.warnings.append(
-                f"sensors.{sensor}.write: with no {' or '.join(lacking)} tag, "
-                "the PLC may not notice that a value is old"
-            )
-    return report
-
-
-def _shared_tags(live: LiveSensor) -> Iterator[str]:
-    """An input may well be read from the tag that a controller writes, so that goes unremarked."""
-    tags = [
-        *(
-            (f"signals.{name}", source.name, slot.address)
-            for name, (_, source, slot) in live.bindings.items()
-            if source and slot
-        ),
-        *((f"samples.{each.variable}", each.settings.source, each.slot.address) for each in live.analysers),
-        *((f"write.{each.name}", each.source.name, each.address) for each in live.write_back.targets),
-    ]
-    inputs = {f"signals.{name}" for name in live.config.model.inputs}
-    owners: dict[tuple[str, str], str] = {}
-    for name, source_name, address in tags:
-        owner = owners.setdefault((source_name, address), name)
-        if owner != name and not (owner in inputs and name.startswith("write.")):
-            yield f"sensors.{live.config.name}.{name}: {address} is also the tag of {owner}"
-
-
-def _coarse_tags(live: LiveSensor) -> Iterator[str]:
-    """Rounding to a whole number can leave little of a value, and its quality would not tell."""
-    for target in live.write_back.targets:
-        if target.kind != "value" or target.index is None or not (conditioner := target.conditioner):
-            continue
-        with suppress(InputError):  # a coil is not rounded
-            if target.source.stored(target.tag, 0.25) == 0:
-                span = live.sensor.variables[target.index].span
-                counts = abs(conditioner.raw(span[1]) - conditioner.raw(span[0])) if span else None
-                unscaled = conditioner.raw(1.0) == conditioner.in_signal_unit(1.0)
-                if unscaled if counts is None else counts < _FEWEST_COUNTS:
-                    yield (
-                        f"sensors.{live.config.name}.write.{target.name}: the tag holds whole numbers, "
-                        "so rounding may lose much of the value; give it a finer scale, or use float32"
-                    )
 
 
 async def probe(site: Installation, report: Report) -> None:
@@ -137,7 +31,7 @@ async def probe(site: Installation, report: Report) -> None:
         if not source.up:
             report.problems.append(f"sources.{name}: {source.problem}")
     for name, live in site.sensors.items():
-        rows = [_signal(live, binding, report.warnings) for binding in live.bindings.values()]
+        rows = [signal_report(live, binding, report.warnings) for binding in live.bindings.values()]
         for analyser in live.analysers:
             place, source = f"samples.{analyser.variable}", site.sources[analyser.settings.source]
             rows.append(_read(name, place, source, analyser.slot, analyser.conditioner))
@@ -175,7 +69,7 @@ def _read(
     return row
 
 
-def _signal(live: LiveSensor, binding: Binding, warnings: list[str]) -> TagReport:
+def signal_report(live: LiveSensor, binding: Binding, warnings: list[str]) -> TagReport:
     (signal, source, slot), model = binding, live.config.model
     sensor, name, conditioner = live.config.name, f"signals.{signal.name}", signal.conditioner
     if source and slot:
