@@ -73,19 +73,22 @@ def read_samples(
         if reported[index] < taken[index]:
             raise InputError(f"{place}: the sample is reported before it was taken")
         unit = units[variables[which]]
+        value_unit = _stated(text.get("unit") or table.units[columns["value"]]) or unit
+        sd_unit = _stated(table.units[columns["sd"]] if sd else None) or value_unit
         try:
-            convert = conversion(
-                usual_spelling(text.get("unit") or table.units[columns["value"]] or unit), unit
-            )
+            value = conversion(value_unit, unit)(value)
+            sd = sd and conversion(sd_unit, unit, difference=True)(sd)
         except InputError as error:
             raise InputError(f"{place}: {error}") from None
         confirmed = key(text.get("confirmed", "")) in ("true", "yes", "1")
-        sample = Sample(
-            variables[which], convert(value), float(taken[index]), sd and sd * convert.scale, confirmed
-        )
+        sample = Sample(variables[which], value, float(taken[index]), sd, confirmed)
         deliveries.append(Delivery(float(np.fmax(reported[index], taken[index])), sample, place))
     table.notes.insert(0, f"{table.description}, {counted(len(deliveries), 'sample')}")
     return sorted(deliveries, key=lambda delivery: delivery.reported_at), table.told()
+
+
+def _stated(unit: str | None) -> str | None:
+    return usual_spelling(unit) if unit and unit != "-" else None
 
 
 def _times(table: Table, rows: pl.DataFrame, column: int, data_form: TimeForm) -> Floats:

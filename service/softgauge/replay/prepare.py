@@ -98,6 +98,7 @@ def prepare(config: SensorConfig, run: Run, settings: DataSettings, progress: Pr
             name: recording.in_unit(column, config.units[name], wanted[name].conditioning)
             for name, column in found.items()
         }
+        notes += _assumed_units(config, recording, found)
         series |= {name: Series.of(name, _FOREVER_AGO, value) for name, value in constants.items()}
         on_change = [name for name, column in found.items() if {"*", name, column} & set(settings.on_change)]
         timeline = Timeline(series, config.period, recording.time_form, [*on_change, *constants])
@@ -185,6 +186,21 @@ def _left_out(
     for name, each in model.inputs.items():
         if name in wanted and name not in wired and name in in_use:
             yield f"{name} is not in the data, so it stands at its nominal {each.nominal:g} {each.unit}"
+
+
+def _assumed_units(config: SensorConfig, recording: Recording, found: Mapping[str, str]) -> Iterator[str]:
+    """A historian need not hold a signal in the unit that the PLC has it in."""
+    if assumed := [
+        f"{name} in {signal.conditioner.unit}"
+        for name, signal in config.signals.items()
+        if name in found
+        and not recording.series[found[name]].unit
+        and signal.conditioner.unit != config.units[name]
+    ]:
+        yield (
+            f"read as the configuration says: {', '.join(assumed)}; "
+            "a column in another unit needs that in its header, as in flow [L/min]"
+        )
 
 
 def _as_recorded(name: str, rules: SignalRules, timeline: Timeline) -> SignalRules:

@@ -39,6 +39,14 @@ def test_a_spreadsheet_from_the_laboratory(samples):
     assert (sample.value, sample.sd) == pytest.approx((1100, 10))
 
 
+def test_the_sd_has_the_unit_of_its_own_header(samples):
+    [(_, sample, _)], _ = samples("taken_at,variable,value [mol/L],sd [mmol/L]\n1,c_a,1.1,5\n")
+    assert (sample.value, sample.sd) == pytest.approx((1100, 5))
+    assert samples("taken_at,variable,value [-]\n1,c_a,1100\n")[0][0].sample.value == 1100
+    with pytest.raises(InputError, match="line 2: cannot convert '%'"):
+        samples("taken_at,variable,value,sd [%]\n1,c_a,1100,2\n")
+
+
 def test_bare_numbers_count_what_those_of_the_data_count(samples):
     assert samples(HEADER + "1,2,c_a,1100,5\n", TimeForm("min"))[0][0].reported_at == 120
 

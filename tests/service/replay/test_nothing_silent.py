@@ -28,6 +28,12 @@ def test_a_signal_that_the_configuration_leaves_out_is_told(replay, data):
     assert "running without" not in replay(both, "--reference", "inside=inside").told
 
 
+def test_a_unit_that_only_the_configuration_gives_is_told(replay, data):
+    Path("tank.toml").write_text(CONFIG + '[sensors.tank.signals.power]\nunit = "kW"\n')
+    assert "read as the configuration says: power in kW" in replay("run.csv").told
+    assert "as the configuration says" not in replay(data.rename({"power": "power [W]"})).told
+
+
 def test_a_missing_signal_does_not_borrow_the_column_of_its_namesake(softgauge, data):
     change_model("    return model", '    model.measure(inside, name="Wall", noise=0.1)\n    return model')
     outcome = softgauge("replay", "tank.toml", "run.csv", "--out", "out.csv")
