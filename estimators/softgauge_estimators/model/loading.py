@@ -13,7 +13,7 @@ from softgauge_estimators.model.neighbours import Neighbours
 from softgauge_estimators.model.system import System
 from softgauge_estimators.naming import unknown
 from softgauge_estimators.observers import ESTIMATORS
-from softgauge_estimators.plants import load_plant
+from softgauge_estimators.plants import PLANTS, load_plant
 
 
 def load_model(reference: str, folder: Path, options: Mapping[str, Any] | None = None) -> Model:
@@ -22,8 +22,10 @@ def load_model(reference: str, folder: Path, options: Mapping[str, Any] | None =
     A file is code and is run, and can import its neighbours. `options` are the function's keyword arguments.
     """
     file, _, name = reference.rpartition(":") if ".py:" in reference else (reference, "", "model")
-    if not file.endswith(".py"):
+    if reference in PLANTS:
         return _built(load_plant(reference).build, options or {})
+    if not file.endswith(".py"):
+        raise ModelError(f'{unknown("plant", reference, PLANTS)}. A model of your own is "file.py:model"')
     path = folder / file
     if not path.is_file():
         raise ModelError(f"there is no model file {path}")

@@ -3,6 +3,7 @@
 import codecs
 import re
 import tomllib
+import unicodedata
 from pathlib import Path
 from typing import Any
 
@@ -35,6 +36,7 @@ def parse_document(text: str, origin: str) -> dict[str, Any]:
     except (ValueError, RecursionError) as error:
         # The line is not quoted, because it may hold a secret that was pasted by mistake.
         cause = re.sub(r"\(at (.*)\)$", r"at \1", str(error))
+        cause += _stray_character(text, cause)
         if origin.endswith(".py"):
             cause = 'a model is named in a configuration, as in model = "file.py:model"'
         raise InputError(f"{origin} is not valid TOML: {cause}") from None
@@ -44,3 +46,11 @@ def parse_document(text: str, origin: str) -> dict[str, Any]:
             f"{origin} has version {version}, but this softgauge reads version {VERSION}: upgrade softgauge"
         )
     return document
+
+
+def _stray_character(text: str, cause: str) -> str:
+    """Text from a web page or a word processor has spaces and quotes that only look right."""
+    place = re.search(r"line (\d+), column (\d+)", cause)
+    found = text.split("\n")[int(place[1]) - 1][int(place[2]) - 1 :][:1] if place else ""
+    name = "" if found.isascii() else unicodedata.name(found, "")
+    return f", which is a {name.lower()}; type it again as plain text" if name else ""

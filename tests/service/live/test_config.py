@@ -114,6 +114,7 @@ def test_files_from_windows_load(written, encoding):
         ("version = 2\nnew_thing = 1", "upgrade softgauge"),
         ("version = 1\n[a\n", "not valid TOML.*line 2"),
         ("version = 1\n# °C".encode("latin-1"), "line 2: this is not UTF-8"),
+        ("version =\u00a01", "column 10, which is a no-break space"),
         ("", "version = 1"),
         ("version = true", "version = 1"),
         ("version = 1\nsensors = 3", "sensors: must be a table"),
