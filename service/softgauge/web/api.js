@@ -16,6 +16,11 @@ export class ServiceError extends Error {
 
 export const sensorPath = (name, rest = "") => `sensors/${encodeURIComponent(name)}${rest}`;
 
+let clockLead = 0;
+
+/** The time by the service's clock, to a second or two. The browser's may be wrong. */
+export const serviceTime = () => Date.now() / 1000 + clockLead;
+
 async function request(path, query, limit, options, decode) {
   const given = Object.entries(query).filter(([, value]) => value != null);
   const sent = token();
@@ -26,6 +31,8 @@ async function request(path, query, limit, options, decode) {
       cache: "no-store",
       signal: AbortSignal.timeout(limit * 1000),
     });
+    const dated = Date.parse(response.headers.get("date"));
+    if (response.ok && dated) clockLead = (dated - Date.now()) / 1000;
     if (response.ok) return await decode(response);
     if (response.status === 401 && sent) {
       if (token() === sent) keepToken(null);

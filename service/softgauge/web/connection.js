@@ -1,7 +1,7 @@
 // Whether the numbers on the page are fresh. They are only while replies keep proving it: silence of any
 // cause, in the service, the network or this script, greys the page.
 
-import { ServiceError } from "./api.js";
+import { ServiceError, serviceTime } from "./api.js";
 import { write } from "./dom.js";
 import { poll } from "./poll.js";
 import { sentence } from "./quality.js";
@@ -12,7 +12,7 @@ const POLL_SECONDS = 1;
 export const FRESH_SECONDS = 4;
 
 const part = (id) => document.getElementById(id);
-const now = () => ({ wall: Date.now() / 1000, steady: performance.now() / 1000 });
+const now = () => ({ wall: Date.now() / 1000, steady: performance.now() / 1000, service: serviceTime() });
 // The steady clock stops while a tablet sleeps, and the wall clock can be set back.
 const since = (then) => Math.max(now().wall - then.wall, now().steady - then.steady);
 
@@ -32,12 +32,14 @@ function headline(problem) {
 function render(state, problem, shownAt) {
   const lost = state === "lost";
   document.documentElement.dataset.connection = state;
-  write(part("pulse"), { live: "Live", waiting: "Connecting", lost: "Not live" }[state]);
-  document.title = [{ live: status, lost: "NOT LIVE" }[state], title, "softgauge"].filter(Boolean).join(" · ");
+  const waiting = document.hidden ? "Paused" : "Connecting";
+  write(part("pulse"), { live: "Live", waiting, lost: "Not live" }[state]);
+  // Only a live page has a bare title, which says that all is well.
+  document.title = [{ live: status, waiting, lost: "NOT LIVE" }[state], title, "softgauge"].filter(Boolean).join(" · ");
   part("banner").hidden = !lost;
   write(part("banner-title"), lost ? headline(problem) : "");
   if (!lost) return;
-  const age = shownAt && `${clock(shownAt.wall)}, ${duration(Math.round(since(shownAt)))} ago`;
+  const age = shownAt && `${clock(shownAt.service)}, ${duration(Math.round(since(shownAt)))} ago`;
   const warning = age ? `Do not act on these numbers: they are from ${age}.` : "";
   write(part("banner-text"), `${sentence(problem.message)} ${warning}`);
   part("banner-unlock").hidden = problem.status !== 401;

@@ -32,6 +32,12 @@ export function condition({ quality, rules }) {
   return quality === "bad" && rules.length === 1 && rules[0] === "shut_down" ? "idle" : quality;
 }
 
+/** A sensor as it is shown beside its headline, which can lack a value while the other estimates have one. */
+export function besideHeadline(sensor, name, { quality }) {
+  if (quality !== "bad" || sensor.quality === "bad") return sensor;
+  return { ...sensor, quality, reasons: [`${name} has no value`, ...sensor.reasons] };
+}
+
 /** Style sheets show "Unknown" in its place whenever the page is not live. */
 export function badge() {
   const known = html("span.known");

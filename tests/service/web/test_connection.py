@@ -99,5 +99,34 @@ def test_a_value_marked_bad_is_not_shown_even_if_it_is_sent(demo, visit):
     expect(card(page, "Estimates").locator(".value")).to_have_text(["—"] * 6)
 
 
+def test_a_headline_with_no_value_is_not_called_good(demo, visit):
+    def spoil(sensor, estimate):
+        sensor |= {"quality": "good", "reasons": [], "rules": []}
+        estimate |= {"value": None, "sd": None, "quality": "bad"}
+
+    page = visit(demo)
+    altered(page, "**/overview", lambda all: spoil(all["sensors"][0], all["sensors"][0]["headline"]))
+    altered(page, "**/sensors/cstr", lambda sensor: spoil(sensor, sensor["estimates"]["c_a"]))
+    expect(page.locator(".tile")).to_contain_text("c_a has no value")
+    expect(page).to_have_title("1 bad · softgauge")
+    page.locator(".tile").click()
+    expect(page.locator(".headline .known")).to_have_text("Bad")
+    expect(page).to_have_title("Bad · cstr · softgauge")
+
+
+def test_a_source_with_one_dead_device_is_not_called_good(demo, visit):
+    page = visit(demo)
+    altered(page, "**/overview", lambda all: all["sources"][0].update(up=True, problem="device 7: no reply"))
+    expect(page.locator("main > .notices")).to_contain_text("is partly down: device 7: no reply")
+    expect(page.locator("details .known").first).to_have_text("Uncertain")
+
+
+def test_a_hidden_tab_does_not_take_the_title_of_a_healthy_one(demo, visit):
+    page = visit(demo, "sensors/cstr")
+    expect_live(page)
+    page.evaluate("Object.defineProperty(document, 'hidden', { value: true })")
+    expect(page).to_have_title("Paused · cstr · softgauge")
+
+
 def test_an_unknown_sensor_is_named(demo, visit):
     expect(visit(demo, "sensors/r999").locator("#banner")).to_contain_text("There is no sensor 'r999'")

@@ -61,6 +61,7 @@ def test_a_cut_link_is_named_on_the_overview(demo, visit):
     page.get_by_role("link", name="All sensors").click()
     expect(page.locator("main > .notices")).to_contain_text("is down")
     expect(page.locator(".tile .value")).to_have_text("—")
+    expect(page.locator(".tile .notices li")).to_have_text([re.compile(r"^input .*, and \d more$")])
 
 
 def test_upsets_and_inputs_reach_the_plant_once_unlocked(demo, visit):

@@ -75,6 +75,12 @@ def test_a_line_breaks_at_bad_values_and_at_missing_steps(call):
     assert series["value"] == [1, None, 3, None, 4]
 
 
+def test_after_the_clock_is_set_back_a_line_ends_in_the_newest_steps(call):
+    columns = {"value": [1, 2, 3, 4, 5, 6], "sd": [1] * 6, "quality": ["good"] * 6}
+    [series] = call("charts/series", "toSeries", [([0, 1, 2, 3, 1, 2], columns, 3)])
+    assert (series["x"], series["value"]) == ([0, 1, 2], [1, 5, 6])
+
+
 def test_a_margin_is_clear_only_with_its_whole_band_and_a_good_estimate(call):
     expected = {
         ("good", 0.1, 4): "good: Clear",

@@ -1,6 +1,8 @@
 """The page under `run`: many sensors, the views that models declare, and texts that hold markup."""
 
 import re
+import time
+from datetime import datetime
 
 import pytest
 from playwright.sync_api import expect
@@ -67,6 +69,26 @@ def test_a_margin_is_measured_from_the_limit_on_either_side(plant, visit):
     expect(card(page, MARKUP).last).to_contain_text(
         re.compile(r"1[.0]* +m below the limit.*In the warning zone")
     )
+
+
+def test_a_view_of_an_estimate_that_is_not_published_is_left_out(plant, visit):
+    page = visit(plant)
+    altered(page, "**/gasifier/model", lambda model: model["views"][0].update(variable="left_out"))
+    page.get_by_role("link", name="gasifier").click()
+    expect(page.locator(".headline .value")).to_have_text(re.compile(r"\d"))
+    expect(card(page, "Margin to loss of fluidization")).to_have_count(0)
+
+
+def test_now_is_the_time_of_the_service_and_not_of_the_last_step_or_the_browser(plant, visit):
+    page = visit(plant)
+    page.clock.set_system_time(datetime.fromisoformat("2001-01-01T00:00Z"))
+    altered(page, "**/sensors/tank_0", lambda sensor: sensor.update(time="2020-01-01T00:00:00Z"))
+    began = time.time()
+    with page.expect_response("**/tank_0/history?*"):
+        page.evaluate("location.hash = '#/sensors/tank_0'")
+    press(page, "Lab sample…")
+    offered = datetime.fromisoformat(f"{page.get_by_label('Taken at').input_value()}+05:30")
+    assert began - 60 < offered.timestamp() <= time.time()
 
 
 @pytest.mark.parametrize(

@@ -2,13 +2,16 @@
 
 export const BAND_SDS = 2;
 
-/** Columns of one estimate or signal. The line breaks at bad values, and where steps over `gap` are missing. */
+/**
+ * Columns of one estimate or signal. The line breaks at bad values, and where steps over `gap` are missing.
+ * Where the system clock was set back, times occur twice, and the later steps take the place of the earlier.
+ */
 export function toSeries(x, { value, sd, quality }, gap) {
   const series = { x: [], value: [], sd: [], quality: [] };
   const add = (...point) => Object.values(series).forEach((column, index) => column.push(point[index]));
   x.forEach((at, index) => {
-    if (index > 0 && at <= series.x.at(-1)) return; // the system clock was set back
-    if (index > 0 && at - series.x.at(-1) > gap) add(series.x.at(-1) + gap / 3, null, null, "missing");
+    while (at <= series.x.at(-1)) Object.values(series).forEach((column) => column.pop());
+    if (at - series.x.at(-1) > gap) add(series.x.at(-1) + gap / 3, null, null, "missing");
     add(at, quality[index] === "bad" ? null : value[index], sd?.[index] ?? null, quality[index]);
   });
   return series;

@@ -4,7 +4,7 @@ import { option, setOptions } from "../address.js";
 import { read } from "../api.js";
 import { FRESH_SECONDS, keepLive, setTitle } from "../connection.js";
 import { button, follower, html, press, set, write } from "../dom.js";
-import { condition, icon, notices, WORDS } from "../quality.js";
+import { besideHeadline, condition, icon, notices, WORDS } from "../quality.js";
 import { serviceProblems, sourceList } from "./sources.js";
 import { tile } from "./tile.js";
 
@@ -96,7 +96,7 @@ export function openOverview(main, signal) {
 
   setTitle("");
   keepLive(signal, () => read("overview", {}, FRESH_SECONDS), (reply) => {
-    overview = reply;
+    overview = { ...reply, sensors: reply.sensors.map((each) => besideHeadline(each, each.headline.name, each.headline)) };
     draw();
     if (!main.firstChild) main.append(...parts);
   });

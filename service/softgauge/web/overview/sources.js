@@ -6,12 +6,19 @@ import { badge } from "../quality.js";
 const MOST_NAMED = 3;
 const PROTOCOLS = { modbus: "Modbus", opcua: "OPC UA" };
 
+/** A line is up while any of its devices answers. */
+const health = ({ up, problem }) => (!up ? "bad" : problem ? "uncertain" : "good");
+
 export function serviceProblems({ sources, storage_problem: storage }) {
-  const down = sources.filter((each) => !each.up);
-  const texts = down.slice(0, MOST_NAMED).map((each) => `Source ${each.name} is down: ${each.problem ?? "no reply yet"}`);
-  if (down.length > MOST_NAMED) texts.push(`${down.length} sources are down in all: see the list at the bottom`);
-  if (storage) texts.push(`Records are not being stored: ${storage}`);
-  return texts.map((text) => ({ state: "bad", text }));
+  const ailing = ["bad", "uncertain"].flatMap((state) => sources.filter((each) => health(each) === state));
+  const problems = ailing.slice(0, MOST_NAMED).map((each) => ({
+    state: health(each),
+    text: `Source ${each.name} is ${each.up ? "partly down" : "down"}: ${each.problem ?? "no reply yet"}`,
+  }));
+  const add = (text) => problems.push({ state: "bad", text });
+  if (ailing.length > MOST_NAMED) add(`${ailing.length} sources have problems in all: see the list at the bottom`);
+  if (storage) add(`Records are not being stored: ${storage}`);
+  return problems;
 }
 
 function row({ name, protocol }) {
@@ -19,7 +26,7 @@ function row({ name, protocol }) {
   return {
     element: html("tr", html("td", name), html("td", PROTOCOLS[protocol] ?? protocol), html("td", state.element), problem),
     update(source) {
-      state.update(source.up ? "good" : "bad");
+      state.update(health(source));
       write(problem, source.problem ?? "");
     },
   };

@@ -22,6 +22,11 @@ function sparkline(values, sd) {
   return points.join("");
 }
 
+/** The gravest reason stands for all: a lost PLC gives one for each of its signals. */
+function briefly({ reasons: [first, ...rest], ...sensor }) {
+  return remarks({ ...sensor, reasons: first ? [rest.length ? `${first}, and ${rest.length} more` : first] : [] });
+}
+
 export function tile({ name }) {
   const [about, variable, line] = [html("span.about"), html("span.variable"), svg("path")];
   const [number, quality, reasons] = [figure("large"), badge(), notices()];
@@ -45,7 +50,7 @@ export function tile({ name }) {
       write(variable, label(headline));
       number.update(headline);
       quality.update(condition(sensor));
-      reasons.update(remarks(sensor));
+      reasons.update(briefly(sensor));
       set(line, { d: sparkline([...trend, usable(headline)], headline.sd) });
     },
   };

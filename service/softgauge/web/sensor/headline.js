@@ -3,7 +3,7 @@
 import { html, set, write } from "../dom.js";
 import { figure } from "../figure.js";
 import { measured } from "../numbers.js";
-import { badge, condition, label, notices, remarks } from "../quality.js";
+import { badge, besideHeadline, condition, label, notices, remarks } from "../quality.js";
 import { moment, seconds } from "../times.js";
 
 export function headline({ model, demo, simulated, heldSample }) {
@@ -26,9 +26,10 @@ export function headline({ model, demo, simulated, heldSample }) {
     update(sensor) {
       const estimate = sensor.estimates[variable.name];
       const held = heldSample() ? [{ state: "uncertain", text: "The last lab sample is held as implausible: confirm or withdraw it below" }] : [];
+      const shown = besideHeadline(sensor, variable.name, estimate);
       number.update(estimate);
-      quality.update(condition(sensor));
-      reasons.update([...remarks(sensor), ...held]);
+      quality.update(condition(shown));
+      reasons.update([...remarks(shown), ...held]);
       write(time, sensor.time ? `${demo ? "Plant time " : ""}${moment(seconds(sensor.time))}` : "No step yet");
       for (const { kind, value, element: box } of comparisons) {
         box.hidden = !(variable.name in simulated(kind));

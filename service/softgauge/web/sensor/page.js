@@ -1,9 +1,9 @@
 // One sensor: puts the parts together and feeds them its latest step.
 
-import { read, sensorPath } from "../api.js";
+import { read, sensorPath, serviceTime } from "../api.js";
 import { FRESH_SECONDS, keepLive, setTitle } from "../connection.js";
 import { button, html } from "../dom.js";
-import { condition, WORDS } from "../quality.js";
+import { besideHeadline, condition, WORDS } from "../quality.js";
 import { duration, seconds } from "../times.js";
 import { margin } from "../views/margin.js";
 import { profile } from "../views/profile.js";
@@ -16,6 +16,12 @@ import { estimates, inputs, parameters } from "./tables.js";
 import { trends } from "./trends.js";
 
 const VIEWS = { margin, profile, utility };
+
+/** Some estimators leave out estimates, and with them the views that need those. */
+function canShow(model, { kind, variable, variables = [variable], elapsed }) {
+  const isPublished = (name) => model.variables.some((each) => each.name === name);
+  return kind in VIEWS && variables.every(isPublished) && (!elapsed || isPublished(elapsed));
+}
 
 function heading(context) {
   const { model, demo } = context;
@@ -43,7 +49,8 @@ function build(model, demo, first, signal) {
     demo,
     signal,
     latest: () => sensor,
-    now: () => seconds(sensor.time) ?? Date.now() / 1000,
+    // The last step may be long ago. Only a simulated plant's time stands still between steps.
+    now: () => Math.max(seconds(sensor.time) ?? 0, demo && sensor.time ? 0 : serviceTime()),
     simulated: (kind = "truth") => plant?.values(kind) ?? {},
     heldSample: () => lab.isHeld(),
     changed: () => parts.forEach((each) => each.refresh?.()),
@@ -52,7 +59,7 @@ function build(model, demo, first, signal) {
   const plant = demo ? demoPanel(context, draw) : null;
   const [top, lead, charts, lab, log] = [heading, headline, trends, samples, events].map((part) => part(context));
   const [wires, values, learned] = [inputs, estimates, parameters].map((part) => part(context, charts.toggle));
-  const views = model.views.filter((each) => each.kind in VIEWS).map((each) => VIEWS[each.kind](each, context));
+  const views = model.views.filter((each) => canShow(model, each)).map((each) => VIEWS[each.kind](each, context));
   const finished = model.batch === "none" ? null : batches(context);
   const side = [...views, plant].filter(Boolean);
   const parts = [top, lead, charts, wires, values, learned, lab, log, finished, ...side].filter(Boolean);
@@ -68,9 +75,13 @@ function build(model, demo, first, signal) {
     beforeAsking: () => plant?.refresh(),
     update(next, unbroken) {
       const state = ({ quality, rules, alerts, batch }) => JSON.stringify([quality, rules, alerts, batch?.number]);
-      if (!unbroken || state(next) !== state(sensor)) context.changed();
+      const hasChanged = !unbroken || state(next) !== state(sensor);
       sensor = next;
+      if (hasChanged) context.changed();
       draw();
+      const shown = besideHeadline(sensor, model.headline, sensor.estimates[model.headline]);
+      const states = [condition(shown), sensor.alerts.length && "alert"].filter((each) => each && each !== "good");
+      setTitle(model.name, states.map((each) => WORDS[each]).join(", "));
     },
   };
 }
@@ -99,8 +110,6 @@ export function openSensor(main, name, signal) {
     }
     lastStep = sensor.step;
     page.update(sensor, !model || !same);
-    const states = [condition(sensor), sensor.alerts.length && "alert"].filter((each) => each && each !== "good");
-    setTitle(name, states.map((each) => WORDS[each]).join(", "));
   }
 
   signal.addEventListener("abort", () => lifetime?.abort());

@@ -13,7 +13,7 @@ function positive(name) {
   return value > 0 && value < 1e11 ? value : null;
 }
 
-/** `now()` is the sensor's time, which in the demo is not the browser's. */
+/** `now()` is the service's time, or the simulated plant's. */
 export function rangePicker({ period, batch }, now, onChange) {
   const atLeast = (steps) => LENGTHS.find((each) => each >= steps * period) ?? LENGTHS.at(-1);
   const usual = atLeast(batch === "none" ? 500 : 5000);

@@ -90,7 +90,7 @@ function signalRow(wire, toggle) {
 }
 
 export function inputs({ model }, toggle) {
-  const headings = ["Signal", ">Value", ">mA or V", ">Raw", ">Age", "Quality", "Source", ">Trend"];
+  const headings = ["Signal", ">Value", ">mA or V", ">Raw", ">Age at the step", "Quality", "Source", ">Trend"];
   const { element, update } = rowsOf(model.signals.map((each) => signalRow(each, toggle)), headings);
   return { element: card("Inputs", element), update };
 }

@@ -16,8 +16,9 @@ import { quantities, trendSelection } from "./selection.js";
 const POINTS = 800;
 const SLOWEST_REFRESH = 15;
 
-function sampleMarks(samples, name) {
-  const own = samples.filter((each) => each.variable === name && each.status !== "withdrawn");
+/** A sample from before a change of the model may be in another unit. */
+function sampleMarks(samples, name, unit) {
+  const own = samples.filter((each) => each.variable === name && each.unit === unit && each.status !== "withdrawn");
   return own.map(({ taken_at: taken, value, sd, status }) => ({
     x: seconds(taken),
     value,
@@ -75,8 +76,8 @@ export function trends({ model, demo, signal, now, latest, simulated }) {
     // A young sensor fills the width, rather than huddle at the right edge.
     const from = bounds.live && x.length ? Math.max(bounds.from, Math.min(x[0], to - 20 * model.period)) : bounds.from;
     const gap = 3 * Math.max(model.period, history.bucket ?? 0);
-    for (const { quantity: { group, name }, draw } of shown.filter((each) => each === headline || smallOnes.includes(each))) {
-      const extras = group === "estimates" && { lines: simulatedLines(truth, name), marks: sampleMarks(samples, name) };
+    for (const { quantity: { group, name, unit }, draw } of shown.filter((each) => each === headline || smallOnes.includes(each))) {
+      const extras = group === "estimates" && { lines: simulatedLines(truth, name), marks: sampleMarks(samples, name, unit) };
       draw({ series: history[group][name] && toSeries(x, history[group][name], gap), from, to, ...extras });
     }
   }

@@ -4,7 +4,7 @@ import { BAND_SDS } from "../charts/series.js";
 import { card, html, set, svg, write } from "../dom.js";
 import { figure, usable } from "../figure.js";
 import { exact } from "../numbers.js";
-import { notices } from "../quality.js";
+import { condition, notices } from "../quality.js";
 import { scale } from "./scale.js";
 
 const [WIDTH, LEFT, RIGHT, TOP, HEIGHT] = [360, 12, 348, 22, 26];
@@ -48,6 +48,7 @@ export function margin(view, { model }) {
       ...(value === null ? [] : [box("reach", value - reach, value + reach, 6), svg("path.pointer", { d: `M${x(value)} ${TOP + HEIGHT}V${TOP - 3}l-6 -10h12l-6 10` })]),
     );
     const judged = verdict(view, estimate, distance);
+    if (condition(sensor) === "idle") judged.state = "idle";
     number.update({ ...estimate, value: distance === null ? null : Math.abs(distance) });
     write(words, distance === null ? "" : ` ${value >= limit ? "above" : "below"} the limit`);
     judgement.update([judged]);

@@ -15,8 +15,8 @@ export function profile(view, { model, demo, simulated }) {
   const pitch = view.variables.length > 16 ? 15 : 21;
   const height = view.variables.length * pitch;
   const drawing = svg("svg.drawing", { viewBox: `0 0 ${WIDTH} ${height + 20}` });
-  const quality = badge();
-  const caption = html("div.spread", html("span.muted", unitText(unit)), quality.element);
+  const verdict = badge();
+  const caption = html("div.spread", html("span.muted", unitText(unit)), verdict.element);
 
   function update(sensor) {
     const points = view.variables.map((name, index) => ({
@@ -24,6 +24,7 @@ export function profile(view, { model, demo, simulated }) {
       y: height - (index + 0.5) * pitch,
       value: usable(sensor.estimates[name]),
       sd: sensor.estimates[name].sd,
+      quality: sensor.estimates[name].quality,
       truth: simulated()[name],
     }));
     const known = points.filter((each) => each.value !== null);
@@ -37,17 +38,17 @@ export function profile(view, { model, demo, simulated }) {
         svg("line.grid", { x1: tick.x, x2: tick.x, y2: height }),
         svg("text.middle", { x: tick.x, y: height + 15 }, tick.text),
       ]),
-      ...points.flatMap(({ text, y, value }) => [
+      ...points.flatMap(({ text, y, value, quality }) => [
         svg("line.grid", { x1: LEFT, x2: RIGHT, y1: y, y2: y }),
         svg("text.end", { x: LEFT - 8, y: y + 4 }, text),
-        svg("text.end.strong.live", { x: WIDTH, y: y + 4 }, measured(value, widestSd, span).value),
+        svg("text.end.strong.live", { x: WIDTH, y: y + 4, "data-quality": quality }, measured(value, widestSd, span).value),
       ]),
       svg("polygon.band", { points: `${edge(known, -1)} ${edge([...known].reverse(), 1)}` }),
       svg("polyline.line", { points: line(known, (each) => each.value) }),
       ...known.map(({ value, y }) => svg("circle.dot", { cx: x(value), cy: y, r: 3.5 })),
       svg("polyline.truth", { points: line(points.filter((each) => each.truth != null), (each) => each.truth) }),
     );
-    quality.update(condition(sensor));
+    verdict.update(condition(sensor));
   }
 
   return { element: card(view.title, caption, drawing, legend(["line", "band", ...(demo ? ["truth"] : [])])), update };

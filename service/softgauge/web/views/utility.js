@@ -49,13 +49,20 @@ export function utility(view, { model, signal, latest }) {
   const [call, doubt] = [html("p.advice.live"), notices()];
   const facts = ["Running for", "Best stop at", "Best value"].map((text) => ({ term: html("dt", text), value: html("dd.live") }));
   const stale = staleMark(curve.element, "The curve is");
+  let loaded = {};
 
   async function load() {
     const start = latest().batch?.started_at;
+    if (!start) return;
     const query = { start, points: POINTS, variables: `${view.variable},${view.elapsed}` };
-    const series = start ? latestRun(await read(sensorPath(model.name, "/history"), query), view, model.period) : undefined;
-    if (signal.aborted) return;
-    const [x, value] = [view.stop_time, view.best].map((name) => usable(latest().estimates[name]));
+    loaded = { start, series: latestRun(await read(sensorPath(model.name, "/history"), query), view, model.period) };
+    if (!signal.aborted) drawCurve(latest());
+  }
+
+  /** At every step, so that neither a withdrawn forecast nor the last batch's curve stays until the next load. */
+  function drawCurve({ batch, estimates }) {
+    const series = batch?.started_at === loaded.start ? loaded.series : undefined;
+    const [x, value] = [view.stop_time, view.best].map((name) => usable(estimates[name]));
     const marks = series && x !== null && value !== null ? [{ x, value, hollow: true, text: "best stop" }] : [];
     const to = Math.max(1.2 * (marks[0]?.x ?? 0), 1.05 * (series?.x.at(-1) ?? 0)) || 3600 / (perUnit ?? 3600);
     curve.draw({ series, from: 0, to, marks });
@@ -70,6 +77,7 @@ export function utility(view, { model, signal, latest }) {
     doubt.update(estimates[view.stop].quality === "uncertain" ? [{ state: "uncertain", text: "This advice rests on an uncertain estimate" }] : []);
     write(facts[0].term, batch ? `Batch ${batch.number} has run` : "Running for");
     [length(value(view.elapsed)), length(value(view.stop_time)), withUnit(best.value, variable.unit)].forEach((text, index) => write(facts[index].value, text));
+    drawCurve(sensor);
   }
 
   signal.addEventListener("abort", curve.close);
