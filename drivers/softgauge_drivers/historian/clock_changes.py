@@ -16,7 +16,7 @@ def place_times(times: Floats, form: TimeForm, place: str, notes: list[str]) -> 
         times = times[::-1]
     if form.unit == "clock":
         times[:] = past_midnight(times)
-    elif form.unit == "mm:ss":
+    if form.unit == "mm:ss":
         _refuse_lost_hours(times, form, place)
     elif not form.dated:
         _refuse_restarts(times, form, place)

@@ -105,10 +105,11 @@ def test_minutes_and_seconds_are_written_as_they_were_read(load):
         (["23:54", "24:00", "0:00"], "time", "ambiguous"),
         (["0:59:00", "59:30"], "Time [hh:mm:ss]", "line 3: the time '59:30' is ambiguous"),
         (["59:58.0", "59:59.0", "00:00.0", "00:01.0"], "time", "goes back from 59:59 to 00:00"),
+        ([f"0:00:{second:02}" for second in range(12)] * 2, "time", "starts again at 00:00:00"),
         (["10:58:00", "10:59:00", "10:60:00"], "time", "line 4: cannot read the time"),
     ],
 )
-def test_two_fields_are_never_guessed(load, texts, title, message):
+def test_times_with_colons_are_never_guessed(load, texts, title, message):
     with pytest.raises(InputError, match=message):
         load(table(texts, title))
 
