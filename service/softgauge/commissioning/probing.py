@@ -8,7 +8,7 @@ from softgauge.commissioning.report import Report, SourceReport, TagReport
 from softgauge.config.live import AnySource, Binding, Installation, LiveSensor
 from softgauge_drivers.conditioning import Conditioner, Conditioning
 from softgauge_drivers.source import Slot
-from softgauge_drivers.writeback import Target
+from softgauge_drivers.write_targets import Target
 from softgauge_estimators.errors import InputError
 from softgauge_estimators.readings import Quality
 from softgauge_estimators.units import conversion
