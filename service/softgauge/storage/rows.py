@@ -13,6 +13,8 @@ STAMP, TIME, QUALITY = range(3)
 """The stamp is the sensor's own time, which never goes back. The time is what was published."""
 _CODES = {quality: float(quality.code) for quality in Quality}
 QUALITIES = {code: quality for quality, code in _CODES.items()}
+_OF_ESTIMATES = ("value", "sd", "quality")
+_OF_SIGNALS = ("signal", "signal_age", "given_quality", "signal_quality")
 
 
 class Layout:
@@ -27,16 +29,14 @@ class Layout:
         self.columns = ["stamp", "time", "quality"]
         self._index: dict[tuple[str, str], int] = {}
         leads, qualities = [STAMP, TIME, QUALITY], [QUALITY]
-        for fields, units in (
-            (("value", "sd", "quality"), self.estimates),
-            (("signal", "signal_age", "given_quality", "signal_quality"), self.signals),
+        for field, name, unit in (
+            *((field, *each) for field in _OF_ESTIMATES for each in self.estimates.items()),
+            *((field, *each) for each in self.signals.items() for field in _OF_SIGNALS),
         ):
-            for field in fields:
-                for name, unit in units.items():
-                    self._index[field, name] = len(self.columns)
-                    self.columns.append(f"{field} {name} {unit}")
-                    leads.append(self._index[fields[0], name])
-            qualities += [self._index[field, name] for field in fields[2:] for name in units]
+            self._index[field, name] = index = len(self.columns)
+            self.columns.append(f"{field} {name} {unit}")
+            leads.append(self._index["value" if field in _OF_ESTIMATES else "signal", name])
+            qualities += [index] if field.endswith("quality") else []
         self._leads, self._qualities = np.array(leads), np.array(qualities)
         self._all = np.arange(len(leads))
 
@@ -45,20 +45,13 @@ class Layout:
 
     def row(self, result: Result, time: float, readings: Mapping[str, Reading]) -> "array[float]":
         """`readings` are as the sensor was given them, before its verdict."""
-        stamp, given, verdicts = result.time, [readings[name] for name in self.signals], result.signals
-        return array(
-            "d",
-            [
-                *(stamp, time, _CODES[result.quality]),
-                *result.values,
-                *result.sds,
-                *[_CODES[each] for each in result.qualities],
-                *[each.value for each in given],
-                *[stamp - each.time for each in given],
-                *[_CODES[each.quality] for each in given],
-                *[_CODES[verdicts[name].quality] for name in self.signals],
-            ],
-        )
+        stamp, verdicts = result.time, result.signals
+        row = [stamp, time, _CODES[result.quality], *result.values, *result.sds]
+        row += [_CODES[each] for each in result.qualities]
+        for name in self.signals:
+            value, read_at, quality, _ = readings[name]
+            row += value, stamp - read_at, _CODES[quality], _CODES[verdicts[name].quality]
+        return array("d", row)
 
     def matrix(self, rows: Iterable["array[float]"]) -> Array:
         return np.frombuffer(b"".join(rows)).reshape(-1, len(self.columns))
