@@ -86,6 +86,22 @@ class Journal:
                 self._redo_since(track.time)
         return track if self.redo_from is None else self.catch_up(track)
 
+    @property
+    def steps(self) -> int:
+        page = self.pages[-1]
+        return page.number * _PAGE_STEPS + len(page.open_rows or ()) // self._width
+
+    def recent(self) -> tuple[Track, Array]:
+        """A track from one or two pages ago, and the rows since."""
+        pages = list(self.pages)[-2:]
+        return pages[0].start, np.concatenate([page.rows() for page in pages]).reshape(-1, self._width)
+
+    def amend(self, rows: Array, since: float) -> None:
+        """Replace the rows that `recent` gave, which differ from this time on, and redo those steps."""
+        for page, first in zip(list(self.pages)[-2:], (0, _PAGE_STEPS), strict=False):
+            page.open_rows, page.saved = array("d", rows[first : first + _PAGE_STEPS].tobytes()), None
+        self._redo_since(since)
+
     def add(self, sample: Sample, now: float) -> str:
         """Accept a sample and return its id. The same sample again counts once."""
         identity = f"{sample.variable} {sample.value!r} {sample.taken_at:.3f}"

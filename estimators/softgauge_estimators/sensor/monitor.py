@@ -12,8 +12,10 @@ from softgauge_estimators.sensor.tracker import Report, Track, Tracker
 
 _MEMORY = 30.0
 """Steps over which the squared innovations are averaged."""
-_LARGEST_SQUARE = 100.0
+LARGEST_SQUARE = 100.0
 _LONGEST_SPIKE = 2
+_GROSS = 9.0
+"""Times the limit on the squares: innovations that are lastingly three times those of a mismatch."""
 _TRIAL_STEPS = 120
 _TRIAL_PAUSE = 120
 _CONSISTENT = 4.0
@@ -31,11 +33,16 @@ class Findings:
     """How many readings in a row were far from the prediction."""
     offset_variances: list[float]
     drifting: list[int] = field(default_factory=list)
+    peak: float = 0.0
+    """The highest level of the present mismatch."""
+    was_gross: bool = False
+    """An earlier mismatch was gross, and faded without being explained."""
 
 
 class Monitor:
     def __init__(self, tracker: Tracker, spikes: list[float], mismatch: float) -> None:
         self._tracker, self._limit = tracker, mismatch**2 or math.inf
+        self._half_limit = self._limit / 2
         self._spike_squares = [spike**2 or math.inf for spike in spikes]
         self._noise_variances = (tracker.system.nominal_noise**2).tolist()
         self.names = [each.name for each in tracker.system.measurements]
@@ -45,7 +52,12 @@ class Monitor:
         count = len(self.names)
         self.findings = Findings([1.0] * count, [0] * count, [0.0] * count)
         self._trial: _Trial | None = None
-        self._pause = 0
+        self._pause, self.is_uneasy = 0, False
+
+    def explain(self) -> None:
+        """The mismatch has been traced to false readings. It still has to fade."""
+        self.findings.levels = [min(level, 2 * self._limit) for level in self.findings.levels]
+        self.findings.peak, self._trial, self._pause = 0.0, None, 0
 
     def scores(self, step: Step) -> list[float]:
         """The innovations in standard deviations; NaN where there was no reading."""
@@ -68,11 +80,20 @@ class Monitor:
                 findings.outliers[row] = 0
         return found
 
+    @property
+    def has_jumped(self) -> bool:
+        """A measurement has just stayed far out for longer than a spike."""
+        return max(self.findings.outliers, default=0) > _LONGEST_SPIKE
+
+    @property
+    def has_been_gross(self) -> bool:
+        return self.findings.was_gross or self.findings.peak > _GROSS * self._limit
+
     def observe(
         self, scores: list[float], readings: Array, track: Track, report: Report, used: dict[str, float]
     ) -> list[str]:
         """Take in a step, and put its scores in `used`. Returns the measurements that do not match."""
-        findings, mismatched = self.findings, []
+        findings, mismatched, self.is_uneasy = self.findings, [], False
         findings.offset_variances, levels = report.offset_variances, findings.levels
         for row, name in enumerate(self.names):
             if (score := scores[row]) == score:
@@ -81,16 +102,21 @@ class Monitor:
                 spread = math.sqrt(self._noise_variances[row] + report.offset_variances[row])
                 score = (readings[row] - report.predictions[row]) / spread
             if (square := score * score) == square:
-                square = square if square < _LARGEST_SQUARE else _LARGEST_SQUARE
+                square = square if square < LARGEST_SQUARE else LARGEST_SQUARE
                 levels[row] += (square - levels[row]) / _MEMORY
             if dropped and levels[row] < 2:
                 findings.drifting.remove(row)
-            elif levels[row] > self._limit and not dropped:
-                mismatched.append(name)
+            elif levels[row] > self._half_limit and not dropped:
+                self.is_uneasy = True
+                if levels[row] > self._limit or findings.outliers[row] > _LONGEST_SPIKE:
+                    mismatched.append(name)
+                    findings.peak = max(findings.peak, levels[row])
         if mismatched:
             self._investigate(readings, track)
         else:
             self._trial, self._pause = None, 0
+            if findings.peak and not self.is_uneasy:
+                findings.was_gross, findings.peak = self.has_been_gross, 0.0
         return mismatched
 
     def _investigate(self, readings: Array, track: Track) -> None:

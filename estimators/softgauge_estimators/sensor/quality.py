@@ -16,6 +16,7 @@ RULES: dict[str, tuple[Quality, str]] = {
     "input_uncertain": (_UNCERTAIN, "input {} is uncertain"),
     "coasting": (_UNCERTAIN, "coasting on the model: {}"),
     "measurement_dropped": (_UNCERTAIN, "running without {}"),
+    "false_readings": (_UNCERTAIN, "undoing false readings of {}"),
     "model_mismatch": (_UNCERTAIN, "the model does not match {}"),
     "outside_range": (_UNCERTAIN, "outside the model's range: {}"),
     "uncertainty": (_UNCERTAIN, "the uncertainty of {} is over its limit"),

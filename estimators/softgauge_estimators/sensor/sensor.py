@@ -7,7 +7,7 @@ from typing import Any, Self
 
 import numpy as np
 
-from softgauge_estimators.errors import InputError
+from softgauge_estimators.errors import DivergenceError, InputError
 from softgauge_estimators.model.kernel import Array
 from softgauge_estimators.model.language import Model
 from softgauge_estimators.model.tuning import tuned
@@ -17,6 +17,7 @@ from softgauge_estimators.readings import Frame, Sample
 from softgauge_estimators.sensor import checkpoint
 from softgauge_estimators.sensor.advisor import Advisor
 from softgauge_estimators.sensor.batches import Batch, Batches
+from softgauge_estimators.sensor.hindsight import Hindsight
 from softgauge_estimators.sensor.journal import Journal
 from softgauge_estimators.sensor.monitor import Monitor
 from softgauge_estimators.sensor.publication import Publication
@@ -29,6 +30,8 @@ from softgauge_estimators.units import seconds
 
 _WARM_UP_PERIODS = 10
 _RECOVERY_PERIODS = 200
+_REDOING_PERIODS = 20
+"""Long enough for the journal to redo two pages with a slow estimator."""
 _GIVE_UP_PERIODS = 50
 _BUFFER_PERIODS = 14400
 _RESTING = ("no_data", "input_lost", "shut_down")
@@ -89,13 +92,15 @@ class Sensor:
         self._wiring = Wiring(
             self.system, self.signals, self._may_be_absent, self.period, self._give_up_after
         )
-        spikes = [self.signals[each.name].spike for each in self.system.measurements]
-        self._monitor = Monitor(self._tracker, spikes, self._rules.mismatch)
+        meters = [*self.system.inputs, *self.system.measurements]
+        spikes = [self.signals[each.name].spike if each.name in self.signals else 0.0 for each in meters]
+        self._monitor = Monitor(self._tracker, spikes[len(self.system.inputs) :], self._rules.mismatch)
+        self._hindsight = Hindsight(self._tracker, spikes)
         span = self._rules.sample_buffer or _BUFFER_PERIODS * self.period
         self._journal = Journal(self._tracker, span, self._wiring.lag)
         self._track: Track | None = None
         self._parameters = self.system.nominal_parameters
-        self._warm_at = -math.inf
+        self._warm_at = self._recovered_at = -math.inf
         self._advice: list[Any] = [None] * len(self._publication.advisors)
         charges = [name for name in self.signals if name in self.model.parameters]
         signalled = BATCH_SIGNAL in self.signals
@@ -129,7 +134,7 @@ class Sensor:
                 findings.append(Finding("diverged", str(error) or type(error).__name__))
                 self._restart()
                 settling = self.system.shared("settling time", self.observer.settling_time)
-                self._warm_at = now + min(settling, _RECOVERY_PERIODS * self.period)
+                self._warm_at = self._recovered_at = now + min(settling, _RECOVERY_PERIODS * self.period)
                 if self._batches:
                     self._batches.doubt("the estimator restarted in the middle of the batch")
         result = self._publication.result(
@@ -242,14 +247,29 @@ class Sensor:
             track = self._journal.record(track, used)
         report = tracker.report(track)
         self._track = track
-        if mismatched := monitor.observe(scores, readings, track, report, innovations):
-            tracker.check_parameters(track)
-            findings.append(Finding("model_mismatch", ", ".join(mismatched)))
+        mismatched = monitor.observe(scores, readings, track, report, innovations)
+        if monitor.is_uneasy or self._batches:
+            findings += self._weigh_mismatch(track, mismatched)
         if step.problem:
             findings.append(Finding("estimator", step.problem))
         if now < self._warm_at and not blind:
             findings.append(Finding("warming_up"))
         return report
+
+    def _weigh_mismatch(self, track: Track, mismatched: list[str]) -> list[Finding]:
+        monitor = self._monitor
+        if monitor.is_uneasy and (false := self._hindsight.review(self._journal, monitor, track.time)):
+            monitor.explain()
+            self._warm_at = max(self._warm_at, track.time + _REDOING_PERIODS * self.period)
+            return [Finding("false_readings", ", ".join(false))]
+        if mismatched:
+            self._tracker.check_parameters(track)
+            if track.time < self._recovered_at and monitor.has_jumped:
+                raise DivergenceError("it may have restarted from false readings")
+            return [Finding("model_mismatch", ", ".join(mismatched))]
+        if self._batches and monitor.has_been_gross:  # what a batch's totals have taken in never washes out
+            return [Finding("model_mismatch", "the earlier part of this batch")]
+        return []
 
     def _after_sample_change(self, key: str) -> SampleRecord:
         if self._track:

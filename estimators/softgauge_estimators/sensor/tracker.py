@@ -89,6 +89,11 @@ class Tracker:
         count, readings = len(system.published), len(system.measurements)
         self._cuts = np.cumsum([count, count, len(system.conditions), readings]).tolist()
 
+    @property
+    def kalman(self) -> ExtendedKalmanFilter:
+        system, observer = self.system, self.observer
+        return system.shared("ekf", lambda: ExtendedKalmanFilter(system, observer.settings, observer.period))
+
     def start(self, time: float, inputs: Array, measurements: Array, parameters: Array) -> tuple[Track, Step]:
         tick = Tick(0.0, inputs, inputs, measurements, parameters)
         memory = self.observer.start(first_belief(self.system, inputs, parameters, measurements), tick)
@@ -216,10 +221,7 @@ class Tracker:
             for _ in range(pieces):
                 memory = observer.step(memory, coast).memory
             return memory
-        kalman = system.shared(
-            "ekf", lambda: ExtendedKalmanFilter(system, observer.settings, observer.period)
-        )
-        belief = unpack(system, memory)
+        kalman, belief = self.kalman, unpack(system, memory)
         fresh = system.start(tick.inputs, tick.parameters, tick.measurements)
         # An error that has grown for weeks would only wreck the linearisation.
         ceiling = np.maximum(belief.covariance.diagonal(), 4 * system.scale**2)

@@ -29,6 +29,7 @@ STATUS_BY_RULE = {
     "input_uncertain": ua.StatusCode(_Code.UncertainSubNormal),
     "coasting": ua.StatusCode(_Code.UncertainSubNormal),
     "measurement_dropped": ua.StatusCode(_Code.UncertainSubNormal),
+    "false_readings": ua.StatusCode(_Code.UncertainSensorNotAccurate),
     "model_mismatch": ua.StatusCode(_Code.UncertainSensorNotAccurate),
     "uncertainty": ua.StatusCode(_Code.UncertainSensorNotAccurate),
     "outside_range": ua.StatusCode(_Code.UncertainEngineeringUnitsExceeded),

@@ -1,0 +1,95 @@
+from dataclasses import replace
+
+import numpy as np
+import pytest
+
+from softgauge import Frame, Model, Sensor
+from softgauge_estimators.plants.cstr import FEED_FLOW
+from softgauge_estimators.simulation import schedule
+from tests.estimators.reactor import PLANT, errors, quiet_rows, run, sensor
+
+BURST = range(250, 262)  # across the turn of a page of the journal
+
+
+def shifted(steps=BURST, **offsets):
+    def change(index, signals):
+        return signals | {name: signals[name] + by for name, by in offsets.items() if index in steps}
+
+    return change
+
+
+def undone(results):
+    return [each.reasons[0] for each in results if "false_readings" in each.rules]
+
+
+@pytest.mark.parametrize(
+    ("estimator", "offsets"),
+    [
+        ("ekf", {"temperature": 5}),
+        ("ekf", {"coolant_temperature": -30}),
+        ("ekf", {"temperature": 10, "jacket_temperature": 10}),
+        ("mhe", {"temperature": 5}),
+    ],
+)
+def test_false_readings_leave_no_trace_in_a_good_estimate(estimator, offsets):
+    data = quiet_rows(450)
+    clean, faulty = run(sensor(estimator), data), run(sensor(estimator), data, shifted(**offsets))
+    harm, good = np.abs(errors(faulty, data) - errors(clean, data)), [r.quality == "good" for r in faulty]
+    assert undone(faulty) == [f"undoing false readings of {', '.join(offsets)}"]
+    assert harm.max() > 30
+    assert harm[good].max() < clean[-1].estimates["c_a"].sd
+    assert good[-1]
+
+
+def test_the_repair_is_stored_with_the_checkpoint():
+    data, first, second = quiet_rows(300), sensor(), sensor()
+    frames = [Frame(row.time, shifted(temperature=5)(index, row.signals)) for index, row in enumerate(data)]
+    for frame in frames:
+        result = first.step(frame)
+        parts = first.save()
+        if "false_readings" in result.rules:
+            break
+    second.restore(parts)
+    assert (later := frames[frames.index(frame) + 1 :])
+    assert [second.step(each).values for each in later] == [first.step(each).values for each in later]
+
+
+def test_a_real_pulse_of_an_input_stands_even_while_the_model_does_not_match():
+    pulse = schedule((1500, {"feed_flow": 1.8 * FEED_FLOW}), (1620, {"feed_flow": FEED_FLOW}))
+    scenario = replace(PLANT.scenario("steady"), inputs=pulse, noisy=True, duration=2400)
+    data, noise = list(PLANT.simulator(scenario, 0).run()), np.random.default_rng(0).normal
+    results = run(
+        sensor(), data, lambda _, signals: signals | {"temperature": noise(signals["temperature"], 0.2)}
+    )
+    assert "model_mismatch" in results[280].rules
+    assert not undone(results)
+
+
+def test_a_restart_from_false_readings_is_repeated_when_they_end():
+    model = Model("heater")
+    x = model.state("x", "K", initial=10, initial_sd=100, drift=1e-3)
+    model.derivative(x, model.parameter("gain", "K/s", 0.1, sd=0.002, drift=1e-4) - 0.01 * x)
+    model.measure(x, noise=0.01)
+    gauge, noise = Sensor(model), np.random.default_rng(0).normal
+    results = [gauge.step(Frame(t, {"x": noise(10 + 5 * (100 <= t < 160), 0.01)})) for t in range(500)]
+    reasons = [each.reasons[0] for each in results if "diverged" in each.rules]
+    assert "run away" in reasons[0]
+    assert "restarted from false readings" in reasons[-1]
+    assert (results[-1].quality, results[-1].values[1]) == ("good", pytest.approx(0.1, rel=0.02))
+
+
+@pytest.mark.parametrize("batch", [True, False])
+def test_a_batch_stays_uncertain_after_a_gross_mismatch(batch):
+    model = Model("tank", batch=batch)
+    level = model.state("level", "m", initial=1, initial_sd=0.1, drift=1e-3)
+    model.derivative(level, 0)
+    model.measure(level, noise=0.01)
+    gauge, noise = Sensor(model), np.random.default_rng(0).normal
+    for time in range(400):
+        result = gauge.step(Frame(time, {"level": noise(1 + 2 * (time > 50), 0.01)}))
+    assert result.reasons == (("the model does not match the earlier part of this batch",) if batch else ())
+    if batch:
+        gauge.start_batch()
+        assert [gauge.step(Frame(400 + t, {"level": noise(1, 0.01)})) for t in range(20)][
+            -1
+        ].quality == "good"
