@@ -42,7 +42,7 @@ def command(
     together: Annotated[bool, _option(_CONTROL, None, "Run them all at once.", "--together")] = False,
     feedback: Annotated[
         str | None,
-        _option(_CONTROL, "SOURCE", "measured or estimated, in place of each controller's choice."),
+        _option(_CONTROL, "WHICH", "measured or estimated, in place of each controller's choice."),
     ] = None,
     estimator: Annotated[
         str | None, _option(_CONTROL, "KIND", "Another estimator, or `true` for true values.")

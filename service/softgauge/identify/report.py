@@ -108,7 +108,7 @@ def text(found: dict[str, Any]) -> str:
         ]
         parts.append("\n".join([table(["step at s", "from", "to", *columns, "RMSE"], rows), *problems]))
     parts.append(_tunings(found["tunings"], f"{moved}/{answer}"))
-    return "\n\n".join(parts + [f"Warning: {warning}." for warning in found["warnings"]])
+    return "\n\n".join(parts + [f"warning: {warning}" for warning in found["warnings"]])
 
 
 def _tunings(tunings: list[dict[str, Any]], unit: str) -> str:

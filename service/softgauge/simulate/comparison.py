@@ -84,30 +84,9 @@ def scores(runs: Sequence[Run], band: float | None) -> list[dict[str, Any]]:
 
 
 def text(found: Sequence[dict[str, Any]]) -> str:
-    header = [
-        "controller",
-        "controlled",
-        "unit",
-        "IAE",
-        "peak",
-        "overshoot",
-        "settling s",
-        "band",
-        "travel",
-        "held s",
-    ]
-    keys = [
-        "controller",
-        "controlled",
-        "unit",
-        "iae",
-        "peak",
-        "overshoot",
-        "settling",
-        "band",
-        "travel",
-        "held",
-    ]
+    titles = {"iae": "IAE", "settling": "settling s", "held": "held s"}
+    keys = [key for key in found[0] if key != "failure"]
+    header = [titles.get(key, key) for key in keys]
     failures = [f"{each['controller']}: {each['failure']}" for each in found if each["failure"]]
     return "\n".join([table(header, [[each[key] for key in keys] for each in found]), *failures])
 

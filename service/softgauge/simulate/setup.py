@@ -1,12 +1,12 @@
 """From the command line's words to a trial."""
 
-import tomllib
 from collections.abc import Mapping, Sequence
 from pathlib import Path
-from typing import Any
+from typing import Any, Literal
 
 from softgauge.arguments import target_files
 from softgauge.config import load_target
+from softgauge.config.document import read_document
 from softgauge.simulate.process import process
 from softgauge_estimators.control.changes import Change, changed
 from softgauge_estimators.control.connection import Connection
@@ -21,6 +21,7 @@ from softgauge_estimators.settings import Settings
 
 
 class ControllerFile(Settings):
+    version: Literal[1]
     controllers: dict[str, dict[str, Any]]
 
 
@@ -41,7 +42,7 @@ class Setup:
 
     def connections(self, references: Sequence[str], feedback: str | None) -> dict[str, Connection]:
         if feedback not in (None, "measured", "estimated"):
-            raise InputError(f"--feedback: {unknown('source', feedback or '', ['measured', 'estimated'])}")
+            raise InputError(f"--feedback: {unknown('feedback', feedback or '', ['measured', 'estimated'])}")
         found: dict[str, Connection] = {}
         for reference in references:
             for name, (table, place) in self._named(reference).items():
@@ -54,10 +55,8 @@ class Setup:
     def changes(self, texts: Sequence[str], connections: Mapping[str, Connection]) -> list[Change]:
         units = {name: each.unit for name, each in {**self.truth.inputs, **self.truth.parameters}.items()}
         units |= {f"{name}.setpoint": each.controlled.unit for name, each in connections.items()}
-        if (
-            len(controlled := {each.controlled.name: each.controlled.unit for each in connections.values()})
-            == 1
-        ):
+        controlled = {each.controlled.name: each.controlled.unit for each in connections.values()}
+        if len(controlled) == 1:
             (units["setpoint"],) = controlled.values()
         changes = []
         for text in texts:
@@ -76,7 +75,8 @@ class Setup:
         time, name, *_ = changes[-1]
         if declared := self.truth.inputs.get(name) or self.truth.parameters.get(name):
             usual = declared.nominal if isinstance(declared, Input) else declared.value
-            value, (low, high) = changed(usual, [name], time, sorted(changes)), declared.bounds
+            in_turn = sorted(changes, key=lambda change: change.time)
+            value, (low, high) = changed(usual, [name], time, in_turn), declared.bounds
             if not low <= value <= high:
                 raise InputError(f"{value:g} {declared.unit} is outside the model's {low:g} to {high:g}")
 
@@ -104,17 +104,8 @@ class Setup:
         tables, place = self.sensor.controllers, f"sensors.{self.sensor.name}.controllers"
         if suffix:
             self.files.append(path := Path(file + suffix))
-            tables, place, name = _read(path), f"{path}: controllers", name.removeprefix(":")
+            tables = ControllerFile.parse(read_document(path), str(path)).controllers
+            place, name = f"{path}: controllers", name.removeprefix(":")
         if (name or not tables) and name not in tables:
             raise InputError(f"--controller {reference}: {unknown('controller', name, tables)}")
         return {each: (tables[each], f"{place}.{each}") for each in ([name] if name else tables)}
-
-
-def _read(path: Path) -> dict[str, dict[str, Any]]:
-    try:
-        document = tomllib.loads(path.read_text(encoding="utf-8-sig"))
-    except OSError as error:
-        raise InputError(f"cannot read {path}: {error.strerror}") from None
-    except ValueError as error:
-        raise InputError(f"{path}: {error}") from None
-    return ControllerFile.parse(document, str(path)).controllers
