@@ -206,7 +206,8 @@ class Sensor:
         return max(self.model.warm_up or _WARM_UP_PERIODS * self.period, settling)
 
     def _restart(self) -> None:
-        self._track, self._warm_at = None, -math.inf
+        self._track = None
+        self._warm_at = self._recovered_at = -math.inf
         self._journal.restart(None)
         self._monitor.restart()
 

@@ -9,6 +9,7 @@ from pydantic import AwareDatetime, Field, StrictBool, StrictFloat
 from softgauge.http_server import documents
 from softgauge.http_server.past import event_document, sample_document
 from softgauge.http_server.routing import Given, Named, on_loop, reply, router, service_of, who
+from softgauge.loop.operations import Operations
 from softgauge.loop.runner import Runner
 from softgauge_drivers.conditioning import Conditioner, Conditioning
 from softgauge_estimators.errors import InputError
@@ -58,7 +59,7 @@ class BatchOrder(Noted):
 )
 async def add_sample(request: Request, runner: Named, body: NewSample) -> Response:
     """Enter a laboratory result. It is applied at the time it was drawn, and is on the disk by the reply."""
-    operations, sample = service_of(request).operations[runner.name], _sample(runner, body)
+    operations, sample = _operations(request, runner), _sample(runner, body)
     entry, is_new = await on_loop(request, operations.add_sample(sample, who(request, body.note)))
     return reply(sample_document(entry), 201 if is_new else 200)
 
@@ -68,11 +69,7 @@ async def confirm_sample(
     request: Request, runner: Named, key: SampleId, body: Noted | None = None
 ) -> Response:
     """Apply a sample that was held as implausible."""
-    work = (
-        service_of(request)
-        .operations[runner.name]
-        .confirm_sample(key, who(request, body.note if body else None))
-    )
+    work = _operations(request, runner).confirm_sample(key, who(request, body.note if body else None))
     return reply(sample_document(await on_loop(request, work)))
 
 
@@ -81,25 +78,21 @@ async def withdraw_sample(
     request: Request, runner: Named, key: SampleId, body: Noted | None = None
 ) -> Response:
     """Undo a sample. It stays in the list as withdrawn."""
-    work = (
-        service_of(request)
-        .operations[runner.name]
-        .withdraw_sample(key, who(request, body.note if body else None))
-    )
+    work = _operations(request, runner).withdraw_sample(key, who(request, body.note if body else None))
     return reply(sample_document(await on_loop(request, work)))
 
 
 @routes.post("/sensors/{name}/reset", response_model=documents.Event)
 async def reset_sensor(request: Request, runner: Named, body: Noted | None = None) -> Response:
     """Forget all that was learned, and start from the initial values at the next step."""
-    work = service_of(request).operations[runner.name].reset(who(request, body.note if body else None))
+    work = _operations(request, runner).reset(who(request, body.note if body else None))
     return reply(event_document(await on_loop(request, work)))
 
 
 @routes.post("/sensors/{name}/batch", response_model=documents.Event)
 async def order_batch(request: Request, runner: Named, body: BatchOrder | None = None) -> Response:
     """End the running batch and, unless the action is `end`, start another at the next step."""
-    order, operations = body or BatchOrder(), service_of(request).operations[runner.name]
+    order, operations = body or BatchOrder(), _operations(request, runner)
     if order.action == "end" and order.parameters:
         raise InputError("parameters belong to the start of a batch")
     asker = who(request, order.note)
@@ -109,6 +102,10 @@ async def order_batch(request: Request, runner: Named, body: BatchOrder | None =
         else operations.start_batch(order.parameters, asker)
     )
     return reply(event_document(await on_loop(request, work)))
+
+
+def _operations(request: Request, runner: Runner) -> Operations:
+    return service_of(request).operations[runner.name]
 
 
 def _sample(runner: Runner, body: NewSample) -> Sample:

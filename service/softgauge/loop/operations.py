@@ -84,9 +84,8 @@ class Operations:
             if record.status == "withdrawn":
                 raise InputError("the sample was withdrawn; enter it again")
             entry = self._entries[key]
-        return (await self.add_sample(record.sample._replace(taken_at=entry.taken_at, confirmed=True), who))[
-            0
-        ]
+        entry, _ = await self.add_sample(record.sample._replace(taken_at=entry.taken_at, confirmed=True), who)
+        return entry
 
     async def withdraw_sample(self, key: str, who: Who) -> SampleEntry:
         async with self._runner.lock:
