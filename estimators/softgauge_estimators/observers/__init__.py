@@ -7,6 +7,7 @@ from softgauge_estimators.errors import InputError, ModelError
 from softgauge_estimators.model.system import System
 from softgauge_estimators.naming import load_registered
 from softgauge_estimators.observers.base import Observer
+from softgauge_estimators.observers.cross_check import CrossChecked, CrossCheckSettings
 
 ESTIMATORS = {
     "ekf": "softgauge_estimators.observers.ekf:ExtendedKalmanFilter",
@@ -39,5 +40,7 @@ def build_observer(system: System, estimator: str | Mapping[str, Any], period: f
         if str(error).startswith("estimator"):  # it names its own place
             raise
         raise ModelError(f"estimator: {kind} cannot be used: {error}") from None
+    if isinstance(settings, CrossCheckSettings) and settings.cross_check and system.measurements:
+        observer = CrossChecked(observer)
     observer.kind = kind
     return observer

@@ -132,11 +132,13 @@ def _adaptable(wide: System, invariants: Invariants) -> list[int]:
 
 
 def _classical(system: System, chosen: str | dict[str, Any], period: float) -> Observer[Any]:
-    kind = chosen if isinstance(chosen, str) else chosen.get("kind", _CLASSICAL[0])
-    if kind not in _CLASSICAL:
-        raise InputError(f"estimator.observer: {unknown('classical observer', kind, _CLASSICAL)}")
+    table = {"kind": chosen} if isinstance(chosen, str) else {"kind": _CLASSICAL[0], **chosen}
+    if table["kind"] not in _CLASSICAL:
+        raise InputError(f"estimator.observer: {unknown('classical observer', table['kind'], _CLASSICAL)}")
+    # To this stage the parameters are exact, so a filter beside it would have too narrow a band.
+    unchecked = {} if table["kind"] == "ekf" else {"cross_check": 0}
     try:
-        return build_observer(system, kind if isinstance(chosen, str) else {**chosen, "kind": kind}, period)
+        return build_observer(system, unchecked | table, period)
     except InputError as error:
         lines = (line.replace("estimator", "estimator.observer", 1) for line in str(error).splitlines())
         raise type(error)("\n".join(lines)) from None

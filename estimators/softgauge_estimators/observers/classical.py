@@ -13,6 +13,7 @@ from softgauge_estimators.model.integration import Integrator
 from softgauge_estimators.model.kernel import Array, flat
 from softgauge_estimators.model.system import Belief, System
 from softgauge_estimators.observers.base import Observer, Step, Tick, untracked
+from softgauge_estimators.observers.following import FollowSettings, followed
 from softgauge_estimators.observers.local import (
     NEUTRAL,
     Lineariser,
@@ -20,13 +21,12 @@ from softgauge_estimators.observers.local import (
     influential,
     leading,
     nominal,
-    positions,
     probes,
     slowest_decay,
     unbounded,
 )
 from softgauge_estimators.observers.placement import Placement
-from softgauge_estimators.settings import Duration, Settings
+from softgauge_estimators.settings import Duration
 
 _SPEED_UP = 3.0
 _FEWEST_PERIODS, _MOST_PERIODS = 5, 300
@@ -35,11 +35,9 @@ _SAME_PLACE = 0.02
 """The gain stands until a slope has changed by this share."""
 
 
-class ClassicalSettings(Settings):
+class ClassicalSettings(FollowSettings):
     time_constant: Duration | None = None
     """Slower modes of the error are moved to it. The default is a third of the slowest."""
-    follow: tuple[str, ...] = ()
-    """Measured states that are set to their readings. They drive the other balances and correct nothing."""
 
 
 ClassicalT = TypeVar("ClassicalT", bound=ClassicalSettings)
@@ -50,12 +48,7 @@ class Classical(Observer[ClassicalT]):
 
     def __init__(self, system: System, settings: ClassicalT, period: float) -> None:
         super().__init__(system, settings, period)
-        unwired = [name for name in system.model.states if name in system.model.measurements]
-        direct = sorted({*unwired, *(system.names[state] for state in system.measured_states)})
-        positions("follow", "measured state", settings.follow, direct)
-        self._followed = {
-            s: row for s, row in system.measured_states.items() if system.names[s] in settings.follow
-        }
+        self._followed = followed(system, settings)
         self._rows = np.array(
             [row not in self._followed.values() for row in range(len(system.measurements))], dtype=bool
         )
@@ -63,10 +56,8 @@ class Classical(Observer[ClassicalT]):
         if not self._entries:
             raise ModelError("no measurement is left that depends on a state")
         scale = system.scale.copy()
-        for (
-            state,
-            row,
-        ) in system.measured_states.items():  # however well it starts, it may carry its own noise
+        # However well a measured state starts, it may carry its own noise.
+        for state, row in system.measured_states.items():
             scale[state] = max(scale[state], 10 * system.nominal_noise[row])
         self._block, self._scale = np.ix_(self._entries, self._entries), scale[self._entries]
         slope, steered = ca.SX(system.f), ca.SX.sym("steered", len(self._followed))
@@ -167,10 +158,8 @@ class Classical(Observer[ClassicalT]):
         return slopes.dynamics[self._block] * self._scale / self._scale[:, None], readings * self._scale
 
     def _default_time_constant(self, slopes: Slopes) -> float:
-        period, (dynamics, readings) = (
-            max(self.period, self.system.model.period),
-            self._in_sds(slopes, self._rows),
-        )
+        period = max(self.period, self.system.model.period)
+        dynamics, readings = self._in_sds(slopes, self._rows)
         natural = 1 / _SPEED_UP / slowest_decay(self._free_modes(dynamics, readings), period)
         if self.system.model.batch or not natural:  # a batch changes before a slow placement could act
             return _PERIODS_FOR_INTEGRATORS * period

@@ -18,6 +18,7 @@ from softgauge_estimators.model.kernel import Array
 from softgauge_estimators.model.system import Belief, System
 from softgauge_estimators.observers.base import Observer, Step, Tick, untracked
 from softgauge_estimators.observers.chains import chain_gains
+from softgauge_estimators.observers.cross_check import CrossCheckSettings
 from softgauge_estimators.observers.innovation import (
     Design,
     Designer,
@@ -29,14 +30,14 @@ from softgauge_estimators.observers.innovation import (
     visibility,
 )
 from softgauge_estimators.observers.local import Lineariser, Slopes, positions, slices
-from softgauge_estimators.settings import Duration, Settings
+from softgauge_estimators.settings import Duration
 
 _PLAUSIBLE_SDS = 3
 _HELD_FOR = 10
 """Time constants."""
 
 
-class GeometricSettings(Settings):
+class GeometricSettings(CrossCheckSettings):
     innovate: dict[str, tuple[str, ...]] = Field(default_factory=dict)
     """For a measurement, the states or drifting parameters that it corrects, nearest first."""
     time_constant: Duration | None = None
@@ -45,7 +46,7 @@ class GeometricSettings(Settings):
     """Remove a lasting difference between a reading and its prediction."""
     gate: NonNegativeFloat = 0.5
     """A state is corrected while its initial sd moves a reading by this many noise sds per time constant."""
-    input_filter: Duration | None = None
+    input_smoothing: Duration | None = None
     """Smooths the inputs from which the gain is worked out, so that their noise cannot work the gate."""
 
 
@@ -86,8 +87,8 @@ class Geometric(Observer[GeometricSettings]):
         x = self._integrator.advance(x, tick.held, tick.parameters, tick.dt, push)
         slopes = self._linearise(x, tick.inputs, tick.parameters)
         innovations, variances = tick.measurements - slopes.predictions, slopes.noise**2
-        if self.settings.input_filter:
-            smooth -= math.expm1(-tick.dt / self.settings.input_filter) * (tick.inputs - smooth)
+        if self.settings.input_smoothing:
+            smooth -= math.expm1(-tick.dt / self.settings.input_smoothing) * (tick.inputs - smooth)
             slopes = self._linearise(x, smooth, tick.parameters)
         ages += tick.dt
         design = self._through_the_gate(slopes)

@@ -7,21 +7,15 @@ that the readings do not show, N, and L places their poles. e's own equation is 
 the observer cannot chatter however high the gain is.
 """
 
-import math
-
 import numpy as np
 from pydantic import Field, PositiveFloat
 
 from softgauge_estimators.model.kernel import Array
-from softgauge_estimators.model.system import Belief, System
-from softgauge_estimators.observers.base import Step, Tick
 from softgauge_estimators.observers.classical import Classical, ClassicalSettings
-from softgauge_estimators.observers.local import Lineariser, Slopes, finite, positions, probes
+from softgauge_estimators.observers.local import Slopes, positions
 from softgauge_estimators.observers.placement import Placement, place
 
 _BOUNDARY_SDS = 5.0
-_MISMATCH_SDS = 4.0
-_FEWEST_AVERAGED = 30
 _FAINTEST = 0.3
 """A direction is shown by the readings if its initial sd moves them by this many noise sds."""
 
@@ -34,29 +28,7 @@ class SlidingSettings(ClassicalSettings):
 
 
 class Sliding(Classical[SlidingSettings]):
-    """Its memory ends with the running mean of v."""
-
     settings_type = SlidingSettings
-
-    def __init__(self, system: System, settings: SlidingSettings, period: float) -> None:
-        super().__init__(system, settings, period)
-        self._memory_time = max(self.time_constant, _FEWEST_AVERAGED * period)
-        self._explicable = _MISMATCH_SDS * _spread_of_mean_pull(system, self._memory_time, period)
-
-    def start(self, belief: Belief, tick: Tick) -> Array:
-        return np.concatenate([super().start(belief, tick), np.zeros(len(tick.measurements))])
-
-    def step(self, memory: Array, tick: Tick) -> Step:
-        """A wrong model cannot show in predictions that are held on their readings, but it does in v."""
-        system, count = self.system, len(tick.measurements)
-        step, ages = super().step(memory[:-count], tick), memory[system.size :][:count] + tick.dt
-        pulls = self._pull(np.nan_to_num(step.innovations), system.nominal_noise, ages)
-        means = memory[-count:] * math.exp(-tick.dt / self._memory_time) + pulls / np.maximum(
-            self._memory_time, ages
-        )
-        strained = [system.measurements[row].name for row in np.flatnonzero(np.abs(means) > self._explicable)]
-        problem = f"it takes a lasting correction to follow {', '.join(strained)}" if strained else None
-        return step._replace(memory=np.concatenate([step.memory, means]), problem=step.problem or problem)
 
     def _prepare(self, points: list[Slopes]) -> None:
         system, settings = self.system, self.settings
@@ -108,25 +80,6 @@ class Sliding(Classical[SlidingSettings]):
     def _free_modes(self, dynamics: Array, readings: Array) -> Array:
         unseen = _split(readings)[1]
         return unseen.T @ dynamics @ unseen
-
-
-def _spread_of_mean_pull(system: System, span: float, period: float) -> Array:
-    """One sd of v, averaged over `span`, from the noise and the offsets that the model declares."""
-    forcing = system.kernel(system.by_offsets(system.f), system.by_input_noise(system.f))
-    linearise, variances = Lineariser(system), []
-    accuracies = np.array([each.accuracy for each in system.measurements])
-    for point in probes(system):
-        dynamics, readings, _, noise = linearise(*point)
-        by_offset, by_noise = (readings @ finite(each) for each in forcing.parts(*point))
-        inverse = system.scale[:, None] * _split(readings * system.scale / noise[:, None])[0] / noise
-        by_reading = (readings @ dynamics @ inverse) ** 2
-        white = (
-            np.sum(by_noise**2, axis=1) + by_reading @ noise**2
-        ) * period + readings**2 @ system.drift_variance
-        lasting = np.sum(by_offset**2, axis=1) + by_reading @ accuracies**2
-        variances.append(lasting + white / (2 * span) + 2 * (noise / span) ** 2)
-    spread: Array = np.sqrt(np.mean(variances, axis=0))
-    return spread
 
 
 def _split(readings: Array) -> tuple[Array, Array, Array]:

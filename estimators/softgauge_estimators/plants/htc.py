@@ -135,8 +135,9 @@ def build() -> Model:
         time_constant=100,
         damping=1.5,
         integral=False,
-        input_filter=30,
+        input_smoothing=30,
     )
+    model.tune("luenberger", time_constant="5 min")
     model.tune("open_loop", follow=["temperature"])
     model.maximize(utility, horizon="12 h")
     return model

@@ -110,11 +110,23 @@ def test_sliding_moves_at_its_switching_gain_and_does_not_chatter():
     assert ours == pytest.approx(exact.y[0], abs=1e-6)
 
 
-@pytest.mark.parametrize("kind", ["luenberger", "sliding"])
+@pytest.mark.parametrize("kind", ["luenberger", "sliding", "open_loop"])
 def test_a_followed_state_is_its_reading(kind):
     rows = tank_rows(400)[:20]
     results = on_rows(Sensor(series_tank(), {"kind": kind, "follow": ["jacket"]}), rows)
     assert list(column_of(results, "jacket")) == [row.signals["jacket"] for row in rows]
+
+
+@pytest.mark.parametrize("kind", ["luenberger", "sliding", "open_loop"])
+def test_a_followed_state_that_is_not_wired_obeys_its_balance(kind):
+    model, rows = series_tank(("temperature", "c")), tank_rows(400)[:20]
+    model.measure(model.states["jacket"].symbol, name="jacket_thermometer", noise=0.03)
+    signals = {name: {} for name in ("dilution", "coolant", "temperature", "c")}
+    following, plain = (
+        on_rows(Sensor(model, {"kind": kind, "follow": names}, signals=signals), rows)[-1]
+        for names in (["jacket"], [])
+    )
+    assert following.values == plain.values
 
 
 @pytest.mark.parametrize("kind", ["luenberger", "sliding"])
@@ -191,7 +203,7 @@ def test_an_ill_conditioned_design_is_refused_with_one_that_works(plant, innovat
     with pytest.raises(InputError, match=r"condition number \d") as refusal:
         Sensor(model, {"kind": "geometric", "innovate": innovate, "time_constant": time_constant})
     offer = re.search("this would work: (.*)", str(refusal.value))[1]
-    assert Sensor(model, tomllib.loads(f'e = {{ kind = "geometric", {offer} }}')["e"]).observer.design
+    assert Sensor(model, tomllib.loads(f'e = {{ kind = "geometric", {offer} }}')["e"]).variables
 
 
 @pytest.mark.parametrize(
@@ -205,6 +217,7 @@ def test_an_ill_conditioned_design_is_refused_with_one_that_works(plant, innovat
         ({"kind": "geometric", "innovate": {"c": ["c"], "jacket": ["c"]}}, "c can be corrected only once"),
         ({"kind": "geometric", "innovate": {"c": ["jacket"]}}, "condition number inf.*this would work"),
         ({"kind": "luenberger", "follow": ["a"]}, "follow: unknown measured state 'a'"),
+        ({"kind": "open_loop", "follow": ["a"]}, "follow: unknown measured state 'a'"),
         ({"kind": "luenberger", "follow": ["c", "jacket", "temperature"]}, "no measurement is left"),
         ({"kind": "luenberger", "time_constant": "3 kg"}, r"estimator\.time_constant: "),
         ({"kind": "sliding", "boundary": {"d": 1}}, "boundary: unknown measurement 'd'"),
