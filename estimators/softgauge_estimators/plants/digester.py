@@ -44,17 +44,20 @@ def build() -> Model:
         description="Organic substrate (COD)",
     )  # fmt: skip
     s2 = model.state(
-        "s2", "mmol/L", initial=2.7767, initial_sd=3, drift=0.3, **present, span=(0, 200),
+        "s2", "mmol/L", initial=2.7767, initial_sd=3, drift=1, **present, span=(0, 200),
         description="Volatile fatty acids",
     )  # fmt: skip
 
-    learned: dict[str, Any] = {"drift": 0.03, "relative": True}
+    # A wrong biomass shows in the acids only as far as the growth law is trusted to stay as it is.
+    # So mu2_max drifts slowly; a sudden inhibition is followed as a jump.
     mu1_max = model.parameter(
-        "mu1_max", "1/d", 1.2, sd=0.12, **learned, description="Greatest growth rate of acidogens"
-    )
+        "mu1_max", "1/d", 1.2, sd=0.12, drift=0.03, relative=True,
+        description="Greatest growth rate of acidogens",
+    )  # fmt: skip
     mu2_max = model.parameter(
-        "mu2_max", "1/d", 0.74, sd=0.2, **learned, description="Greatest growth rate of methanogens"
-    )
+        "mu2_max", "1/d", 0.74, sd=0.2, drift=0.015, relative=True,
+        description="Greatest growth rate of methanogens",
+    )  # fmt: skip
     ks1 = model.parameter("ks1", "g/L", 7.1)
     ks2 = model.parameter("ks2", "mmol/L", 9.28)
     ki2 = model.parameter("ki2", "mmol/L", 256)
@@ -87,6 +90,9 @@ def build() -> Model:
     model.valid_if(x2 > WASHED_OUT, "the methanogens have washed out, so their growth rate means nothing")
     model.alert_if(s2 * s2 > ks2 * ki2, "fatty acids inhibit the methanogens: more acid now slows them down")
     model.tune("asymptotic", time_constant="0.2 d", damping=1)
+    # An observer that corrects the biomasses faster than they wash out fills them with noise and lag.
+    model.tune("cascade", time_constant="0.2 d", damping=1, observer={"time_constant": "6 d"})
+    model.tune("sliding", time_constant="6 d")
     return model
 
 

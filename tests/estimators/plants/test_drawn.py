@@ -31,10 +31,7 @@ def test_continuous_plants(plant, options, transient, limits):
     assert np.mean([found.good_share() for found in runs]) >= 0.99
 
 
-SLOW_START = pytest.mark.xfail(strict=True, reason="0.0023: the wrong start has not faded by day 20")
-
-
-@pytest.mark.parametrize("seed", [*SEEDS[:-1], pytest.param(SEEDS[-1], marks=SLOW_START)])
+@pytest.mark.parametrize("seed", SEEDS)
 def test_digester(seed):
     found = estimate(load_plant("digester").build(), drawn_run("digester", seed))
     print("x2", error := found.rmse("x2", after=20 * 86400))
