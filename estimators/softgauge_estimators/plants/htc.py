@@ -52,8 +52,9 @@ def build() -> Model:
         description="Set point of the temperature; only the advice uses it",
     )  # fmt: skip
 
-    mass_charged = _charge(model, "charge_mass", 10000, "the weighed charge, water included")
-    biomass_charged = _charge(model, "charge_biomass", 3000, "the dry biomass in the charge")
+    credible = model.parameter("largest_charge_error", "1", 0.15, bounds=(0, None))
+    mass_charged = _charge(model, "charge_mass", 10000, "the weighed charge, water included", credible)
+    biomass_charged = _charge(model, "charge_biomass", 3000, "the dry biomass in the charge", credible)
     offset = model.parameter(
         "steam_offset", "kg/s", 0, sd=0.001, drift=0, description="Zero of the steam meter"
     )
@@ -143,14 +144,15 @@ def build() -> Model:
     return model
 
 
-def _charge(model: Model, name: str, stated: float, about: str) -> Expr:
+def _charge(model: Model, name: str, stated: float, about: str, credible: Expr) -> Expr:
     # The sd is that of an error spread evenly over ±5 %.
     error = model.parameter(
         f"{name}_error", "1", 0, sd=0.029, drift=0, description=f"Relative error of {about}"
     )
-    return model.parameter(name, "kg", stated, bounds=(1e-6, None), description=about.capitalize()) * (
-        1 + error
-    )
+    # A filter explains a reaction that is too fast, or a wrong steam meter, by a charge that nobody made.
+    model.valid_if(abs(error) < credible, f"{name}, the kinetics or the steam meter must be far off")
+    charge = model.parameter(name, "kg", stated, bounds=(1e-6, None), description=about.capitalize())
+    return charge * (1 + error)
 
 
 class TrackingLoop:

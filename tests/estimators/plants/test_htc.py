@@ -104,6 +104,14 @@ def test_estimators_on_the_right_charge(estimator, worst):
 
 
 @slow
+def test_wrong_kinetics_are_not_passed_off_as_a_wrong_charge():
+    found = estimate(build(), named("htc", "table_kinetics"))
+    good = np.array([each.quality == "good" for each in found.results])
+    assert np.abs(found.error("char_mass")).max() > 250
+    assert not good[1200:].any()
+
+
+@slow
 def test_a_batch_says_little_about_its_biomass():
     model = build()
     model = tuned(
