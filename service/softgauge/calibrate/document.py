@@ -10,7 +10,7 @@ from typing import Any
 
 import tomlkit
 from tomlkit.exceptions import TOMLKitError
-from tomlkit.items import InlineTable, Table
+from tomlkit.items import InlineTable, Table, Whitespace
 
 from softgauge.config import Config, SensorConfig
 from softgauge.config.document import read_text
@@ -81,7 +81,7 @@ def calibrated_text(
                         **{k: v for k, v in signal.items() if k in ("unit", "gauge", "difference")}
                     )
                     scale = Conditioner(settings, sensor.units[name]).to_model.scale
-                    signal["noise"] = float(f"{noises[name]['noise'] / scale:.6g}")
+                    _put(signal, "noise", float(f"{noises[name]['noise'] / scale:.6g}"))
         return document
 
     text = re.sub(rf"\A{_HEADING}.*\n", "", text)
@@ -98,23 +98,42 @@ def _table(within: Tables, key: str, *, holds_tables: bool = False) -> Tables:
     if key not in within:
         plain = type(within) is dict
         inline = isinstance(within, InlineTable)
-        within[key] = {} if plain else tomlkit.inline_table() if inline else tomlkit.table(holds_tables)
+        _put(within, key, {} if plain else tomlkit.inline_table() if inline else tomlkit.table(holds_tables))
     found: Tables = within[key]
     return found
+
+
+def _put(table: Tables, key: str, value: Any) -> None:
+    """Above the comments that end the table after a blank line, since those speak of what comes next."""
+    body, ending = _last_lines(table), list[Any]()
+    for index in reversed(range(len(body))):
+        if body[index][0] is not None:
+            break
+        if isinstance(body[index][1], Whitespace):
+            ending, body[index:] = body[index:] + ending, []
+    table[key] = value
+    _last_lines(table).extend(ending)
+
+
+def _last_lines(table: Any) -> list[Any]:
+    """tomlkit's pairs of key and item, of the table within this one that is written last."""
+    body: list[Any] = table.value.body if isinstance(table, Table) else []
+    return _last_lines(body[-1][1]) if body and isinstance(body[-1][1], Table) else body
 
 
 def _merge(table: Tables, name: str, keys: Mapping[str, Any], bare_key: str) -> None:
     old = table.get(name)
     if isinstance(old, MutableMapping):
-        old.update(keys)
+        for key, value in keys.items():
+            _put(old, key, value)
         return
     merged = ({} if old is None else {bare_key: old}) | dict(keys)
     if list(merged) == [bare_key]:
-        table[name] = merged[bare_key]
+        _put(table, name, merged[bare_key])
     else:
         entry = {} if type(table) is dict else tomlkit.inline_table()
         entry.update({key: getattr(value, "unwrap", lambda v=value: v)() for key, value in merged.items()})
-        table[name] = entry
+        _put(table, name, entry)
 
 
 def _annotate(table: Tables, name: str, low: float, high: float) -> None:

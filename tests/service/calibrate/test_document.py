@@ -56,6 +56,14 @@ def test_a_file_from_windows_keeps_its_comments(encoding):
     assert "# The tank by the Tür." in rewritten(text.encode(encoding))
 
 
+def test_a_comment_stays_with_the_table_that_it_introduces():
+    head = 'version = 1\n[sensors.tank]\nmodel = "tank.py:build"\n[sensors.tank.signals.wall]\n# TT1\n'
+    power = "\n# The heater\n[sensors.tank.signals.power]\n"
+    other = '\n# The reactor\n\n# by the gate\n[sensors.other]\nmodel = "cstr"\n'
+    text = rewritten(head + power + other)
+    assert f"# TT1\nnoise = 0.2\n{power}" in text and text.endswith(other)
+
+
 def test_calibrating_again_replaces_its_own_comments():
     once = rewritten(Path("tank.toml").read_text(), runs=["a"], intervals={"gain": (2, 3), "loss": (0, 1)})
     twice = rewritten(once, runs=["b"], intervals={"gain": (2.4, 2.6), "loss": (0, 1)})
