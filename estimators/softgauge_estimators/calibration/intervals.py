@@ -3,9 +3,11 @@
 If the model is right, the innovations are independent and the inverse of Fisher's information is the
 covariance. On real data they seldom are. So the gradient is also summed over spans of time and over runs:
 where those disagree about an unknown by more than chance allows, their scatter gives the interval (a
-cluster-robust sandwich, with the small-sample correction of Bell and McCaffrey, 2002).
+cluster-robust sandwich, with the small-sample correction of Bell and McCaffrey, 2002). That cannot
+see an error of the estimate which lasts through a run, so the references' own correlation widens it too.
 """
 
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -16,8 +18,9 @@ from softgauge_estimators.model.kernel import Array
 
 CONFIDENCE = 0.95
 _NORMAL = float(stats.norm.ppf((1 + CONFIDENCE) / 2))
-_SPANS_BY_CHANCE, _RUNS_BY_CHANCE = 0.05, 0.3
-"""How unlikely a disagreement must be before it counts. Runs are few, and it is usual for them to differ."""
+_BY_CHANCE, _RUNS_BY_CHANCE = 0.05, 0.3
+"""How unlikely a disagreement must be before it counts. Runs are few, so their test is weak: it is eased once
+some unknown shows that the model is off. Not before, since between two runs it widens sevenfold or more."""
 _UNINFORMED = 0.5
 """The share of the variance before the data, above which the data has said little."""
 _ENTANGLED = 0.98
@@ -41,24 +44,19 @@ class Certainty(NamedTuple):
 def certainties(optimum: Evaluation, prior: Array, position: Array) -> list[Certainty]:
     # In units of the prior's sd, where the prior's information is the identity.
     unit = prior**-0.5
-    gradients, informations = (
-        optimum.block_gradients * unit,
-        optimum.block_informations * np.outer(unit, unit),
-    )
+    informations = optimum.block_informations * np.outer(unit, unit)
     total = informations.sum(axis=0)
     values, vectors = np.linalg.eigh(total)
     root = vectors / np.sqrt(np.maximum(values, 0) + 1)
     covariance = root @ root.T
+    # At a bound all blocks pull the same way, which is no disagreement: judge them where they would lead.
+    gradients = optimum.block_gradients * unit - informations @ covariance @ (optimum.gradient * unit)
     plain = np.sqrt(np.diag(covariance))
-    sd, reach = plain, _NORMAL * plain
-    runs = np.array(optimum.block_runs)
-    by_run = (runs == np.unique(runs)[:, None]).astype(float)
-    for members, chance in ((np.eye(len(runs)), _SPANS_BY_CHANCE), (by_run, _RUNS_BY_CHANCE)):
-        if len(members) > 1:
-            robust, freedom = _sandwich(root, members @ gradients, np.tensordot(members, informations, 1))
-            disagree = robust**2 > plain**2 * stats.chi2.isf(chance, freedom) / freedom
-            wider = np.where(disagree, robust * stats.t.ppf((1 + CONFIDENCE) / 2, freedom), 0)
-            sd, reach = np.maximum(sd, np.where(disagree, robust, 0)), np.maximum(reach, wider)
+    sd = np.sqrt(plain**2 + np.diag(covariance @ (optimum.repetition * np.outer(unit, unit)) @ covariance))
+    reach = _NORMAL * sd
+    for robust, freedom, counts in _disagreements(root, gradients, informations, optimum.block_runs):
+        wider = robust * stats.t.ppf((1 + CONFIDENCE) / 2, freedom)
+        sd, reach = np.maximum(sd, counts * robust), np.maximum(reach, counts * wider)
     # Disagreement cannot make it less certain than it was before, unless it has moved further than that.
     ceiling = np.maximum(_NORMAL, np.abs(position) / unit)
     sd, reach = np.minimum(sd, ceiling / _NORMAL), np.minimum(reach, ceiling)
@@ -73,6 +71,19 @@ def certainties(optimum: Evaluation, prior: Array, position: Array) -> list[Cert
         )
         for i in range(len(prior))
     ]
+
+
+def _disagreements(
+    root: Array, gradients: Array, informations: Array, runs: list[str]
+) -> Iterator[tuple[Array, Array, Array]]:
+    """Among spans, then among runs: each unknown's sd, its degrees of freedom, and whether it counts."""
+    by_run, least = (np.array(runs) == np.unique(runs)[:, None]).astype(float), 1.0
+    for members, eased in ((np.eye(len(runs)), _BY_CHANCE), (by_run, _RUNS_BY_CHANCE)):
+        if len(members) > 1:
+            robust, freedom = _sandwich(root, members @ gradients, np.tensordot(members, informations, 1))
+            chances = stats.chi2.sf(freedom * robust**2 / np.sum(root**2, axis=1), freedom)
+            least = min(least, chances.min())
+            yield robust, freedom, chances < (eased if least < _BY_CHANCE / len(root) else _BY_CHANCE)
 
 
 def _sandwich(root: Array, gradients: Array, informations: Array) -> tuple[Array, Array]:

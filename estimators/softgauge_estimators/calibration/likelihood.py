@@ -8,6 +8,7 @@ import numpy as np
 from softgauge_estimators.calibration.equations import Equations
 from softgauge_estimators.calibration.filtering import filter_for
 from softgauge_estimators.calibration.passages import Passage
+from softgauge_estimators.correlation import correlation_length
 from softgauge_estimators.errors import DivergenceError
 from softgauge_estimators.model.kernel import Array
 
@@ -42,6 +43,8 @@ class Misfit(NamedTuple):
     """Fisher's information matrix of each block."""
     stiffening: Array
     """Curvature to add to the information while variances are far too small, so that no step overshoots."""
+    repetition: Array
+    """What the gradient's covariance has beyond the information, since the references' errors last."""
     outliers: list[tuple[int, int]]
     """The step and the column of each reference value that counted for less than half."""
 
@@ -83,15 +86,23 @@ def _summed(job: Job, innovations: Array, variances: Array) -> Misfit:
     by_log_sd = roots * variances[:, 1:] / (2 * variances[:, :1])
     gradients = roots * ((z / excess)[:, None] * by_mean + (1 - squares)[:, None] * by_log_sd)
     blocks = [steps * job.blocks // len(present) == block for block in range(job.blocks)]
-    informations = np.array(
-        [by_mean[at].T @ by_mean[at] + 2 * by_log_sd[at].T @ by_log_sd[at] for at in blocks]
-    )
+
+    def information(at: Any) -> Array:
+        return np.asarray(by_mean[at].T @ by_mean[at] + 2 * by_log_sd[at].T @ by_log_sd[at])
+
+    informations = np.array(list(map(information, blocks)))
     # With this factor, one step takes a lone variance to the mean square of its innovations.
     means = np.maximum(np.bincount(columns, squares)[columns] / np.bincount(columns)[columns], 1 + 1e-6)
     stiffening = 2 * by_log_sd.T @ (((means - 1) / np.log(means) - 1)[:, None] * by_log_sd)
     if not np.isfinite(costs.sum() + informations.sum() + stiffening.sum()):
         raise DivergenceError("the covariance has lost its meaning")
     series = [z[columns == column] for column in range(job.equations.measurements)]
+    repetition = np.zeros_like(stiffening)
+    for column in np.unique(columns[is_reference]):
+        at = columns == column
+        stated = np.nan_to_num(job.passage.stated_sds[steps[at], column - job.equations.measurements])
+        times = weights[at][0] * _repeats((z / excess)[at], 1 - (stated / sds[at]) ** 2)
+        repetition += max(times - 1, 0) * information(at)
     ignored = excess**2 > 2
     return Misfit(
         float(costs.sum()),
@@ -100,5 +111,16 @@ def _summed(job: Job, innovations: Array, variances: Array) -> Misfit:
         np.array([gradients[at].sum(axis=0) for at in blocks]),
         informations,
         stiffening,
+        repetition,
         list(zip(steps[ignored].tolist(), columns[ignored].tolist(), strict=True)),
     )
+
+
+def _repeats(errors: Array, own_shares: Array) -> float:
+    """How many of a reference's errors, in sd, are worth one independent error.
+
+    If they are far smaller than the filter expects, an error that lasted throughout has gone into the
+    unknowns. `own_shares` are the parts of their variances that are not the laboratory's stated noise.
+    """
+    absorbed = max(min(1 - 2 * float(np.mean(errors**2)), float(own_shares.mean())), 0.0)
+    return absorbed * len(errors) + (1 - absorbed) * correlation_length(errors)

@@ -51,10 +51,9 @@ class Motion:
         raise DivergenceError("the equations have no finite solution")
 
     def clipped(self, x: Any) -> Any:
-        return ca.if_else(x < self._equations.lower, self._equations.lower, self._below_upper(x))
-
-    def _below_upper(self, x: Any) -> Any:
-        return ca.if_else(x > self._equations.upper, self._equations.upper, x)
+        """Not by fmin and fmax, which would turn NaN into a bound."""
+        lower, upper = self._equations.lower, self._equations.upper
+        return ca.if_else(x < lower, lower, ca.if_else(x > upper, upper, x))
 
     @cached_property
     def _implicit(self) -> Kernel:

@@ -1,5 +1,6 @@
 """All the passages and all the unknowns of one calibration, as a function to minimise."""
 
+from collections import Counter
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import Any, NamedTuple
@@ -20,6 +21,7 @@ from softgauge_estimators.naming import unknown
 Mapper = Callable[[Callable[[Any], Any], Sequence[Any]], Sequence[Any]]
 """Like `map`, but free to use other processes."""
 _BLOCKS = 20
+_VALUES_FOR_OWN_SCATTER = 50
 
 
 class Outlier(NamedTuple):
@@ -43,6 +45,7 @@ class Evaluation(NamedTuple):
     block_gradients: Array
     block_informations: Array
     block_runs: list[str]
+    repetition: Array
     outliers: list[Outlier]
 
 
@@ -113,12 +116,14 @@ class Problem:
     def evaluate(self, position: Array) -> Evaluation:
         size, misfits = len(position), self._misfits(position, True)
         slopes = np.array([each.slope(at) for each, at in zip(self.unknowns, position, strict=True)])
-        gradients, informations, runs, outliers, stiffening = [], [], [], [], np.zeros((size, size))
+        gradients, informations, runs, outliers = [], [], [], []
+        stiffening, repetition = np.zeros((2, size, size))
         for (passage, _, columns), found in zip(self.parts, misfits, strict=True):
             spread = np.diag(slopes)[columns]
             gradients.append(found.gradients @ spread)
             informations.append(spread.T @ found.informations @ spread)
             stiffening += spread.T @ found.stiffening @ spread
+            repetition += spread.T @ found.repetition @ spread
             runs += [passage.run] * len(found.gradients)
             for step, column in found.outliers:
                 name, value = (
@@ -137,6 +142,7 @@ class Problem:
             by_block,
             matrices,
             runs,
+            repetition,
             outliers,
         )
 
@@ -173,14 +179,23 @@ class Problem:
         return found
 
     def _scatters(self, system: System, found: Sequence[Passage]) -> list[Unknown]:
-        """The noise of each reference that does not state its own, starting from a tenth of its spread."""
+        """The noise of each reference that does not state its own, starting from a tenth of its spread.
+
+        It takes in what the model misses, which differs from run to run. Runs with enough values get one
+        each, or the run that the model suits least would bend the parameters for all.
+        """
         units, scatters = {each.name: each.unit for each in system.published}, []
         for column, name in enumerate(self._references):
-            values = np.concatenate([each.references[:, column] for each in found])
-            stated = np.concatenate([each.stated_sds[:, column] for each in found])
-            if len(values := values[np.isfinite(values) & np.isnan(stated)]):
-                start = max(0.1 * values.std(), 1e-3 * np.abs(values).mean()) or 1e-3
-                scatters.append(kinds.level(name, "scatter", units[name], float(start)))
+            own = [each.references[np.isnan(each.stated_sds[:, column]), column] for each in found]
+            counts = Counter[str]()
+            for passage, values in zip(found, own, strict=True):
+                counts[passage.run] += int(np.isfinite(values).sum())
+            if counts.total():
+                values = np.concatenate(own)
+                start = max(0.1 * np.nanstd(values), 1e-3 * np.nanmean(np.abs(values))) or 1e-3
+                per_run = len(counts) > 1 and min(counts.values()) >= _VALUES_FOR_OWN_SCATTER
+                scatter = kinds.level(name, "scatter", units[name], float(start))
+                scatters.append(replace(scatter, per_run=per_run))
         return scatters
 
     def _parts(self, found: Sequence[tuple[System, Passage]]) -> list[Part]:
@@ -197,7 +212,9 @@ class Problem:
         labels = [each.label for each in self.unknowns]
         if label in labels:
             return labels.index(label)
-        if local.kind == "initial":
+        if local.kind == "scatter":
+            own = local
+        elif local.kind == "initial":
             x = system.start(passage.inputs[0], passage.parameters, readings).x
             own = kinds.initial(system, local.subject, float(x[system.names.index(local.subject)]))
         else:

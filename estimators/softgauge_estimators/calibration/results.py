@@ -34,6 +34,8 @@ class Fitted(NamedTuple):
     """The data would say much about it if the other unknowns were known."""
     kept: bool
     """The data gives no reason to change it."""
+    held_up: bool
+    """It would have come out lower, had it been allowed to."""
     at_limit: bool
     surprising: bool
     """It is further from where it started than its declared sd allows."""
@@ -43,6 +45,8 @@ class Fitted(NamedTuple):
     @classmethod
     def of(cls, unknown: Unknown, position: float, found: Certainty, labels: list[str]) -> "Fitted":
         kept = abs(position) < (1e-6 * unknown.stride if found.informed else _UNMOVED * unknown.prior_sd)
+        held_up = unknown.only_raised and position < 1e-6 and (found.informed or not kept)
+        kept = kept or held_up
         lowest, highest = unknown.limits
         at_limit = min(position - lowest, highest - position) < 1e-6 * unknown.stride
         ends = max(position - found.reach, lowest), min(position + found.reach, highest)
@@ -56,7 +60,8 @@ class Fitted(NamedTuple):
             found.widened,
             found.informed,
             kept,
-            at_limit,
+            held_up,
+            at_limit and not held_up,
             not unknown.is_level and abs(position) > _SURPRISING * unknown.prior_sd,
             tuple(labels[index] for index in found.partners),
         )

@@ -34,6 +34,8 @@ class Unknown:
     bounds: Range
     per_run: bool = False
     run: str | None = None
+    only_raised: bool = False
+    """A sensor keeps `start` unless the fit comes out higher."""
 
     @property
     def name(self) -> str:
@@ -147,8 +149,10 @@ def _group(
             yield each
         elif group == each.kind == "drift" and declared[each.subject]:
             # A record without an upset is no evidence that none will come, so learning is never slowed.
-            learned = each.subject in model.parameters
-            yield replace(each, bounds=(each.start, each.bounds[1])) if learned else each
+            # While parameters are being learned, the states' drift also has to take up the error of
+            # linearising at wrong ones. The fit, which starts from the right ones, sees no need for it.
+            bounds = (each.start, each.bounds[1]) if each.subject in model.parameters else each.bounds
+            yield replace(each, bounds=bounds, only_raised=bool(system.drifting))
 
 
 def _refusal(system: System, name: str, known: list[str]) -> str:

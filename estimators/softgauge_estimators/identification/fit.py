@@ -11,6 +11,7 @@ import numpy as np
 from scipy.optimize import least_squares
 from scipy.signal import correlate
 
+from softgauge_estimators.correlation import correlation_length
 from softgauge_estimators.errors import InputError
 from softgauge_estimators.identification.process import Array, Process
 from softgauge_estimators.identification.record import FEWEST_SAMPLES, Record
@@ -139,7 +140,7 @@ def _refine(record: Record, guesses: list[Process], transient: bool) -> Fit:
     basis = columns(x)
     linear = np.linalg.lstsq(basis, record.output)[0].astype(float)
     errors = record.output - basis @ linear
-    chance = np.mean(errors**2) * _correlation_length(errors) + (1e-9 * spread) ** 2
+    chance = np.mean(errors**2) * correlation_length(errors) + (1e-9 * spread) ** 2
     slopes = [(columns(x + step) - basis) @ linear / 1e-6 for step in 1e-6 * np.eye(len(x))]
     jacobian = np.column_stack([*slopes, basis])
     own = [_unexplained(np.delete(jacobian, i, axis=1), jacobian[:, i]) for i in range(len(x) + 1)]
@@ -173,11 +174,3 @@ def _against_drift(without_input: Array, errors: Array) -> float:
         )
         ratios.append((blocks - 4) * (before - after) / (after + 1e-18 * before))
     return float(max(ratios))
-
-
-def _correlation_length(errors: Array) -> float:
-    """How many samples are worth one independent sample."""
-    covariance = correlate(errors, errors)[len(errors) - 1 :]
-    if covariance[0] <= 0:
-        return 1.0
-    return float(2 * covariance[: np.argmax(covariance <= 0)].sum() / covariance[0] - 1)

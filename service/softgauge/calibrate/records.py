@@ -2,11 +2,12 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from itertools import chain, islice
+from itertools import chain, compress, islice
 from math import nan
 from pathlib import Path
 
 import numpy as np
+from numpy.typing import NDArray
 
 from softgauge.config import Config, SensorConfig
 from softgauge.progress import Progress
@@ -14,6 +15,7 @@ from softgauge.replay import runs as files
 from softgauge.replay.plan import input_files
 from softgauge.replay.prepare import Prepared, prepare
 from softgauge_drivers.files import check_output
+from softgauge_drivers.historian.frames import Timeline
 from softgauge_drivers.historian.settings import DataSettings
 from softgauge_estimators.calibration.fit import affordable_steps
 from softgauge_estimators.calibration.passages import Reference, Run
@@ -23,6 +25,8 @@ from softgauge_estimators.readings import Frame
 _MOST_WINDOWS = 10
 _BATCH_STEPS = 50_000
 _FEWEST_STEPS = 10
+_STEPS_INTO_SILENCE = 20
+"""Enough for the fit to see a break, and for the sensor to see that its signals are gone."""
 
 
 @dataclass
@@ -117,7 +121,8 @@ def _record(
     sensor: SensorConfig, run: files.Run, settings: DataSettings, max_steps: int | None, progress: Progress
 ) -> Record:
     prepared = prepare(sensor, run, settings, progress)
-    frames, total = prepared.frames(), len(prepared.timeline)
+    wanted = _with_data(prepared)
+    frames, total = compress(prepared.frames(), wanted), int(wanted.sum())
     most = max_steps or (_BATCH_STEPS if prepared.model.batch else affordable_steps(sensor.build()))
     count = 1 if total <= most or prepared.model.batch else min(max(most // 1000, 2), _MOST_WINDOWS)
     starts = [0, *((total - most) // (count - 1) for _ in range(count - 1))]
@@ -128,6 +133,21 @@ def _record(
         )
         prepared.notes.append(f"using {steps:,} of {total:,} steps, {where}; --max-steps allows more")
     return Record(run, prepared, windows, _references(prepared, settings), steps)
+
+
+def _with_data(prepared: Prepared) -> NDArray[np.bool_]:
+    """Of each step, whether it is near data. Days between two files must not use up `--max-steps`."""
+    timeline = prepared.timeline
+    if not isinstance(timeline, Timeline) or not (logged := timeline.signals.keys() - timeline.on_change):
+        return np.ones(len(timeline), bool)
+    longest = max(prepared.signals[name].stale_after or 0.0 for name in logged)
+    patience, heard_at, found = longest + _STEPS_INTO_SILENCE * timeline.period, timeline.start, []
+    for times, points, news in timeline.chunks():
+        heard = np.any([news[name] & np.isfinite(points[name]["value"]) for name in logged], axis=0)
+        latest = np.maximum.accumulate(np.where(heard, times, heard_at))
+        found.append(times - latest <= patience)
+        heard_at = latest[-1]
+    return np.concatenate(found)
 
 
 def _references(prepared: Prepared, settings: DataSettings) -> dict[str, Reference]:

@@ -26,7 +26,7 @@ def summary(
     sensor: SensorConfig,
     records: Sequence[Record],
     calibration: Calibration,
-    scores: list[Summary],
+    runs: list[Summary],
     out: Path,
 ) -> Summary:
     fitted = {each.unknown.name for each in calibration.fitted}
@@ -49,7 +49,7 @@ def summary(
             for each in calibration.outliers
             for form in [forms.get(each.run) or forms[each.run.rpartition(" batch ")[0]]]
         ],
-        "scores": scores,
+        "runs": runs,
         "notes": [
             f"{each.source.name}: {note}" if len(records) > 1 else note
             for each in records
@@ -60,15 +60,15 @@ def summary(
 
 
 def text(found: Summary) -> str:
-    runs = ", ".join(each["run"] for each in found["scores"] if each["role"] == FIT)
+    runs = ", ".join(each["run"] for each in found["runs"] if each["used_for"] == FIT)
     data = counted(found["steps"], "step")
     data += f" and {counted(found['reference_values'], 'reference value')}" * bool(found["reference_values"])
     parts = [
         f"{found['sensor']}: fitted to {data} of {runs}",
         table(["name", "unit", "before", "after", "95 % interval", "remarks"], map(_row, found["fitted"])),
         "\n".join(_remarks(found)),
-        _error_table(found["scores"]),
-        _innovation_table(found["scores"]),
+        _score_table(found["runs"]),
+        _innovation_table(found["runs"]),
         "\n".join(f"warning: {line}" for line in found["warnings"]),
         f"wrote {found['out']}",
     ]
@@ -87,6 +87,7 @@ def _fitted(each: Fitted) -> Summary:
         "interval": [each.low, each.high],
         "widened": each.widened,
         "determined": each.determined,
+        "held_up": each.held_up,
         "at_limit": each.at_limit,
         "surprising": each.surprising,
         "inseparable_from": list(each.partners),
@@ -96,11 +97,11 @@ def _fitted(each: Fitted) -> Summary:
 def _row(each: Summary) -> list[str | float | None]:
     low, high = each["interval"]
     digits = next((n for n in range(4, 12) if f"{low:.{n - 1}g}" != f"{high:.{n - 1}g}"), 12)
-    held_up = each["name"].endswith(".drift") and each["value"] == each["before"]
     remarks = {
         "not determined by the data": not each["determined"],
         f"inseparable from {', '.join(each['inseparable_from'])}": each["inseparable_from"],
-        "not lowered unless named" if held_up else "at its limit": each["at_limit"],
+        "not lowered unless named": each["held_up"],
+        "at its limit": each["at_limit"],
         f"widened {each['widened']:.1f} times": each["widened"] > _WIDENED,
     }
     return [
@@ -115,7 +116,7 @@ def _row(each: Summary) -> list[str | float | None]:
 
 def _remarks(found: Summary) -> Iterator[str]:
     if any(each["widened"] > _WIDENED for each in found["fitted"]):
-        yield "widened: runs or spans of time disagree by more than noise explains"
+        yield "widened: the errors are not just noise: runs or spans of time disagree, or an error lasts"
     if found["measurement_weight"] < 1:
         yield (
             "the model cannot match both the measurements and the references, so the references lead: "
@@ -132,40 +133,31 @@ def _remarks(found: Summary) -> Iterator[str]:
         yield f"not fitted (name them with --fit): {', '.join(found['not_fitted'])}"
 
 
-def _error_table(scores: Sequence[Summary]) -> str:
+def _score_table(runs: Sequence[Summary]) -> str:
     rows = [
         [
-            *(each["run"], each["role"], name, each[BEFORE]["errors"][name]["rmse"], after["rmse"]),
-            each[MODEL_ALONE]["errors"].get(name, {}).get("rmse"),
+            *(each["run"], each["used_for"], after["variable"], after["unit"]),
+            *(_score(each, stage, after["variable"]).get("rmse") for stage in (BEFORE, AFTER, MODEL_ALONE)),
             percent(after["coverage"]),
             f"{after['points']:,}",
         ]
-        for each in scores
-        for name, after in each[AFTER]["errors"].items()
+        for each in runs
+        for after in each[AFTER]["scores"]
     ]
-    header = ["run", "used for", "estimate", "RMSE before", "after", "model alone", "in 95 % band", "points"]
-    return table(header, rows) if rows else ""
+    header = ["run", "used for", "estimate", "unit", "RMSE before", "after", "model alone"]
+    return table([*header, "in 95 % band", "points"], rows) if rows else ""
 
 
-def _innovation_table(scores: Sequence[Summary]) -> str:
+def _innovation_table(runs: Sequence[Summary]) -> str:
     rows: list[list[str | float | None]] = []
-    for each in scores:
-        about = [each["run"], each["role"], percent(each[BEFORE]["good"]), percent(each[AFTER]["good"])]
+    for each in runs:
+        about = [each["run"], each["used_for"], percent(_good(each, BEFORE)), percent(_good(each, AFTER))]
         for name, after in each[AFTER]["innovations"].items():
             figures = each[BEFORE]["innovations"][name]["sd"], after["sd"], after["autocorrelation"]
             rows.append([*about, name, *(None if n is None else f"{n:.2f}" for n in figures)])
             about = [""] * len(about)
-    header = [
-        "run",
-        "used for",
-        "good before",
-        "after",
-        "innovations of",
-        "sd before",
-        "after",
-        "autocorrelation",
-    ]
-    return table(header, rows) if rows else ""
+    header = ["run", "used for", "good before", "after", "innovations of", "sd before", "after"]
+    return table([*header, "autocorrelation"], rows) if rows else ""
 
 
 def _warnings(found: Summary) -> Iterator[str]:
@@ -173,18 +165,18 @@ def _warnings(found: Summary) -> Iterator[str]:
         yield "the search did not settle; try fewer unknowns, or values nearer the truth to start from"
     if moved := list({each["name"]: None for each in found["fitted"] if each["surprising"]}):
         yield f"moved by over three times its declared sd; check that this is plausible: {', '.join(moved)}"
-    held = [each for each in found["scores"] if each["role"] == VALIDATION]
-    judged, where = held or found["scores"], "the data kept out of the fit" if held else "the fitted data"
+    held = [each for each in found["runs"] if each["used_for"] == VALIDATION]
+    judged, where = held or found["runs"], "the data kept out of the fit" if held else "the fitted data"
     if not held:
         yield "no data was kept out of the fit, so the scores flatter it"
-    compared = dict.fromkeys(n for each in judged for n, e in each[AFTER]["errors"].items() if e["points"])
+    compared = dict.fromkeys(e["variable"] for each in judged for e in each[AFTER]["scores"] if e["points"])
     if not compared:
         yield (
             f"there is no reference in {where}, so only the predictions of measured signals were checked; "
             "give --reference or --samples to check the estimates themselves"
         )
     for name in compared:
-        before, after = (_pooled(judged, label, name, "rmse", 2) for label in (BEFORE, AFTER))
+        before, after = (_pooled(judged, stage, name, "rmse", 2) for stage in (BEFORE, AFTER))
         if before is not None and after is not None and after > _WORSE**2 * before:
             yield f"{name} got worse on {where}: RMSE {sqrt(after):.3g}, from {sqrt(before):.3g}"
         covered = _pooled(judged, AFTER, name, "coverage", 1)
@@ -192,9 +184,9 @@ def _warnings(found: Summary) -> Iterator[str]:
             yield f"the 95 % band of {name} holds only {percent(covered)} of its reference values in {where}"
     correlated = {
         name: None
-        for each in found["scores"]
+        for each in found["runs"]
         for name, innovations in each[AFTER]["innovations"].items()
-        if each["role"] == FIT and (innovations["autocorrelation"] or 0) > _CORRELATED
+        if each["used_for"] == FIT and (innovations["autocorrelation"] or 0) > _CORRELATED
     }
     if correlated:
         yield (
@@ -202,13 +194,22 @@ def _warnings(found: Summary) -> Iterator[str]:
             "or a parameter that was not fitted is wrong"
         )
     for each in judged:
-        if each[AFTER]["good"] < each[BEFORE]["good"] - _LESS_GOOD:
-            good = [percent(each[label]["good"]) for label in (AFTER, BEFORE)]
+        if _good(each, AFTER) < _good(each, BEFORE) - _LESS_GOOD:
+            good = [percent(_good(each, stage)) for stage in (AFTER, BEFORE)]
             yield f"{each['run']}: the estimate is good at {good[0]} of the steps, down from {good[1]}"
 
 
-def _pooled(scores: Sequence[Summary], label: str, name: str, key: str, power: int) -> float | None:
+def _good(run: Summary, stage: str) -> float:
+    return float(run[stage]["quality"]["good"] / run["steps"])
+
+
+def _score(run: Summary, stage: str, name: str) -> Summary:
+    """Empty if there is none: the model alone, for one, learns no parameter."""
+    return next((each for each in run[stage]["scores"] if each["variable"] == name), {})
+
+
+def _pooled(runs: Sequence[Summary], stage: str, name: str, key: str, power: int) -> float | None:
     """The mean of a power of one figure, over all reference values."""
-    errors = [e for each in scores if (e := each[label]["errors"].get(name)) and e[key] is not None]
+    errors = [e for each in runs if (e := _score(each, stage, name)).get(key) is not None]
     points = sum(each["points"] for each in errors)
     return sum(each[key] ** power * each["points"] for each in errors) / points if points else None

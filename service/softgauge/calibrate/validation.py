@@ -1,5 +1,6 @@
 """The sensor before and after, stepped as `replay` steps it. It is given no reference and no sample."""
 
+from collections import Counter
 from collections.abc import Iterator, Sequence
 from typing import Any
 
@@ -26,8 +27,8 @@ def validated(
         each.references and each.fitted_steps < each.steps for each in records
     ):
         found = _scores(records, narrowed, progress)
-        held = [each[AFTER]["errors"].values() for each in found if each["role"] == VALIDATION]
-        shares = [each["coverage"] for errors in held for each in errors if each["coverage"] is not None]
+        held = [score for each in found if each["used_for"] == VALIDATION for score in each[AFTER]["scores"]]
+        shares = [each["coverage"] for each in held if each["coverage"] is not None]
         if shares and min(shares) >= _ENOUGH_COVERAGE:
             return narrowed, found
     return calibration, _scores(records, calibration, progress)
@@ -43,12 +44,12 @@ def _scores(records: Sequence[Record], calibration: Calibration, progress: Progr
         if record.references:
             sensors[MODEL_ALONE] = prepared.config.build("open_loop", model=model, signals=signals)
         parts: dict[str, dict[str, Any]] = {}
-        for index, (label, sensor) in enumerate(sensors.items()):
+        for index, (stage, sensor) in enumerate(sensors.items()):
             progress("validating", (number + index / len(sensors)) / len(records))
             stepper = Stepper(sensor, prepared.events, [], innovations=True)
-            for role, windows in _parts(record):
-                about = {"run": record.source.name, "role": role, "steps": sum(map(len, windows))}
-                parts.setdefault(role, about)[label] = _scored(record, sensor, stepper, windows)
+            for use, windows in _parts(record):
+                about = {"run": record.source.name, "used_for": use, "steps": sum(map(len, windows))}
+                parts.setdefault(use, about)[stage] = _scored(record, sensor, stepper, windows)
         entries += parts.values()
     return entries
 
@@ -59,18 +60,18 @@ def _parts(record: Record) -> Iterator[tuple[str, list[list[Frame]]]]:
         fitted.append(window[:left])
         held.append(window[left:])
         left = max(0, left - len(window))
-    for role, windows in ((FIT, fitted), (VALIDATION, held)):
+    for use, windows in ((FIT, fitted), (VALIDATION, held)):
         if any(windows):
-            yield role, list(filter(None, windows))
+            yield use, list(filter(None, windows))
 
 
 def _scored(record: Record, sensor: Sensor, stepper: Stepper, windows: list[list[Frame]]) -> dict[str, Any]:
     names = [each.name for each in sensor.variables]
     errors = {name: Errors() for name in record.references if name in names}
-    whiteness, good = {name: Whiteness() for name in stepper.measurements}, 0
+    whiteness, qualities = {name: Whiteness() for name in stepper.measurements}, Counter[Quality]()
     for frames in windows:
         stretch = stepper.advance(frames)
-        good += stretch.qualities.count(Quality.GOOD)
+        qualities.update(stretch.qualities)
         for name in errors:  # a score for each window, or it would interpolate across the gaps between them
             score = Score(names.index(name), Series.of(name, *record.references[name][:2]))
             score.errors = errors[name]
@@ -78,7 +79,10 @@ def _scored(record: Record, sensor: Sensor, stepper: Stepper, windows: list[list
         for column, each in enumerate(whiteness.values()):
             each.add(stretch.innovations[:, column])
     return {
-        "good": good / sum(map(len, windows)),
-        "errors": {name: each.summary() for name, each in errors.items()},
+        "quality": {quality.value: qualities[quality] for quality in Quality},
+        "scores": [
+            {"variable": name, "unit": sensor.variables[names.index(name)].unit} | each.summary()
+            for name, each in errors.items()
+        ],
         "innovations": {name: each.summary() for name, each in whiteness.items()},
     }

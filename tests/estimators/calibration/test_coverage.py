@@ -3,9 +3,9 @@
 import numpy as np
 import pytest
 
-from softgauge import Frame, Sensor
+from softgauge import Frame, Model, Sensor
 from softgauge_estimators.calibration.fit import calibrate
-from softgauge_estimators.calibration.passages import Run
+from softgauge_estimators.calibration.passages import Reference, Run
 from softgauge_estimators.model.tuning import tuned, with_fixed_parameters
 from softgauge_estimators.plants import cstr
 from softgauge_estimators.simulation import Scenario, Simulator
@@ -53,6 +53,26 @@ def test_the_reactor_with_other_kinetics_and_a_fouled_jacket():
     assert 0.89 <= share <= 0.995 and 0.75 < size < 1.25
 
 
+def test_a_reference_at_every_step_whose_error_lasts():
+    """Nothing corrects the stock, so its unknown start is one error, however often it is compared."""
+    model = Model("silo")
+    flow = model.input("flow", "kg/s")
+    stock = model.state("stock", "kg", initial=0.0, initial_sd=1.0, drift=0.0)
+    model.derivative(stock, flow)
+    model.output("weight", "kg", stock + model.parameter("tare", "kg", 1.0, sd=10))
+    times = np.arange(100.0)
+    frames = [Frame(time, {"flow": 0.1}) for time in times.tolist()]
+
+    def trial(seed):
+        random = np.random.default_rng(seed)
+        weights = 3.0 + random.standard_normal() + 0.1 * times + 0.05 * random.standard_normal(100)
+        sensor = Sensor(model, "open_loop")
+        return calibrate([Run("run", sensor, frames, {"weight": Reference(times, weights)})], ["tare"])
+
+    share, size = coverage(map(trial, range(40)), {"tare": 3.0})
+    assert share >= 0.87 and 0.7 < size < 1.3
+
+
 def test_noise_that_is_not_white():
     found = [
         calibrate([run_of(recorded(seed, 1000, drift=0, colour=0.9))], ["gain", "loss", "noise"])
@@ -67,6 +87,20 @@ def test_noise_that_is_not_white():
     ]
     print(f"without widening {np.mean(unwidened):.2f}")
     assert share >= 0.87 and np.mean(unwidened) < 0.8
+
+
+def test_two_runs_that_agree_are_seldom_said_to_differ():
+    found = [
+        calibrate(
+            [run_of(recorded([seed, i], 150), name=str(i)) for i in range(2)],
+            ["gain", "loss", "noise", "drift"],
+        )
+        for seed in range(40)
+    ]
+    share, _ = coverage(found, {name: TRUTH[name] for name in TRUTH if name != "lag"})
+    widened = np.mean([each.widened > 3 for calibration in found for each in calibration.fitted])
+    print(f"widened over threefold {widened:.2f}")
+    assert share >= 0.9 and widened < 0.12
 
 
 def test_runs_that_differ():

@@ -69,9 +69,17 @@ def test_initial_states_and_parameters_of_each_run():
     truth = {f"{run}:{name}": starts[run][i] for run in "ab" for i, name in enumerate(["wall", "inside"])}
     truth |= {f"{run}:gain": gain for run, gain in gains.items()}
     assert_recovered(by_label(calibration), truth, truth)
-    for each in map(by_label(calibration).get, truth):  # before any widening for the two runs' disagreement
-        assert (each.high - each.low) / (2 * 1.96 * each.widened) < 0.2
+    assert max(by_label(calibration)[name].sd for name in truth) < 0.2
     assert calibration.changes["parameters"]["gain"]["value"] == pytest.approx(2.5, abs=0.1)
+
+
+def test_a_run_that_the_model_does_not_suit_counts_for_less():
+    data = [recorded([0, number], 150) for number in range(3)]
+    data[2]["inside"] = np.append(np.full(5, np.nan), data[2]["inside"][:-5])
+    runs = [run_of(each, None, laboratory(each, i, every=2, sd=0.05), str(i)) for i, each in enumerate(data)]
+    found = by_label(calibrate(runs))
+    assert found["lag"].value == pytest.approx(TRUTH["lag"], rel=0.02)
+    assert found["2:inside.scatter"].value > 10 * found["0:inside.scatter"].value
 
 
 def test_a_parameter_that_comes_with_the_runs_is_not_fitted():
@@ -149,10 +157,25 @@ def test_learning_is_slowed_only_on_request():
     )
 
 
+def test_a_sensor_that_learns_keeps_the_drift_of_its_states_unless_it_is_named():
+    model = tuned(build(), parameters={"gain": {"drift": 1e-3, "sd": 0.5}, "loss": 0.1})
+    run = run_of(recorded(0, drift=0), tuned(model, states={"wall": {"drift": 0.2}}))
+    calibration = calibrate([run])
+    assert by_label(calibration)["wall.drift"].held_up and not calibration.changes["states"]
+    assert_recovered(by_label(calibration), ["wall.noise"])
+    assert calibrate([run], ["parameters", "noise", "wall.drift"]).changes["states"]["wall"]["drift"] < 0.05
+
+
 def test_a_bound_holds():
     model = tuned(build(), parameters={"gain": {"bounds": [0, 1.5]}})
     gain = by_label(calibrate([run_of(recorded(0), model)]))["gain"]
     assert (gain.value, gain.high, gain.at_limit) == (pytest.approx(1.5), pytest.approx(1.5), True)
+
+
+def test_being_held_at_a_bound_is_no_disagreement():
+    model = tuned(build(), parameters={"gain": {"drift": 0.05, "sd": 0.5}, "loss": 0.1})
+    drift = by_label(calibrate([run_of(recorded(0, 1000), model)]))["gain.drift"]
+    assert drift.held_up and drift.widened == pytest.approx(1)
 
 
 def test_the_default_choice_is_what_the_model_doubts():

@@ -17,7 +17,7 @@ def values(summary):
 
 
 def roles(summary):
-    return [(each["run"], each["role"], each["steps"]) for each in summary["scores"]]
+    return [(each["run"], each["used_for"], each["steps"]) for each in summary["runs"]]
 
 
 def test_with_no_flags(softgauge):
@@ -43,9 +43,9 @@ def test_the_validation_score_is_what_replay_gives_for_the_written_file(calibrat
     assert roles(summary) == [("a", "fit", 300), ("b", "validation", 300)]
     for label, config in (("before", "tank.toml"), ("after", "new.toml")):
         replayed = json.loads(softgauge("replay", config, "b.csv", "--out", "b.out", "--json").out)
-        rmse = summary["scores"][1][label]["errors"]["inside"]["rmse"]
+        rmse = summary["runs"][1][label]["scores"][0]["rmse"]
         assert rmse == pytest.approx(replayed["runs"][0]["scores"][0]["rmse"], rel=1e-6)
-    assert rmse < 0.2 * summary["scores"][1]["before"]["errors"]["inside"]["rmse"]
+    assert rmse < 0.2 * summary["runs"][1]["before"]["scores"][0]["rmse"]
 
 
 def test_data_kept_out_and_true_columns_have_no_say(calibrated):
@@ -54,7 +54,7 @@ def test_data_kept_out_and_true_columns_have_no_say(calibrated):
     changed = pl.when(late).then(pl.col("TT1") + 300).otherwise("TT1").alias("TT1")
     pl.read_csv("a.csv").with_columns(changed, true_inside=0.0).write_csv("a.csv")
     second = calibrated("tank.toml", "a.csv", "--out", "new.toml")
-    assert second["fitted"] == first["fitted"] and second["scores"][1] != first["scores"][1]
+    assert second["fitted"] == first["fitted"] and second["runs"][1] != first["runs"][1]
     assert first["reference_values"] == 0
 
 
@@ -71,7 +71,7 @@ def test_laboratory_samples_are_references(calibrated):
     pl.DataFrame(samples).write_csv("lab.csv")
     summary = calibrated("tank.toml", "a.csv", "--samples", "lab.csv", "--out", "new.toml")
     assert values(summary)["lag"] == pytest.approx(8, rel=0.03) and "inside.scatter" not in values(summary)
-    assert [each["after"]["errors"]["inside"]["points"] for each in summary["scores"]] == [24, 10]
+    assert [each["after"]["scores"][0]["points"] for each in summary["runs"]] == [24, 10]
 
 
 def test_set_values(calibrated):
@@ -81,7 +81,7 @@ def test_set_values(calibrated):
         "tank.toml", "a.csv", "--validate", "b.csv", *settings, *REFERENCE, "--out", "new.toml"
     )
     assert summary["not_fitted"] == ["gain", "lag"]
-    assert summary["scores"][1]["after"]["errors"]["inside"]["rmse"] < 0.3
+    assert summary["runs"][1]["after"]["scores"][0]["rmse"] < 0.3
     written = tomllib.loads(Path("new.toml").read_text())["sensors"]["tank"]["parameters"]
     assert written == {"loss": pytest.approx(0.1, rel=0.03), "lag": 8}
 
@@ -105,13 +105,21 @@ def test_the_band_is_narrowed_only_if_other_data_bears_it_out(calibrated, gain, 
     assert tomllib.loads(Path("new.toml").read_text())["sensors"]["tank"]["parameters"]["gain"]["sd"] == sd
 
 
+def test_the_time_between_two_files_uses_up_no_steps(calibrated):
+    pl.read_csv("b.csv").with_columns(pl.col("time") + 50_000).write_csv("b.csv")
+    options = ["--max-steps", 1000, "--hold-back", 0, "--out", "new.toml"]
+    summary = calibrated("tank.toml", "a.csv", "b.csv", *REFERENCE, *options)
+    assert summary["reference_values"] == 600 and summary["runs"][0]["after"]["quality"]["good"] > 550
+    assert [values(summary)[name] for name in ("gain", "lag")] == pytest.approx([2, 8], rel=0.05)
+
+
 @pytest.mark.slow
 def test_a_long_record_is_fitted_in_spans(calibrated):
     write_run("long.csv", 0, 12_000)
     summary = calibrated("tank.toml", "long.csv", *REFERENCE, "--max-steps", 3000, "--out", "new.toml")
     assert "using 3,000 of 12,000 steps, in 3 spans" in summary["notes"][-1]
     assert [values(summary)[name] for name in ("gain", "lag")] == pytest.approx([2, 8], rel=0.03)
-    assert summary["scores"][1]["after"]["errors"]["inside"]["points"] == 900
+    assert summary["runs"][1]["after"]["scores"][0]["points"] == 900
 
 
 @pytest.mark.parametrize(
