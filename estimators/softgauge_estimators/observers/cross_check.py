@@ -67,7 +67,7 @@ class CrossChecked(Observer[CrossCheckSettings]):
         x, (belief, levels, differences) = step.memory[: system.size], (own[part] for part in self._parts)
         try:
             belief, squares = self._filter(belief, tick)
-        except DivergenceError:
+        except (DivergenceError, np.linalg.LinAlgError):
             lost, levels = True, np.full_like(levels, _LOST**2)
             squares = levels
         else:
@@ -77,11 +77,9 @@ class CrossChecked(Observer[CrossCheckSettings]):
             belief = pack(system.start(tick.inputs, tick.parameters, tick.measurements)._replace(x=x))
         apart = self._apart(x, unpack(system, belief), tick)
         differences = _averaged(differences, np.clip(apart, -_FARTHEST, _FARTHEST), _DIFFERENCE_STEPS)
-        return step._replace(
-            memory=np.concatenate([step.memory, belief, levels, differences]),
-            problem=step.problem
-            or self._objection(np.where(squares > _WILD**2, squares, levels), differences),
-        )
+        problem = step.problem or self._objection(np.where(squares > _WILD**2, squares, levels), differences)
+        memory = np.concatenate([step.memory, belief, levels, differences])
+        return step._replace(memory=memory, problem=problem)
 
     def adjustments(self, memory: Array) -> Array | None:
         return self._estimator.adjustments(memory[: -self._size])
@@ -129,11 +127,12 @@ class CrossChecked(Observer[CrossCheckSettings]):
         return apart
 
     def _objection(self, levels: Array, differences: Array) -> str | None:
-        if levels.max() > self.settings.cross_check**2:
-            name = self.system.measurements[levels.argmax()].name
+        """It names the first that is too far off, since the worst can change at every step."""
+        if (unexplained := levels > self.settings.cross_check**2).any():
+            name = self.system.measurements[unexplained.argmax()].name
             return f"nothing that the model declares explains {name}"
-        if (sizes := np.abs(differences)).max() > 1:
-            return f"{self._names[sizes.argmax()]} is not where a Kalman filter puts it"
+        if (outside := np.abs(differences) > 1).any():
+            return f"{self._names[outside.argmax()]} is not where a Kalman filter puts it"
         return None
 
 

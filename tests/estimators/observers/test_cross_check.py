@@ -91,3 +91,13 @@ def test_an_offset_that_the_estimator_takes_at_face_value_raises_no_doubt():
     run = simulate("column", replace(column.scenario("reflux_step"), duration=3600, noisy=True))
     run.signals["temperature_tray_10"] += 0.2
     assert estimate(column.build(), run, "geometric").good_share() >= 0.99
+
+
+def test_open_loop_expects_the_noise_of_the_present_point():
+    model = Model("filling")
+    x = model.state("x", "1", initial=1, initial_sd=0.001, drift=0, from_reading=False)
+    model.derivative(x, 0.1 * (10 - x))
+    model.measure(x, noise=0.02 * x)
+    truth = 10 - 9 * np.exp(-0.1 * np.arange(200))
+    readings, sensor = truth * np.random.default_rng(0).normal(1, 0.02, 200), Sensor(model, "open_loop")
+    assert good([sensor.step(Frame(time, {"x": each})) for time, each in enumerate(readings)])[50:].all()
