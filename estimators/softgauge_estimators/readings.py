@@ -5,6 +5,9 @@ from enum import StrEnum
 from math import nan
 from typing import NamedTuple
 
+STALE_INTERVALS = 2.5
+"""A reading stands for its signal for this many of the usual intervals between readings."""
+
 
 class Quality(StrEnum):
     GOOD = "good"

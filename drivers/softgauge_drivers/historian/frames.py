@@ -12,10 +12,10 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from softgauge_drivers.historian.series import STALE_SPACINGS, Cursor, Points, Series
+from softgauge_drivers.historian.series import Cursor, Points, Series
 from softgauge_drivers.historian.time_form import TimeForm, duration
 from softgauge_estimators.errors import InputError
-from softgauge_estimators.readings import Frame, Reading
+from softgauge_estimators.readings import STALE_INTERVALS, Frame, Reading
 from softgauge_estimators.records import maker
 
 CHUNK_STEPS = 5_000
@@ -51,7 +51,7 @@ class Timeline:
         self._runs = self._step_numbers(logged)
         self._awaited = [series for series in logged.values() if self._keeps_step(series)]
         self.stale_after = {
-            name: STALE_SPACINGS * series.spacing
+            name: STALE_INTERVALS * series.spacing
             for name, series in logged.items()
             if 1.05 * period < series.spacing < inf
         }
@@ -153,7 +153,7 @@ class Timeline:
                 remarks.append(f"{every}; a value stands for up to {duration(self.stale_after[name])}")
             elif series.spacing < 0.6 * self.period:
                 remarks.append(f"{every}; each step of {duration(self.period)} takes the latest value")
-            lasts = self.stale_after.get(name, STALE_SPACINGS * self.period)
+            lasts = self.stale_after.get(name, STALE_INTERVALS * self.period)
             silences = [(self.start, series.start), *series.gaps, (series.end, self.end)]
             if silences := [(start, end) for start, end in silences if end - start > lasts]:
                 start, end = max(silences, key=lambda gap: gap[1] - gap[0])

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from softgauge_estimators.readings import Quality
+from softgauge_estimators.readings import STALE_INTERVALS, Quality
 from softgauge_estimators.units import Conversion
 
 POINT = np.dtype([("time", "f8"), ("value", "f8"), ("verdict", "u2")])
@@ -19,7 +19,6 @@ Points = NDArray[np.void]
 BLOCK_POINTS = 50_000
 _BYTES_IN_MEMORY = 4_000_000
 _MOST_VERDICTS, _MOST_GAPS = 60_000, 1_000
-STALE_SPACINGS = 2.5
 
 
 class Verdict(NamedTuple):
@@ -80,7 +79,7 @@ class Series:
         steps = np.diff(times)
         self.spacing = float(np.median(steps[:: len(steps) // 100_000 + 1])) if len(steps) else inf
         """The usual time between points."""
-        silent = np.flatnonzero(steps > STALE_SPACINGS * self.spacing)
+        silent = np.flatnonzero(steps > STALE_INTERVALS * self.spacing)
         longest = np.sort(silent[np.argsort(steps[silent])[-_MOST_GAPS:]])
         self.gaps = [(float(times[index]), float(times[index + 1])) for index in longest]
         """The times before and after each of the longest silences."""

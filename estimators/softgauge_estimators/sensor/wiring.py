@@ -13,14 +13,13 @@ from softgauge_estimators.model.language import Model
 from softgauge_estimators.model.system import System
 from softgauge_estimators.model.tuning import tuned
 from softgauge_estimators.naming import unknown
-from softgauge_estimators.readings import Frame, Quality, Reading
+from softgauge_estimators.readings import STALE_INTERVALS, Frame, Quality, Reading
 from softgauge_estimators.sensor.channel import NOTHING_YET, Channel
 from softgauge_estimators.sensor.quality import Finding
 from softgauge_estimators.sensor.settings import SignalRules
 
 BATCH_SIGNAL = "batch_running"
 _GOOD, _BAD = Quality.GOOD, Quality.BAD
-_STALE_PERIODS = 2.5
 
 
 def signal_units(model: Model) -> dict[str, str]:
@@ -82,7 +81,7 @@ class Wiring:
         ) -> Channel:
             rules = signals[name]
             limits = rules.limits or (declared.bounds if declared else (-math.inf, math.inf))
-            stale_after = rules.stale_after or _STALE_PERIODS * period
+            stale_after = rules.stale_after or STALE_INTERVALS * period
             return Channel(name, limits, stale_after, rules.frozen_after, noise, round(delay / period))
 
         self._nominal, self._absent = system.nominal_inputs, np.full(len(system.measurements), math.nan)

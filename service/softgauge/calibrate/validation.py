@@ -10,6 +10,7 @@ from softgauge.replay.scoring import Errors, Score, Whiteness
 from softgauge.replay.stepping import Stepper
 from softgauge_drivers.historian.series import Series
 from softgauge_estimators.calibration.results import Calibration, applied
+from softgauge_estimators.observers.open_loop import BASELINE
 from softgauge_estimators.readings import Frame, Quality
 from softgauge_estimators.sensor.sensor import Sensor
 
@@ -42,7 +43,7 @@ def _scores(records: Sequence[Record], calibration: Calibration, progress: Progr
         model, signals = applied(calibration.changes, prepared.model, prepared.signals, calibration.own)
         sensors = {BEFORE: prepared.sensor(), AFTER: prepared.config.build(model=model, signals=signals)}
         if record.references:
-            sensors[MODEL_ALONE] = prepared.config.build("open_loop", model=model, signals=signals)
+            sensors[MODEL_ALONE] = prepared.config.build(BASELINE, model=model, signals=signals)
         parts: dict[str, dict[str, Any]] = {}
         for index, (stage, sensor) in enumerate(sensors.items()):
             progress("validating", (number + index / len(sensors)) / len(records))

@@ -20,6 +20,7 @@ from softgauge_drivers.source import Slot, Source, source_type
 from softgauge_drivers.writeback import WriteBack
 from softgauge_estimators.errors import InputError
 from softgauge_estimators.naming import unknown
+from softgauge_estimators.readings import STALE_INTERVALS
 from softgauge_estimators.sensor.sensor import Sensor
 
 _SHORTEST_PERIOD = 0.001
@@ -156,7 +157,7 @@ class _Binder:
 
     def _check_poll(self, binding: Binding, sensor: SensorConfig) -> None:
         signal, source, _ = binding
-        fresh_for = signal.rules.stale_after or 2.5 * sensor.period
+        fresh_for = signal.rules.stale_after or STALE_INTERVALS * sensor.period
         if source and source.settings.poll and source.settings.poll >= fresh_for:
             self._problems.add(
                 f"sensors.{sensor.name}.signals.{signal.name}",

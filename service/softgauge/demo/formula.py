@@ -4,13 +4,14 @@ from collections import OrderedDict
 
 from softgauge.loop.runner import Runner, Step
 from softgauge_drivers.simulated.plant import REMEMBERED_STEPS
+from softgauge_estimators.observers.open_loop import BASELINE
 from softgauge_estimators.readings import Frame
 
 
 class Formula:
     def __init__(self, runner: Runner) -> None:
         self.name = runner.sensor.variables[runner.headline].name
-        self._sensor = runner.live.config.build("open_loop")
+        self._sensor = runner.live.config.build(BASELINE)
         names = [each.name for each in self._sensor.variables]
         self._index = names.index(self.name)
         self._values: OrderedDict[float, float] = OrderedDict()

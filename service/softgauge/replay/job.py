@@ -21,6 +21,7 @@ from softgauge_drivers.historian.frames import CHUNK_STEPS
 from softgauge_drivers.historian.series import Series
 from softgauge_drivers.historian.settings import DataSettings
 from softgauge_drivers.historian.time_form import TimeForm
+from softgauge_estimators.observers.open_loop import BASELINE
 from softgauge_estimators.readings import Quality
 from softgauge_estimators.sensor.results import Variable
 
@@ -86,7 +87,7 @@ class _Contender:
         self, prepared: Prepared, estimator: str | None, references: dict[str, Series], work: Work
     ) -> None:
         self.is_baseline = estimator == MODEL_ALONE
-        sensor = prepared.sensor("open_loop" if self.is_baseline else estimator)
+        sensor = prepared.sensor(BASELINE if self.is_baseline else estimator)
         self.label = estimator or sensor.observer.kind
         deliveries = [] if self.is_baseline else prepared.deliveries
         self.stepper = Stepper(sensor, prepared.events, deliveries, innovations=work.report)

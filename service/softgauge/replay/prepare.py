@@ -21,7 +21,7 @@ from softgauge_estimators.errors import InputError
 from softgauge_estimators.model.language import Model
 from softgauge_estimators.model.tuning import tuned
 from softgauge_estimators.naming import unknown
-from softgauge_estimators.readings import Frame
+from softgauge_estimators.readings import STALE_INTERVALS, Frame
 from softgauge_estimators.sensor.sensor import Sensor
 from softgauge_estimators.sensor.settings import SignalRules
 from softgauge_estimators.sensor.wiring import BATCH_SIGNAL
@@ -215,7 +215,7 @@ def _as_recorded(name: str, rules: SignalRules, timeline: Timeline) -> SignalRul
 def _batches(recording: Recording, columns: list[str], timeline: Timeline) -> list[Event]:
     """Each file is a batch of its own, unless it carries straight on from the one before."""
     column = max(columns, key=lambda column: len(recording.spans[column]))
-    pause = 2.5 * max(recording.series[column].spacing, timeline.period)
+    pause = STALE_INTERVALS * max(recording.series[column].spacing, timeline.period)
     events = []
     for (_, end), (start, _) in pairwise(recording.spans[column]):
         if start - end > pause:
