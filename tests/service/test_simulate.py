@@ -117,6 +117,11 @@ def test_controllers_are_compared_in_one_file_table_and_plot(simulate, softgauge
     assert "valve_command" in (tmp_path / "plot.svg").read_text("utf-8")
 
 
+def test_a_file_of_controllers_as_windows_saves_it(simulate, tmp_path):
+    (path := tmp_path / "LOOPS.TOML").write_text(CONTROLLERS.read_text("utf-8"), "utf-16")
+    assert list(simulate("cooled_cstr", "--controller", f"{path}:pi", "--duration", 10)[1]) == ["pi"]
+
+
 def test_a_loop_on_an_estimate_rejects_an_upset_that_nobody_measures(simulate):
     arguments = (CONCENTRATION, "--scenario", "feed_upset", "--duration", 1190)
     controlled, _ = simulate(*arguments, "--controller", "valve")
@@ -157,6 +162,7 @@ def test_the_configured_parameters_reach_a_scenario_with_its_own_options(simulat
         ("cstr --out x.csv --change ua=5@1d", "the run ends before that"),
         ("cstr --out x.csv --change feed_flow=-1", "outside"),
         ("cstr --controller none.toml", "cannot read none.toml"),
+        ("cstr --controller tank.toml", "[controllers.NAME] tables only"),
         ("tank.toml --out x.csv", "--duration is needed"),
         ("tank.toml --duration 9 --out tank.toml", "it is the input"),
         ("tank.toml --duration 9 --out tank.py", "it is the input"),

@@ -15,6 +15,7 @@ from scipy.linalg import toeplitz
 from softgauge_estimators.control.base import Controller, LoopState, Move
 from softgauge_estimators.control.settings import ControllerSettings, Delay, Gain
 from softgauge_estimators.errors import InputError
+from softgauge_estimators.identification.process import Process
 from softgauge_estimators.settings import Duration, Settings
 
 LONGEST_RESPONSE = 5000
@@ -29,8 +30,8 @@ class StepResponse(Settings):
 
     def sampled(self, interval: float, count: int) -> NDArray[np.float64]:
         """The response to a unit step after 1, 2, ... `count` intervals."""
-        elapsed = np.maximum(interval * np.arange(1, count + 1) - self.dead_time, 0.0)
-        return np.asarray(-self.gain * np.expm1(-elapsed / self.time_constant))
+        process = Process(self.gain, self.time_constant, self.dead_time)
+        return process.step_response(interval * np.arange(1.0, count + 1))
 
 
 class DmcSettings(ControllerSettings):

@@ -1,3 +1,4 @@
+import math
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -84,8 +85,8 @@ def command(
         check_output(out, setup.files)
     if plot:
         check_plot(plot, [*setup.files, *filter(None, [out])])
-    if band is not None and not band > 0:
-        raise InputError("--band must be more than zero")
+    if band is not None and not 0 < band < math.inf:
+        raise InputError("--band must be a number above zero")
     groups = (
         [connections] if together or not connections else [{name: connections[name]} for name in connections]
     )

@@ -1,12 +1,13 @@
 """From the command line's words to a trial."""
 
+import re
 from collections.abc import Mapping, Sequence
 from pathlib import Path
-from typing import Any, Literal
+from typing import Any
 
 from softgauge.arguments import target_files
 from softgauge.config import load_target
-from softgauge.config.document import read_document
+from softgauge.config.document import VERSION, read_document
 from softgauge.simulate.process import process
 from softgauge_estimators.control.changes import Change, changed
 from softgauge_estimators.control.connection import Connection
@@ -17,12 +18,6 @@ from softgauge_estimators.naming import unknown
 from softgauge_estimators.observers import ESTIMATORS
 from softgauge_estimators.sensor.sensor import Sensor
 from softgauge_estimators.sensor.settings import SignalRules
-from softgauge_estimators.settings import Settings
-
-
-class ControllerFile(Settings):
-    version: Literal[1]
-    controllers: dict[str, dict[str, Any]]
 
 
 class Setup:
@@ -100,12 +95,25 @@ class Setup:
 
     def _named(self, reference: str) -> dict[str, tuple[Any, str]]:
         """The tables that one `--controller` stands for, each with its place."""
-        file, suffix, name = reference.rpartition(".toml")
-        tables, place = self.sensor.controllers, f"sensors.{self.sensor.name}.controllers"
-        if suffix:
-            self.files.append(path := Path(file + suffix))
-            tables = ControllerFile.parse(read_document(path), str(path)).controllers
-            place, name = f"{path}: controllers", name.removeprefix(":")
+        name, tables = reference, self.sensor.controllers
+        place = f"sensors.{self.sensor.name}.controllers"
+        if file := re.fullmatch(r"(.*\.toml)(?::(.*))?", reference, re.IGNORECASE):
+            self.files.append(path := Path(file[1]))
+            name, tables, place = file[2] or "", _controllers(path), f"{path}: controllers"
         if (name or not tables) and name not in tables:
             raise InputError(f"--controller {reference}: {unknown('controller', name, tables)}")
         return {each: (tables[each], f"{place}.{each}") for each in ([name] if name else tables)}
+
+
+def _controllers(path: Path) -> dict[str, dict[str, Any]]:
+    document = read_document(path)
+    tables = document.pop("controllers", None)
+    if (
+        document == {"version": VERSION}
+        and isinstance(tables, dict)
+        and all(isinstance(each, dict) for each in tables.values())
+    ):
+        return tables
+    raise InputError(
+        f"{path}: a file of controllers has version = {VERSION} and [controllers.NAME] tables only"
+    )
