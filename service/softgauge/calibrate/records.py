@@ -17,6 +17,7 @@ from softgauge.replay.prepare import Prepared, prepare
 from softgauge_drivers.files import check_output
 from softgauge_drivers.historian.frames import Timeline
 from softgauge_drivers.historian.settings import DataSettings
+from softgauge_drivers.historian.table import counted
 from softgauge_estimators.calibration.fit import affordable_steps
 from softgauge_estimators.calibration.passages import Reference, Run
 from softgauge_estimators.errors import InputError
@@ -86,7 +87,8 @@ def read_records(
         records[0].prepared.notes.insert(0, "the files are not parts of one run, so each is taken as a run")
     for record in records:
         if 0 < record.fitted_steps < _FEWEST_STEPS:
-            raise InputError(f"{record.source.name}: {record.fitted_steps} steps are too few to fit anything")
+            steps = counted(record.fitted_steps, "step")
+            raise InputError(f"{record.source.name}: too few steps to fit anything ({steps})")
     for name, column in settings.references.items():
         if column != config.data.references.get(name) and not any(name in e.references for e in records):
             raise InputError(f"--reference {name}: the data has no values of {column!r}")

@@ -18,6 +18,7 @@ _WORSE = 1.1
 _LESS_GOOD = 0.1
 _POOR_COVERAGE = 0.8
 _WIDENED = 1.5
+_NOISIER = 100
 _CORRELATED = 0.5
 _MOST_OUTLIERS_TOLD = 10
 
@@ -56,7 +57,7 @@ def summary(
             for note in each.prepared.notes
         ],
     }
-    return found | {"warnings": list(_warnings(found))}
+    return found | {"warnings": [*_stray_samples(records), *_warnings(found)]}
 
 
 def text(found: Summary) -> str:
@@ -160,17 +161,33 @@ def _innovation_table(runs: Sequence[Summary]) -> str:
     return table([*header, "autocorrelation"], rows) if rows else ""
 
 
+def _stray_samples(records: Sequence[Record]) -> Iterator[str]:
+    inside: dict[str, bool] = {}
+    for prepared in (each.prepared for each in records):
+        for each in prepared.deliveries:
+            within = prepared.timeline.start <= each.sample.taken_at <= prepared.timeline.end
+            inside[each.place] = within or inside.get(each.place, False)
+    if stray := [place for place in inside if not inside[place]]:
+        yield f"not used, since taken outside the data: {counted(len(stray), 'sample')}, first at {stray[0]}"
+
+
 def _warnings(found: Summary) -> Iterator[str]:
     if not found["converged"]:
         yield "the search did not settle; try fewer unknowns, or values nearer the truth to start from"
     if moved := list({each["name"]: None for each in found["fitted"] if each["surprising"]}):
         yield f"moved by over three times its declared sd; check that this is plausible: {', '.join(moved)}"
+    for each in found["fitted"]:
+        if each["name"].endswith(".noise") and each["value"] > _NOISIER * each["before"]:
+            yield f"{each['name']} is over {_NOISIER} times that declared; check the signal's unit"
     held = [each for each in found["runs"] if each["used_for"] == VALIDATION]
     judged, where = held or found["runs"], "the data kept out of the fit" if held else "the fitted data"
     if not held:
         yield "no data was kept out of the fit, so the scores flatter it"
     compared = dict.fromkeys(e["variable"] for each in judged for e in each[AFTER]["scores"] if e["points"])
-    if not compared:
+    predicted = any(e["points"] for each in judged for e in each[AFTER]["innovations"].values())
+    if not compared and not predicted:
+        yield f"nothing was checked: {where} has no usable measurement or reference"
+    elif not compared:
         yield (
             f"there is no reference in {where}, so only the predictions of measured signals were checked; "
             "give --reference or --samples to check the estimates themselves"

@@ -74,6 +74,16 @@ def test_laboratory_samples_are_references(calibrated):
     assert [each["after"]["scores"][0]["points"] for each in summary["runs"]] == [24, 10]
 
 
+def test_samples_signals_and_validation_data_that_are_of_no_use_are_named(calibrated):
+    Path("lab.csv").write_text("taken_at,variable,value\n50,inside,9\n3650,inside,9\n")
+    pl.read_csv("a.csv").with_columns(pl.col("TT1") * 1000).write_csv("a.csv")
+    pl.read_csv("b.csv").with_columns(TT1=pl.lit("Bad")).write_csv("b.csv")
+    options = ["--samples", "lab.csv", "--fit", "noise", "--out", "new.toml"]
+    warnings = "\n".join(calibrated("tank.toml", "a.csv", "--validate", "b.csv", *options)["warnings"])
+    for words in ("1 sample, first at lab.csv, line 3", "check the signal's unit", "nothing was checked"):
+        assert words in warnings
+
+
 def test_set_values(calibrated):
     write_run("b.csv", 1, gain=3.0)
     settings = ["--set", "a:gain=2", "--set", "b:gain=3", "--set", "lag=8"]

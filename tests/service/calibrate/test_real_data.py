@@ -1,4 +1,7 @@
-"""Calibrated on some recorded runs, and scored on the others from the files that `replay` writes."""
+"""Calibrated on some recorded runs, and scored on the others from the files that `replay` writes.
+
+`pytest -s` prints the figures.
+"""
 
 from datetime import datetime
 
@@ -46,6 +49,7 @@ def test_the_heater_board_beats_the_hand_tuned_filter(fitted, calibrated, softga
         rows = pl.read_csv(out)
         errors[name] = rmse(rows["time"], rows["T2"], measured["Time"], measured["T2"].to_numpy())
     ours, theirs = np.mean(list(errors.values())), np.mean([HAND_TUNED_FILTER[name] for name in errors])
+    print({name: round(error, 2) for name, error in errors.items()})
     assert ours < theirs
 
 
@@ -68,10 +72,14 @@ def biomass_error(softgauge, config, run, out, *options):
 
 
 def assert_beats_the_model_alone(softgauge, config, out):
-    for run in ("F4", "F7"):
-        ours = biomass_error(softgauge, config, run, out)
-        alone = biomass_error(softgauge, config, run, out, "--estimator", "open_loop")
-        assert ours <= 0.65 * alone
+    errors = {
+        run: [
+            biomass_error(softgauge, config, run, out, *each) for each in ((), ("--estimator", "open_loop"))
+        ]
+        for run in ("F4", "F7")
+    }
+    print(errors)
+    assert all(ours <= 0.65 * alone for ours, alone in errors.values())
 
 
 def test_the_yeast_example_as_it_is(softgauge, tmp_path):
