@@ -37,6 +37,7 @@ def save(sensor: "Sensor") -> dict[str, bytes]:
         "identity": _identity(sensor),
         "time": sensor.time,
         "warm_at": sensor._warm_at,
+        "recovered_at": sensor._recovered_at,
         "track": sensor._track,
         "parameters": sensor._parameters,
         "channels": {
@@ -48,6 +49,7 @@ def save(sensor: "Sensor") -> dict[str, bytes]:
         "samples": list(journal.records.values()),
         "waiting": journal.waiting,
         "redo_from": journal.redo_from,
+        "undoing": journal.undoing,
         "batches": batches and [batches.current(), batches.last, batches.level, batches.level_at],
     }
     return {"state": _sealed(_json(state))} | {
@@ -73,7 +75,11 @@ def restore(sensor: "Sensor", parts: Mapping[str, bytes]) -> None:
 
 
 def _fill(sensor: "Sensor", state: dict[str, Any], parts: Mapping[str, bytes]) -> None:
-    sensor.time, sensor._warm_at = state["time"], state["warm_at"]
+    sensor.time, sensor._warm_at, sensor._recovered_at = (
+        state["time"],
+        state["warm_at"],
+        state["recovered_at"],
+    )
     sensor._track, sensor._parameters = (
         state["track"] and _track(state["track"]),
         np.array(state["parameters"]),
@@ -92,7 +98,11 @@ def _fill(sensor: "Sensor", state: dict[str, Any], parts: Mapping[str, bytes]) -
     journal.records = {
         key: SampleRecord(key, Sample(*sample), *rest) for key, sample, *rest in state["samples"]
     }
-    journal.waiting, journal.redo_from = state["waiting"], state["redo_from"]
+    journal.waiting, journal.redo_from, journal.undoing = (
+        state["waiting"],
+        state["redo_from"],
+        state["undoing"],
+    )
     if batches := sensor._batches:
         running, last, batches.level, batches.level_at = state["batches"]
         batches.running, batches.last = running and Batch(*running), last and Batch(*last)

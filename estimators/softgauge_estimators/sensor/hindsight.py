@@ -23,7 +23,9 @@ _MATCHING = 4.0
 """The largest mean square of the scores at which the model is said to match."""
 _CLEAR_LEAD = 50.0
 _EVERY = 8
-_TRIAL_STEPS_PER_PERIOD, _SAVED_PERIODS = 2, 1000
+_REVIEWS = (0, 1, 3, 7)
+"""At which reviews after its end an excursion is tried. The evidence against it may come late."""
+_TRIAL_STEPS_PER_PERIOD, _SAVED_PERIODS = 2, 4000
 """What trials may cost under a lasting mismatch, and for how long that allowance can be saved up."""
 _NEIGHBOURS = 8
 
@@ -44,25 +46,29 @@ class Hindsight:
         self._spikes, self._noises = spikes, [*system.input_noise, *system.nominal_noise]
         self._spent_until = -math.inf
 
-    def review(self, journal: Journal, monitor: Monitor, now: float) -> list[str]:
-        """Amend the journal if signals were false, and return their names."""
-        if journal.steps % _EVERY or now < self._spent_until or journal.redo_from is not None:
-            return []
+    def review(self, journal: Journal, monitor: Monitor, now: float) -> bool:
+        """Amend the journal if signals were false."""
+        if journal.steps % _EVERY or now < self._spent_until:
+            return False
         start, rows = journal.recent()
-        if not (suspects := self._excursions(rows)):
-            return []
-        period, cost = (
-            self._tracker.observer.period,
-            (len(suspects) + 1) * len(rows) / _TRIAL_STEPS_PER_PERIOD,
-        )
+        suspects = [
+            each for each in self._excursions(rows) if (len(rows) - each.rows.stop) // _EVERY in _REVIEWS
+        ]
+        if not suspects:
+            return False
+        # A card may fail as a whole. An input is struck only alone: the measurements must speak against it.
+        measured = [each for each in suspects if each.column > len(start.inputs)]
+        groups = [[each] for each in suspects] + [measured] * (len(measured) > 1)
+        period, cost = self._tracker.observer.period, (len(groups) + 1) * len(rows) / _TRIAL_STEPS_PER_PERIOD
         self._spent_until = max(self._spent_until, now - _SAVED_PERIODS * period) + cost * period
         try:
-            false = _tried(*self._judge(start), rows, suspects, monitor)
+            false = _tried(*self._judge(start), rows, groups, monitor)
         except DivergenceError:
-            return []
+            return False
         if false:
-            journal.amend(_struck(rows, false), since=rows[min(each.rows.start for each in false), 0])
-        return [each.name for each in false]
+            since = rows[min(each.rows.start for each in false), 0]
+            journal.amend(_struck(rows, false), since, [each.name for each in false])
+        return bool(false)
 
     def _excursions(self, rows: Array) -> list[Excursion]:
         found, inputs = [], len(self._tracker.system.inputs)
@@ -107,19 +113,17 @@ def _bridged(values: Array, away: slice) -> Array:
 
 
 def _tried(
-    judge: Tracker, track: Track, rows: Array, suspects: list[Excursion], monitor: Monitor
+    judge: Tracker, track: Track, rows: Array, groups: list[list[Excursion]], monitor: Monitor
 ) -> list[Excursion]:
-    """The one suspect that explains the mismatch best, or else all of them, as when a card fails; or none."""
-    first = min(each.rows.start for each in suspects)
+    """The group whose absence explains the mismatch, if any. A later one has to be clearly better."""
+    first = min(each.rows.start for group in groups for each in group)
     track, _ = _run(judge, track, rows[:first], monitor)
-    to_beat, false = np.nansum(_run(judge, track, rows[first:], monitor)[1]) - _CLEAR_LEAD, list[Excursion]()
-    for group in [*([each] for each in suspects), suspects]:
-        if group is suspects and (false or len(suspects) == 1):
-            break
+    best, false = np.nansum(_run(judge, track, rows[first:], monitor)[1]), list[Excursion]()
+    for group in groups:
         _, squares = _run(judge, track, _struck(rows, group)[first:], monitor)
         since = squares[min(each.rows.start for each in group) - first :]
-        if np.nansum(squares) < to_beat and (np.nansum(since - _MATCHING, axis=0) <= 0).all():
-            to_beat, false = np.nansum(squares), group
+        if np.nansum(squares) < best - _CLEAR_LEAD and (np.nansum(since - _MATCHING, axis=0) <= 0).all():
+            best, false = np.nansum(squares), group
     return false
 
 

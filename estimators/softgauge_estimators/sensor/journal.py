@@ -58,6 +58,8 @@ class Journal:
         """Samples taken after the last step."""
         self.redo_from: float | None = None
         """The earliest time at which the live track does not reflect the samples."""
+        self.undoing: list[str] = []
+        """Signals whose false readings are struck from the pages, but not yet from the live track."""
         self._inputs = len(tracker.system.inputs)
         self._width = 1 + self._inputs + len(tracker.system.measurements)
         self._redo: Iterator[Track | None] | None = None
@@ -69,7 +71,7 @@ class Journal:
                 self.records[key] = record._replace(
                     status="held", reason="the sensor restarted before it was applied"
                 )
-        self.waiting, self.redo_from, self._redo = [], None, None
+        self.waiting, self.undoing, self.redo_from, self._redo = [], [], None, None
         self.pages = deque([Page(0, track)] if track else [])
 
     def record(self, track: Track, measurements: Array) -> Track:
@@ -96,10 +98,11 @@ class Journal:
         pages = list(self.pages)[-2:]
         return pages[0].start, np.concatenate([page.rows() for page in pages]).reshape(-1, self._width)
 
-    def amend(self, rows: Array, since: float) -> None:
+    def amend(self, rows: Array, since: float, signals: list[str]) -> None:
         """Replace the rows that `recent` gave, which differ from this time on, and redo those steps."""
         for page, first in zip(list(self.pages)[-2:], (0, _PAGE_STEPS), strict=False):
             page.open_rows, page.saved = array("d", rows[first : first + _PAGE_STEPS].tobytes()), None
+        self.undoing = list(dict.fromkeys(self.undoing + signals))
         self._redo_since(since)
 
     def add(self, sample: Sample, now: float) -> str:
@@ -138,7 +141,7 @@ class Journal:
         self._redo = self._redo or self._replay(self.redo_from)
         for _ in range(_SLOW_CATCH_UP_STEPS if self.tracker.observer.is_slow else _CATCH_UP_STEPS):
             if (track := next(self._redo)) is not None:
-                self.redo_from = self._redo = None
+                self.undoing, self.redo_from, self._redo = [], None, None
                 return track
         return live
 

@@ -36,7 +36,7 @@ class Findings:
     peak: float = 0.0
     """The highest level of the present mismatch."""
     was_gross: bool = False
-    """An earlier mismatch was gross, and faded without being explained."""
+    """An earlier mismatch was gross, or was put down to false readings, which is only likely."""
 
 
 class Monitor:
@@ -57,7 +57,7 @@ class Monitor:
     def explain(self) -> None:
         """The mismatch has been traced to false readings. It still has to fade."""
         self.findings.levels = [min(level, 2 * self._limit) for level in self.findings.levels]
-        self.findings.peak, self._trial, self._pause = 0.0, None, 0
+        self.findings.was_gross, self._trial, self._pause = True, None, 0
 
     def scores(self, step: Step) -> list[float]:
         """The innovations in standard deviations; NaN where there was no reading."""

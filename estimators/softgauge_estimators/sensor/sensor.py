@@ -30,8 +30,6 @@ from softgauge_estimators.units import seconds
 
 _WARM_UP_PERIODS = 10
 _RECOVERY_PERIODS = 200
-_REDOING_PERIODS = 20
-"""Long enough for the journal to redo two pages with a slow estimator."""
 _GIVE_UP_PERIODS = 50
 _BUFFER_PERIODS = 14400
 _RESTING = ("no_data", "input_lost", "shut_down")
@@ -249,7 +247,7 @@ class Sensor:
         report = tracker.report(track)
         self._track = track
         mismatched = monitor.observe(scores, readings, track, report, innovations)
-        if monitor.is_uneasy or self._batches:
+        if monitor.is_uneasy or self._batches or self._journal.undoing:
             findings += self._weigh_mismatch(track, mismatched)
         if step.problem:
             findings.append(Finding("estimator", step.problem))
@@ -258,11 +256,11 @@ class Sensor:
         return report
 
     def _weigh_mismatch(self, track: Track, mismatched: list[str]) -> list[Finding]:
-        monitor = self._monitor
-        if monitor.is_uneasy and (false := self._hindsight.review(self._journal, monitor, track.time)):
+        monitor, journal = self._monitor, self._journal
+        if monitor.is_uneasy and self._hindsight.review(journal, monitor, track.time):
             monitor.explain()
-            self._warm_at = max(self._warm_at, track.time + _REDOING_PERIODS * self.period)
-            return [Finding("false_readings", ", ".join(false))]
+        if journal.undoing:
+            return [Finding("false_readings", ", ".join(journal.undoing))]
         if mismatched:
             self._tracker.check_parameters(track)
             if track.time < self._recovered_at and monitor.has_jumped:

@@ -3,7 +3,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from softgauge import Frame, Model, Sensor
+from softgauge import Frame, Model, Sample, Sensor
 from softgauge_estimators.plants.cstr import FEED_FLOW
 from softgauge_estimators.simulation import schedule
 from tests.estimators.reactor import PLANT, errors, quiet_rows, run, sensor
@@ -19,7 +19,7 @@ def shifted(steps=BURST, **offsets):
 
 
 def undone(results):
-    return [each.reasons[0] for each in results if "false_readings" in each.rules]
+    return {each.reasons[0] for each in results if "false_readings" in each.rules}
 
 
 @pytest.mark.parametrize(
@@ -35,7 +35,7 @@ def test_false_readings_leave_no_trace_in_a_good_estimate(estimator, offsets):
     data = quiet_rows(450)
     clean, faulty = run(sensor(estimator), data), run(sensor(estimator), data, shifted(**offsets))
     harm, good = np.abs(errors(faulty, data) - errors(clean, data)), [r.quality == "good" for r in faulty]
-    assert undone(faulty) == [f"undoing false readings of {', '.join(offsets)}"]
+    assert undone(faulty) == {f"undoing false readings of {', '.join(offsets)}"}
     assert harm.max() > 30
     assert harm[good].max() < clean[-1].estimates["c_a"].sd
     assert good[-1]
@@ -65,28 +65,73 @@ def test_a_real_pulse_of_an_input_stands_even_while_the_model_does_not_match():
     assert not undone(results)
 
 
-def test_a_restart_from_false_readings_is_repeated_when_they_end():
+def test_a_harmless_pulse_does_not_use_up_the_trials():
+    pulse = schedule((1800, {"feed_flow": 1.1 * FEED_FLOW}), (1860, {"feed_flow": FEED_FLOW}))
+    scenario = replace(PLANT.scenario("steady"), inputs=pulse, noisy=True, duration=2400)
+    data = list(PLANT.simulator(scenario, 0).run())
+    results = run(sensor(), data, shifted(range(330, 370), coolant_temperature=-30))
+    assert undone(results) == {"undoing false readings of coolant_temperature"}
+
+
+def test_a_real_input_is_not_struck_along_with_false_measurements():
+    model = Model("vessel")
+    mass = model.state("mass", "kg", initial=10, initial_sd=0.05, drift=1e-4)
+    pressure = model.state("pressure", "bar", initial=1, initial_sd=0.1, drift=1e-3)
+    model.derivative(mass, model.input("dose", "kg/s", nominal=0, noise=1e-3))
+    model.derivative(pressure, 0)
+    for name in "ab":
+        model.measure(pressure, name=name, unit="bar", noise=0.01)
+    gauge, noise = Sensor(model), np.random.default_rng(0).normal
+    results = []
+    for time in range(300):
+        dose, false = noise(3 * (100 <= time < 110), 1e-3), 1 + (100 <= time < 112)
+        results.append(
+            gauge.step(Frame(time, {"dose": dose, "a": noise(false, 0.01), "b": noise(false, 0.01)}))
+        )
+    assert undone(results) == {"undoing false readings of a, b"}
+    assert results[-1].values[0] == pytest.approx(40, abs=0.1)
+
+
+def test_it_is_uncertain_until_a_long_redo_has_caught_up():
+    data, gauge, results = quiet_rows(1000), sensor("mhe"), []
+    for index, row in enumerate(data):
+        if index == 845:
+            gauge.add_sample(Sample("c_a", data[20].truth["c_a"], data[20].time))
+        signals = shifted(range(850, 862), coolant_temperature=-30)(index, row.signals)
+        results.append(gauge.step(Frame(row.time, signals)))
+    last = max(index for index, each in enumerate(results) if "false_readings" in each.rules)
+    harm = np.abs(errors(results, data))
+    assert harm[last] > 30 > harm[last + 1 :].max()
+
+
+@pytest.mark.parametrize("restored", [False, True])
+def test_a_restart_from_false_readings_is_repeated_when_they_end(restored):
     model = Model("heater")
     x = model.state("x", "K", initial=10, initial_sd=100, drift=1e-3)
     model.derivative(x, model.parameter("gain", "K/s", 0.1, sd=0.002, drift=1e-4) - 0.01 * x)
     model.measure(x, noise=0.01)
     gauge, noise = Sensor(model), np.random.default_rng(0).normal
-    results = [gauge.step(Frame(t, {"x": noise(10 + 5 * (100 <= t < 160), 0.01)})) for t in range(500)]
+    results = []
+    for time in range(500):
+        results.append(gauge.step(Frame(time, {"x": noise(10 + 5 * (100 <= time < 160), 0.01)})))
+        if restored and time == 150:
+            gauge.restore(gauge.save())
     reasons = [each.reasons[0] for each in results if "diverged" in each.rules]
     assert "run away" in reasons[0]
     assert "restarted from false readings" in reasons[-1]
     assert (results[-1].quality, results[-1].values[1]) == ("good", pytest.approx(0.1, rel=0.02))
 
 
+@pytest.mark.parametrize("until", [62, 400], ids=["undone", "followed"])
 @pytest.mark.parametrize("batch", [True, False])
-def test_a_batch_stays_uncertain_after_a_gross_mismatch(batch):
+def test_a_batch_stays_uncertain_after_a_gross_mismatch(batch, until):
     model = Model("tank", batch=batch)
     level = model.state("level", "m", initial=1, initial_sd=0.1, drift=1e-3)
     model.derivative(level, 0)
     model.measure(level, noise=0.01)
     gauge, noise = Sensor(model), np.random.default_rng(0).normal
     for time in range(400):
-        result = gauge.step(Frame(time, {"level": noise(1 + 2 * (time > 50), 0.01)}))
+        result = gauge.step(Frame(time, {"level": noise(1 + 2 * (50 < time < until), 0.01)}))
     assert result.reasons == (("the model does not match the earlier part of this batch",) if batch else ())
     if batch:
         gauge.start_batch()
