@@ -122,7 +122,7 @@ def fleet(size):
 
 
 def _punctuality(seconds):
-    """The share of ticks on time, the service's and the bare timer's, and a remark on the load."""
+    """The share of ticks on time, the service's and the bare timer's; the ticks; the requests a second."""
     spawning = multiprocessing.get_context("spawn")
     with ProcessPoolExecutor(1, spawning) as apart, running(1, _FAST_PERIOD, seconds) as service:
         apart.submit(surroundings.bare_timer, _FAST_PERIOD, 0).result()  # its start is no part of the load
@@ -137,7 +137,7 @@ def _punctuality(seconds):
     ours = counts[f'tick_delay_seconds_bucket{{le="{_ON_TIME}"}}'] / due
     bare = sum(delay <= _ON_TIME for delay in delays) / sum(1 + int(delay / _FAST_PERIOD) for delay in delays)
     rate = sum(each.result() for each in asked) / seconds
-    return ours, bare, f"{due:.0f} ticks; {_CLIENTS} clients, {rate:.0f} requests a second"
+    return ours, bare, due, rate
 
 
 def ticks(size):
@@ -145,7 +145,8 @@ def ticks(size):
     work = f"Ticks of {duration(_FAST_PERIOD)} that start within {duration(_ON_TIME)}, REST saturated"
     for cores, setting in (("kept awake", surroundings.awake_cores), ("left to sleep", nullcontext)):
         with setting():
-            ours, bare, remark = _punctuality(sized(size, 1, 10, 60))
+            ours, bare, due, rate = _punctuality(sized(size, 1, 10, 60))
         shares = f"{ours:.1%}", f"a bare asyncio timer, {bare:.1%}"
-        judges = max(ours, bare) >= 0.99  # a machine that fails the bare timer can judge nothing
+        remark = f"{due:.0f} ticks; {_CLIENTS} clients, {rate:.0f} requests a second"
+        judges = rate > 0 and max(ours, bare) >= 0.99  # a machine that fails the bare timer can judge nothing
         yield Line(f"{work}, cores {cores}", *shares, "", "99%", ours >= 0.99, remark, judges)
