@@ -16,6 +16,7 @@ from softgauge.http_server.credentials import TOKEN_FILE, given_token, stored_to
 from softgauge.http_server.server import serving
 from softgauge.service import Service
 from softgauge.sockets import bind, split_address
+from softgauge_drivers.ports import join_address
 
 if TYPE_CHECKING:
     from softgauge.demo.clock import PlantClock
@@ -41,7 +42,7 @@ async def published(service: Service, demo: "dict[str, PlantClock] | None" = Non
     async with service.opened():
         with bind(settings.listen, "HTTP server") as listener:
             host, port = split_address(settings.listen)[0], listener.getsockname()[1]
-            url = f"{'https' if tls else 'http'}://{f'[{host}]' if ':' in host else host}:{port}"
+            url = f"{'https' if tls else 'http'}://{join_address(host, port)}"
             app = build_app(service, given or stored_token(service.state_dir), demo)
             async with service.running(), serving(app, listener, tls):
                 token_file = None if given else str(service.state_dir / TOKEN_FILE)

@@ -75,11 +75,8 @@ def restore(sensor: "Sensor", parts: Mapping[str, bytes]) -> None:
 
 
 def _fill(sensor: "Sensor", state: dict[str, Any], parts: Mapping[str, bytes]) -> None:
-    sensor.time, sensor._warm_at, sensor._recovered_at = (
-        state["time"],
-        state["warm_at"],
-        state["recovered_at"],
-    )
+    sensor.time, sensor._warm_at = state["time"], state["warm_at"]
+    sensor._recovered_at = state["recovered_at"]
     sensor._track, sensor._parameters = (
         state["track"] and _track(state["track"]),
         np.array(state["parameters"]),
@@ -98,11 +95,8 @@ def _fill(sensor: "Sensor", state: dict[str, Any], parts: Mapping[str, bytes]) -
     journal.records = {
         key: SampleRecord(key, Sample(*sample), *rest) for key, sample, *rest in state["samples"]
     }
-    journal.waiting, journal.redo_from, journal.undoing = (
-        state["waiting"],
-        state["redo_from"],
-        state["undoing"],
-    )
+    journal.waiting, journal.redo_from = state["waiting"], state["redo_from"]
+    journal.undoing = state["undoing"]
     if batches := sensor._batches:
         running, last, batches.level, batches.level_at = state["batches"]
         batches.running, batches.last = running and Batch(*running), last and Batch(*last)

@@ -24,7 +24,7 @@ from softgauge_estimators.sensor.publication import Publication
 from softgauge_estimators.sensor.quality import Finding
 from softgauge_estimators.sensor.results import Result, SampleRecord
 from softgauge_estimators.sensor.settings import QualityRules, SignalRules
-from softgauge_estimators.sensor.tracker import GAP_PERIODS, Report, Track, Tracker
+from softgauge_estimators.sensor.tracker import Report, Track, Tracker
 from softgauge_estimators.sensor.wiring import BATCH_SIGNAL, Wiring, check_wiring, wired_system
 from softgauge_estimators.units import seconds
 
@@ -294,6 +294,6 @@ class Sensor:
             self._parameters = np.array(
                 [values.get(each.name, each.value) for each in self.system.parameters], dtype=float
             )
-        elif self._track is None and now - (batches.running.started_at or 0.0) > GAP_PERIODS * self.period:
+        elif self._track is None and now - (batches.running.started_at or 0.0) > self._tracker.longest_step:
             batches.doubt("signals were missing when the batch started")
         return [Finding("batch_unknown", batches.running.doubt)] if batches.running.doubt else []

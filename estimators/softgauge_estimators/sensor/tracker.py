@@ -101,12 +101,8 @@ class Tracker:
         return Track(time, step.memory, inputs, parameters, step.rates), step
 
     def advance(self, track: Track, time: float, inputs: Array, measurements: Array) -> tuple[Track, Step]:
-        dt, memory, parameters, corrections = (
-            time - track.time,
-            track.memory,
-            track.parameters,
-            track.corrections,
-        )
+        dt, memory = time - track.time, track.memory
+        parameters, corrections = track.parameters, track.corrections
         tick = _tick((dt, track.inputs, inputs, measurements, parameters))
         if corrections is not None:
             tick = self._corrected(tick, corrections)

@@ -52,6 +52,14 @@ def test_a_quiet_quantised_signal_is_not_frozen(seed, noise, slope):
     assert all(channel.take(value, time) for time, value in enumerate(values.tolist()))
 
 
+@given(st.lists(st.sampled_from([-1.0, 0.0, 1.0, 1.1, 2.0, 3.0, 9.0, 10.0, math.inf, None]), max_size=60))
+def test_the_short_cut_for_a_plain_number_judges_as_for_a_reading(values):
+    plain, whole = (Channel("t", (0, 9), 2.5, 2, noise=1.0, delay=0) for _ in range(2))
+    for time, value in enumerate([1.0, *values]):
+        assert plain.take(value, time) == whole.take(None if value is None else Reading(value, time), time)
+        assert (plain.verdict, plain.past) == (whole.verdict, whole.past)
+
+
 def test_a_flow_that_stops_is_not_frozen():
     results = run(sensor(), quiet_rows(200), replaced("feed_flow", dict.fromkeys(range(100, 200), 0.0)))
     assert results[-1].signals["feed_flow"].quality == "good"
