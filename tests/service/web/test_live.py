@@ -7,7 +7,8 @@ from datetime import datetime
 import pytest
 from playwright.sync_api import expect
 
-from tests.service.web.support import card, expect_live, number, press, row, send
+from tests.service.web.support import altered, card, expect_live, number, press, row, send
+from tests.support import wait_until
 
 pytestmark = pytest.mark.slow
 
@@ -15,6 +16,19 @@ _HAS_LINE = """(canvas) => {
   const { data } = canvas.getContext("2d").getImageData(0, 0, canvas.width, canvas.height);
   return data.filter((red, at) => at % 4 === 0 && red === 0x3c && data[at + 2] === 0x70).length > 100;
 }"""
+
+
+def _drag_across(chart, start, end):
+    # Each place is found anew, since a notice above the chart may come or go.
+    width = chart.bounding_box()["width"]
+    chart.hover(position={"x": start * width, "y": 100})
+    chart.page.mouse.down()
+    chart.hover(position={"x": end * width, "y": 100})
+    chart.page.mouse.up()
+
+
+def _wait_for_steps(demo, count):
+    wait_until(lambda: demo.get("/api/v1/sensors/cstr").json()["step"] >= count, 240)
 
 
 def test_the_overview_leads_to_a_live_sensor(demo, visit):
@@ -77,6 +91,7 @@ def test_upsets_and_inputs_reach_the_plant_once_unlocked(demo, visit):
 
 
 def test_a_stretch_of_the_past_is_labelled_downloaded_and_bookmarked(demo, visit):
+    _wait_for_steps(demo, 25)  # Until then the line does not fill the chart.
     page = visit(demo, "sensors/cstr?trends=")
     press(page, "Trend of Conversion of A")
     press(page, "15 min")
@@ -85,11 +100,7 @@ def test_a_stretch_of_the_past_is_labelled_downloaded_and_bookmarked(demo, visit
     page.wait_for_function(_HAS_LINE, arg=chart.locator("canvas").element_handle())
     chart.press("ArrowLeft")
     expect(chart.locator(".tip")).to_contain_text(re.compile(r"\d\d:\d\d:\d\d · "))
-    box = chart.bounding_box()
-    page.mouse.move(box["x"] + 0.3 * box["width"], box["y"] + 100)
-    page.mouse.down()
-    page.mouse.move(box["x"] + 0.7 * box["width"], box["y"] + 100, steps=3)
-    page.mouse.up()
+    _drag_across(chart, 0.3, 0.7)
     expect(page.locator(".past")).to_be_visible()
     page.reload()
     expect(page.locator(".small-trend h3")).to_have_text(["Conversion of A"])
@@ -106,6 +117,18 @@ def test_a_stretch_of_the_past_is_labelled_downloaded_and_bookmarked(demo, visit
     assert 0 <= (end - times[-1]).total_seconds() <= 6
     press(page, "Back to live")
     expect(page.locator(".past")).to_be_hidden()
+
+
+def test_a_drag_shows_the_past_though_the_trend_is_ahead_of_the_numbers(demo, visit):
+    latest = demo.get("/api/v1/sensors/cstr").json()
+    _wait_for_steps(demo, latest["step"] + 50)
+    page = visit(demo)
+    altered(page, "**/sensors/cstr", lambda sensor: sensor.update(time=latest["time"]))
+    page.goto(f"{page.url}sensors/cstr?trends=&last=30")
+    chart = page.get_by_role("group", name="Trend of Concentration of A")
+    page.wait_for_function(_HAS_LINE, arg=chart.locator("canvas").element_handle())
+    _drag_across(chart, 0.3, 0.7)
+    expect(page.locator(".past")).to_be_visible()
 
 
 def test_the_theme_follows_the_system_until_one_is_chosen(demo, visit):

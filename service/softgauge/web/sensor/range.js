@@ -21,12 +21,14 @@ export function rangePicker({ period, batch }, now, onChange) {
   let liveLength = end ? usual : length;
 
   function choose(newLength, newEnd) {
-    [length, end] = [Math.max(Math.round(newLength), Math.ceil(5 * period)), newEnd && newEnd < now() ? Math.round(newEnd) : null];
+    [length, end] = [Math.max(Math.round(newLength), Math.ceil(5 * period)), newEnd && Math.round(newEnd)];
     if (!end) liveLength = length;
     setOptions({ last: length, end });
     draw();
     onChange();
   }
+
+  const pastOrLive = (time) => (time < now() ? time : null);
 
   function bounds() {
     const to = end ?? now();
@@ -43,14 +45,14 @@ export function rangePicker({ period, batch }, now, onChange) {
       submit(values) {
         const [from, to] = [seconds(values.from), Math.min(seconds(values.to), now())];
         if (!(from < to)) throw new Error("the range must start before it ends, and in the past");
-        choose(to - from, to);
+        choose(to - from, pastOrLive(to));
       },
     });
   }
 
   const lengths = LENGTHS.filter((each) => each >= atLeast(50)).slice(0, 6);
   const presets = lengths.map((each) => button(duration(each), () => choose(each, null)));
-  const shift = (text, name, sign) => button([text, { "aria-label": name, title: name }], () => choose(length, bounds().to + (sign * length) / 2));
+  const shift = (text, name, sign) => button([text, { "aria-label": name, title: name }], () => choose(length, pastOrLive(bounds().to + (sign * length) / 2)));
   const [earlier, later] = [shift("‹", "Earlier", -1), shift("›", "Later", 1)];
   const stretch = html("span");
   const past = html("p.past", stretch, button("Back to live", () => choose(liveLength, null)));
@@ -70,6 +72,7 @@ export function rangePicker({ period, batch }, now, onChange) {
     ],
     past,
     bounds,
+    // What is drawn is past, though it may be later than `now()`: the trends and the numbers are fetched apart.
     zoom: (from, to) => choose(to - from, to),
   };
 }
