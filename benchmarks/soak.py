@@ -137,9 +137,8 @@ async def soak(steps, count, folder):
         servers = await stack.enter_async_context(AsyncExitStack())
         site = await servers.enter_async_context(serve([plant], modbus_port=0, opcua_port=0))
         ports = [int(url.rpartition(":")[2]) for url in (site.modbus_url, site.opcua_url)]
-        service = Service(
-            install(configuration(plant, site, count), None, lambda _: clock), lambda _: clock, folder
-        )
+        document, storage = configuration(plant, site, count), {"state_dir": str(folder)}
+        service = Service(install(document, None, lambda _: clock, storage=storage), lambda _: clock)
         places = await stack.enter_async_context(published(service))
         client = httpx.AsyncClient(
             base_url=places.http, headers={"Authorization": f"Bearer {TOKEN}"}, timeout=60

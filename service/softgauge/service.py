@@ -6,7 +6,6 @@ import math
 from collections.abc import AsyncIterator, Callable, Coroutine, Iterable, Sequence
 from contextlib import AsyncExitStack, asynccontextmanager, suppress
 from functools import partial
-from pathlib import Path
 from typing import TYPE_CHECKING, Any, Self
 
 from softgauge import systemd
@@ -38,12 +37,10 @@ _SILENT_LOOP = 5.0
 class Service:
     """`async with service.opened():` claims the folder and resumes; `async with service.running():` steps."""
 
-    def __init__(
-        self, site: Installation, clocks: Callable[[str], Clock], state_dir: Path | None = None
-    ) -> None:
+    def __init__(self, site: Installation, clocks: Callable[[str], Clock]) -> None:
         """`clocks` gives each sensor's by its name. The sensor's sources must stamp with the same one."""
         self.site, self.config, self._clocks = site, site.config, clocks
-        self.state_dir = state_dir or self.config.folder / self.config.storage.state_dir
+        self.state_dir = self.config.folder / self.config.storage.state_dir
         used = {name for live in site.sensors.values() for name in live.sources}
         self.sources = {name: source for name, source in site.sources.items() if name in used}
         self.runners: dict[str, Runner] = {}

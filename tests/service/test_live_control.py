@@ -59,8 +59,9 @@ class Bench:
 async def running(plant, port, folder):
     document, clock = tomllib.loads(EXAMPLE.read_text("utf-8")), PlantClock(plant)
     document["sources"]["plc"] |= {"url": f"tcp://127.0.0.1:{port}", "poll": "4 ms", "timeout": 30}
-    site = install(document, EXAMPLE, lambda source: clock, opcua={"enabled": False})
-    async with Service(site, lambda sensor: clock, folder).opened() as service, service.running():
+    changes = {"opcua": {"enabled": False}, "storage": {"state_dir": str(folder)}}
+    site = install(document, EXAMPLE, lambda source: clock, **changes)
+    async with Service(site, lambda sensor: clock).opened() as service, service.running():
         await until(lambda: service.is_ready)
         yield Bench(plant, clock, service)
 

@@ -21,12 +21,13 @@ LogFormat = Annotated[
 
 
 def overrides(
-    http: str | None, opcua: str | None, *, insecure: bool, log_format: str | None
+    http: str | None, opcua: str | None, state_dir: Path | None, *, insecure: bool, log_format: str | None
 ) -> dict[str, Any]:
     """The keys of the configuration that the options replace."""
     both = {"allow_insecure": True} if insecure else {}
     return {
         "http": both | ({} if http is None else {"listen": http}),
         "opcua": both | ({} if opcua is None else {"listen": opcua, "enabled": True}),
+        "storage": {} if state_dir is None else {"state_dir": str(state_dir.absolute())},
         "log": {} if log_format is None else {"format": log_format},
     }

@@ -23,5 +23,5 @@ def command(
     from softgauge.demo.show import run_demo
     from softgauge.process import until_signalled
 
-    changes = overrides(http, opcua, insecure=allow_insecure, log_format=log_format)
-    until_signalled(lambda: run_demo(plants or [], speed, state_dir, changes))
+    changes = overrides(http, opcua, state_dir, insecure=allow_insecure, log_format=log_format)
+    until_signalled(lambda: run_demo(plants or [], speed, changes))

@@ -18,9 +18,7 @@ def command(
     from softgauge.service import Service
 
     clock = Clock()
-    changes = overrides(http, opcua, insecure=allow_insecure, log_format=log_format)
-    if state_dir:
-        changes["storage"] = {"state_dir": str(state_dir.absolute())}
+    changes = overrides(http, opcua, state_dir, insecure=allow_insecure, log_format=log_format)
     site = load_installation(config, lambda source: clock, **changes)
     with logging_to(site.config.log):
-        until_signalled(lambda: run_service(Service(site, lambda sensor: clock, state_dir)))
+        until_signalled(lambda: run_service(Service(site, lambda sensor: clock)))

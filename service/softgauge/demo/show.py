@@ -34,7 +34,7 @@ _REDRAW_SECONDS, _REPRINT_SECONDS = 0.5, 5.0
 
 @asynccontextmanager
 async def simulated_service(
-    names: Sequence[str], speed: float | None, state_dir: Path, overrides: Mapping[str, Any]
+    names: Sequence[str], speed: float | None, overrides: Mapping[str, Any]
 ) -> AsyncIterator[tuple[Service, dict[str, PlantClock], Site]]:
     """Plants served on free ports, and a service that is configured for them but not yet started."""
     if speed is not None and not 0 < speed < math.inf:
@@ -57,9 +57,7 @@ async def simulated_service(
             name: document["sources"][name] | {"poll": 0.9 * min(clock.plant.period, clock.speed / 2)}
             for name, clock in readers.items()
         }
-        service = Service(
-            install(document, None, readers.__getitem__, **overrides), clocks.__getitem__, state_dir
-        )
+        service = Service(install(document, None, readers.__getitem__, **overrides), clocks.__getitem__)
         resets: set[asyncio.Task[Any]] = set()
 
         def reset(name: str) -> None:
@@ -72,19 +70,19 @@ async def simulated_service(
         yield service, clocks, site
 
 
-async def run_demo(
-    names: Sequence[str], speed: float | None, state_dir: Path | None, overrides: Mapping[str, Any]
-) -> None:
+async def run_demo(names: Sequence[str], speed: float | None, overrides: Mapping[str, Any]) -> None:
     console = Console(markup=False, highlight=False, emoji=False)
     on_terminal = sys.stdout.isatty()
     with ExitStack() as stack:
-        folder = state_dir or Path(stack.enter_context(TemporaryDirectory(prefix="softgauge-demo-")))
-        quiet = {"log": {**overrides.get("log", {}), "level": "error" if on_terminal else "info"}}
-        async with simulated_service(names, speed, folder, {**overrides, **quiet}) as (service, clocks, site):
+        changes = {**overrides, "log": overrides["log"] | {"level": "error" if on_terminal else "info"}}
+        if is_temporary := not overrides["storage"]:
+            folder = stack.enter_context(TemporaryDirectory(prefix="softgauge-demo-"))
+            changes["storage"] = {"state_dir": folder}
+        async with simulated_service(names, speed, changes) as (service, clocks, site):
             with logging_to(service.config.log):
                 async with published(service, clocks) as places:
                     # A terminal is not a log, and this token ends with the folder.
-                    print(_directions(places, site, with_token=on_terminal and not state_dir), flush=True)
+                    print(_directions(places, site, with_token=on_terminal and is_temporary), flush=True)
                     showing = asyncio.create_task(_show(service, clocks, console if on_terminal else None))
                     try:
                         await stay(service)
