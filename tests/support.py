@@ -1,7 +1,9 @@
 """Helpers for tests that need real data, a system package or a socket."""
 
 import asyncio
+import itertools
 import os
+import random
 import shutil
 import socket
 import subprocess
@@ -39,10 +41,23 @@ def tool(name):
     return shutil.which(name) or missing(f"{name} on the PATH")
 
 
+def _own_ports():
+    """This worker's share of the ports below those that the system hands out, such as for port 0."""
+    worker = int(os.environ.get("PYTEST_XDIST_WORKER", "gw0").removeprefix("gw"))
+    share = range(20_000 + worker, 32_768, int(os.environ.get("PYTEST_XDIST_WORKER_COUNT", "1")))
+    start = random.SystemRandom().randrange(len(share))  # keeps two runs on one machine apart
+    return itertools.islice(itertools.cycle(share), start, None)
+
+
+_PORTS = _own_ports()
+
+
 def free_port():
-    with socket.socket() as probe:
-        probe.bind(("127.0.0.1", 0))
-        return probe.getsockname()[1]
+    """A port that stays free while a process starts or restarts, because nobody else is given it."""
+    while True:
+        with socket.socket() as probe, suppress(OSError):
+            probe.bind(("127.0.0.1", port := next(_PORTS)))
+            return port
 
 
 async def until(condition, seconds=60):
