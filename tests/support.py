@@ -11,6 +11,7 @@ import time
 from contextlib import contextmanager, suppress
 from pathlib import Path
 
+import httpx
 import pytest
 
 ROOT = Path(__file__).parent.parent
@@ -21,6 +22,8 @@ PUBLISHED_AT = {
     "ivt": "github.com/mahdi1190/ph-ivt-soft-sensor",
     "exports": "the repositories credited in docs/data-files.md",
 }
+# The service closes an idle connection after 5 s. By default httpx would use it until that very moment.
+HTTP_CLIENT = {"timeout": 60, "trust_env": False, "limits": httpx.Limits(keepalive_expiry=1)}
 
 
 def real_data(name):

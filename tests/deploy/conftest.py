@@ -9,7 +9,7 @@ import pytest
 import yaml
 
 from tests.deploy.support import BIN, DEPLOY, MANIFEST, make_secrets, replaced, run, wait_for
-from tests.support import free_port, started
+from tests.support import HTTP_CLIENT, free_port, started
 
 
 class Pod(NamedTuple):
@@ -51,7 +51,7 @@ def pod(tmp_path_factory):
         url = f"https://127.0.0.1:{ports['https']}"
         with (
             started(root / "log", command) as process,
-            httpx.Client(base_url=url, verify=trust, timeout=60, trust_env=False) as http,
+            httpx.Client(base_url=url, verify=trust, **HTTP_CLIENT) as http,
         ):
             path = container["startupProbe"]["httpGet"]["path"]
             wait_for(process, root / "log", lambda: http.get(path).is_success)

@@ -22,7 +22,7 @@ from tests.deploy.support import (
     run,
     wait_for,
 )
-from tests.support import ROOT, free_port, started, tool, wait_until
+from tests.support import HTTP_CLIENT, ROOT, free_port, started, tool, wait_until
 
 SERVICES = load(COMPOSE)["services"]
 HOSTS = {"plant": "127.0.0.2", "softgauge": "127.0.0.3", "prometheus": "127.0.0.4"}
@@ -105,7 +105,7 @@ def test_the_stack_runs_as_local_processes(tmp_path):
             assert set(SERVICES[name].get("depends_on", ())) <= set(processes)
             up(name)
         url = f"http://{stack.published('softgauge', '8000')}"
-        http = running.enter_context(httpx.Client(base_url=url, timeout=60, trust_env=False))
+        http = running.enter_context(httpx.Client(base_url=url, **HTTP_CLIENT))
         assert http.get("/metrics", headers={"Host": "softgauge:8000"}).status_code == 200
         assert http.get("/metrics", headers={"Host": "elsewhere.example:8000"}).status_code == 403
         assert asyncio.run(read_over_opcua(stack.published("softgauge", "4840"))) > 0

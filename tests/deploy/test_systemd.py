@@ -11,7 +11,7 @@ import pytest
 
 from tests.deploy.support import BIN, UNIT, replaced, run
 from tests.service.live.support import SENSOR, config
-from tests.support import free_port, started, wait_until
+from tests.support import HTTP_CLIENT, free_port, started, wait_until
 
 SETTINGS = dict(re.findall(r"^(\w+)=(.*)", UNIT.read_text(), re.MULTILINE))
 pytestmark = pytest.mark.slow
@@ -40,7 +40,7 @@ def test_it_reports_readiness_feeds_the_watchdog_and_survives_its_bite(tmp_path,
     }
     with (
         socket.socket(socket.AF_UNIX, socket.SOCK_DGRAM) as manager,
-        httpx.Client(base_url=f"http://{address}", timeout=60, trust_env=False) as http,
+        httpx.Client(base_url=f"http://{address}", **HTTP_CLIENT) as http,
     ):
         manager.bind(f"\0{name}")
         manager.settimeout(240)

@@ -14,7 +14,7 @@ from softgauge.loop.resumption import resume_all
 from softgauge.service import Service
 from softgauge.storage.export import timestamp
 from softgauge_drivers.simulated.plant import SimulatedPlant
-from tests.support import free_port, started, wait_until
+from tests.support import HTTP_CLIENT, free_port, started, wait_until
 
 TOKEN = "test-token-5c1d"
 AUTHORIZED = {"Authorization": f"Bearer {TOKEN}"}
@@ -105,7 +105,9 @@ def served(folder, *arguments, scheme="http", verify=True, **environment):
     address, log = f"127.0.0.1:{free_port()}", folder / "log"
     with (
         command(log, *arguments, "--http", address, **environment) as process,
-        httpx.Client(base_url=f"{scheme}://{address}", headers=AUTHORIZED, timeout=60, verify=verify) as http,
+        httpx.Client(
+            base_url=f"{scheme}://{address}", headers=AUTHORIZED, verify=verify, **HTTP_CLIENT
+        ) as http,
     ):
 
         def is_ready():

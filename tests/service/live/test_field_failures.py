@@ -17,7 +17,7 @@ from softgauge_estimators.readings import Quality
 from tests.drivers.modbus.device import Device
 from tests.drivers.opcua.plc import Cable, Plc
 from tests.service.opcua.support import client_of, read
-from tests.support import until
+from tests.support import HTTP_CLIENT, until
 
 PERIOD = 0.1
 MODEL = """
@@ -114,7 +114,7 @@ async def watched(folder, ailing, tag):
         service = Service(load_installation(folder / "site.toml", lambda _: clock), lambda _: clock)
         async with (
             published(service) as places,
-            httpx.AsyncClient(base_url=places.http, timeout=60) as http,
+            httpx.AsyncClient(base_url=places.http, **HTTP_CLIENT) as http,
             client_of(places.opcua) as opcua,
         ):
             await until(lambda: service.runners["bystander"].view().result.quality is Quality.GOOD)
