@@ -6,11 +6,21 @@ from typing import NamedTuple
 
 import pytest
 from hypothesis import settings
+from hypothesis.internal.conjecture import providers
 
 from softgauge.cli import main
 
 settings.register_profile("quick", derandomize=True, deadline=None, max_examples=40, database=None)
 settings.load_profile("quick")
+
+
+def pytest_collection_finish():
+    """Hypothesis also draws the constants of every loaded module of ours, and has no setting for that.
+
+    Unless they are fixed here, a test's examples depend on what its worker happened to run before it.
+    """
+    constants = providers._get_local_constants()
+    providers._get_local_constants = lambda: constants
 
 
 class Outcome(NamedTuple):
