@@ -188,7 +188,11 @@ async def test_a_failing_opc_ua_server_spoils_no_value_and_no_other_sensor(tmp_p
             await watch.survives(faults, set_inflow)
 
 
-async def test_a_result_in_a_register_counts_once_though_the_plc_clears_and_restores_it(tmp_path):
+async def test_a_result_in_a_register_counts_once_though_the_plc_clears_and_restores_it(
+    tmp_path, monkeypatch
+):
+    # Ten periods are a second here. A pause that long must neither lose a result nor hide a repeated one.
+    monkeypatch.setattr("softgauge.loop.analyser._UNSEEN_PERIODS", 60 / PERIOD)
     async with (
         Device(holding={0: 10}) as device,
         watched(tmp_path, f'protocol = "modbus", url = "{device.url}"', f"{HOLDING} = 0") as watch,
