@@ -203,7 +203,7 @@ def test_systemd_hears_of_readiness_life_and_a_clean_stop(tmp_path, quick):
         environment = {"NOTIFY_SOCKET": f"@{name}", "WATCHDOG_USEC": "400000"}
         with served(tmp_path, "run", quick(), "--log-format=json", **environment) as (process, http):
             wait_until(lambda: "READY=1" in heard and heard.count("WATCHDOG=1") > 3)
-            steps = good(http)["step"]
+            last_seen = good(http)
             process.terminate()
             assert process.wait(60) == 0
         wait_until(lambda: "STOPPING=1" in heard)
@@ -211,8 +211,8 @@ def test_systemd_hears_of_readiness_life_and_a_clean_stop(tmp_path, quick):
         "message"
     ] == "stopped"
     with served(tmp_path, "run", quick()) as (_, http):
-        history = http.get(f"{SENSOR}/history?points=5000").json()
-        assert len(history["time"]) - http.get(SENSOR).json()["step"] >= steps - 20
+        history = http.get(f"{SENSOR}/history", params={"end": last_seen["time"], "points": 5000}).json()
+        assert len(history["time"]) == last_seen["step"]
 
 
 @slow
