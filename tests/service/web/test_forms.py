@@ -67,7 +67,8 @@ def test_a_reset_needs_a_second_step_and_works_by_keyboard(demo, visit):
     page.keyboard.press("Enter")
     page.keyboard.type("new catalyst\n")
     expect(page.locator("#toast")).to_have_text("The sensor is reset.")
-    assert resets()[0]["note"] == "new catalyst"
+    newest, *earlier = resets()
+    assert (newest["note"], earlier) == ("new catalyst", before)
     press(page, "Lock")
     press(page, "Reset…")
     expect(page.get_by_label("Token")).to_be_visible()
