@@ -18,6 +18,7 @@ from softgauge.config.analysers import AnalyserSettings
 from softgauge.config.signals import OWN_KEYS
 from softgauge.http_server.app import build_app as build_http
 from softgauge.opcua_server.nodes import NAMESPACE, node_names
+from softgauge.opcua_server.state import STATUS_BY_RULE
 from softgauge_drivers.cards import PRESETS, Card
 from softgauge_drivers.modbus.settings import SerialOptions
 from softgauge_drivers.source import PROTOCOLS, source_type
@@ -28,7 +29,7 @@ from softgauge_estimators.control.connection import ConnectionSettings
 from softgauge_estimators.model import tuning
 from softgauge_estimators.naming import load_registered
 from softgauge_estimators.observers import ESTIMATORS
-from softgauge_estimators.plants import PLANTS, load_plant
+from softgauge_estimators.plants import PLANTS, cooled_cstr, load_plant
 from softgauge_estimators.sensor.batches import Batch
 from softgauge_estimators.sensor.quality import RULES
 from softgauge_estimators.sensor.results import Estimate, Result, SampleRecord, Variable
@@ -61,7 +62,9 @@ def python():
             yield f"Model.{name}()", arguments(method)
     for name in SENSOR_CALLS.split():
         yield f"Sensor.{name}()", arguments(getattr(softgauge.Sensor, name))
-    yield "Sensor", [name for name, each in vars(softgauge.Sensor).items() if isinstance(each, property)]
+    properties = [name for name, each in vars(softgauge.Sensor).items() if isinstance(each, property)]
+    attributes = vars(softgauge.Sensor(load_plant("cstr").build())).keys() & {"variables", "period"}
+    yield "Sensor", [*properties, *attributes]
     yield "Reading.bad()", arguments(softgauge.Reading.bad)
     yield "Quality", [f"{each.name}={each}={each.code}" for each in softgauge.Quality]
     attributes = {*(each.name for each in dataclasses.fields(Result)), *vars(Result)} - {"bad", *NOT_PUBLIC}
@@ -126,6 +129,7 @@ def plants():
         for group in ("inputs", "measurements", "states", "parameters", "rates", "outputs"):
             declared = getattr(model, group).values()
             yield f"{name} {group}", [f"{each.name}[{each.unit.replace(' ', '*')}]" for each in declared]
+    yield "cooled_cstr options", [*arguments(cooled_cstr.build), *cooled_cstr.COOLING]
     yield "column options", keys(import_module("softgauge_estimators.plants.column.options").ColumnOptions)
 
 
@@ -163,7 +167,7 @@ def metrics(registry):
         if family.name.startswith("softgauge_"):
             labels = getattr(family, "_labelnames", ())
             yield family.name + "_total" * (family.type == "counter"), [family.type, *labels]
-    yield "rules", RULES
+    yield "rules", {*RULES, *STATUS_BY_RULE}
 
 
 def check(area, found):

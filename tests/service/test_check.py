@@ -77,10 +77,11 @@ async def test_a_state_folder_that_is_a_file_is_refused(check, folder):
     assert outcome.code == 2 and "storage.state_dir: " in outcome.err and "site.toml is a file" in outcome.err
 
 
-async def test_a_range_without_its_unit_is_pointed_out(check):
+@pytest.mark.parametrize("limits", ["", ", limits = [1, 149]"])
+async def test_a_range_without_its_unit_is_pointed_out(check, limits):
     assert "is unit right" not in (await check("tcp://127.0.0.1:5020")).out
     outcome = await check(
-        "tcp://127.0.0.1:5020", edit=lambda text: text.replace('150], unit = "degC"', "150]")
+        "tcp://127.0.0.1:5020", edit=lambda text: text.replace('150], unit = "degC"', f"150]{limits}")
     )
     assert "temperature: 0 to 150 K is outside the model's bounds; is unit right?" in outcome.out
 

@@ -64,6 +64,8 @@ class Channel:
                 self.verdict = reading if reason else reading._replace(reason="bad at the source")
             elif time != past.seen_at:
                 past.seen_at = time
+                if time > now:  # or it would never go stale
+                    reading, time = reading._replace(time=now), now
                 if not math.isfinite(value):
                     self.verdict = Reading(value, time, _BAD, "not a number")
                 elif not self.low <= value <= self.high:

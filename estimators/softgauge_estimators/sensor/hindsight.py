@@ -12,7 +12,7 @@ import numpy as np
 
 from softgauge_estimators.errors import DivergenceError
 from softgauge_estimators.model.kernel import Array
-from softgauge_estimators.observers.base import pack, unpack
+from softgauge_estimators.observers.base import Step, pack, unpack
 from softgauge_estimators.sensor.journal import Journal
 from softgauge_estimators.sensor.monitor import LARGEST_SQUARE, Monitor
 from softgauge_estimators.sensor.tracker import Track, Tracker
@@ -70,6 +70,17 @@ class Hindsight:
             journal.amend(_struck(rows, false), since, [each.name for each in false])
         return bool(false)
 
+    def steady(self, journal: Journal, spikes: list[int], readings: Array, step: Step) -> list[str]:
+        """The spikes at which it was the prediction that jumped, as it does after a false input."""
+        start, rows = journal.recent()
+        found = []
+        for row in spikes:
+            earlier = rows[:, 1 + len(start.inputs) + row]
+            last = earlier[np.isfinite(earlier)][-1:]
+            if (np.abs(readings[row] - last) < abs(step.innovations[row]) / 2).any():
+                found.append(self._names[len(start.inputs) + row])
+        return found
+
     def _excursions(self, rows: Array) -> list[Excursion]:
         found, inputs = [], len(self._tracker.system.inputs)
         for index, (name, spike, noise) in enumerate(
@@ -118,11 +129,16 @@ def _tried(
     """The group whose absence explains the mismatch, if any. A later one has to be clearly better."""
     first = min(each.rows.start for group in groups for each in group)
     track, _ = _run(judge, track, rows[:first], monitor)
-    best, false = np.nansum(_run(judge, track, rows[first:], monitor)[1]), list[Excursion]()
+    _, unchanged = _run(judge, track, rows[first:], monitor)
+    best, false = np.nansum(unchanged), list[Excursion]()
     for group in groups:
         _, squares = _run(judge, track, _struck(rows, group)[first:], monitor)
-        since = squares[min(each.rows.start for each in group) - first :]
-        if np.nansum(squares) < best - _CLEAR_LEAD and (np.nansum(since - _MATCHING, axis=0) <= 0).all():
+        since = min(each.rows.start for each in group) - first
+        before, after = (np.nansum(each[since:] - _MATCHING, axis=0) <= 0 for each in (unchanged, squares))
+        # A real upset may keep some measurements from matching. That is no excuse for leaving one out.
+        is_input = group[0].column <= len(track.inputs)
+        mends = after.all() or (is_input and (after > before).any() and (after >= before).all())
+        if mends and np.nansum(squares) < best - _CLEAR_LEAD:
             best, false = np.nansum(squares), group
     return false
 

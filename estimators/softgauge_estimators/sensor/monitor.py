@@ -57,7 +57,7 @@ class Monitor:
     def explain(self) -> None:
         """The mismatch has been traced to false readings. It still has to fade."""
         self.findings.levels = [min(level, 2 * self._limit) for level in self.findings.levels]
-        self.findings.was_gross, self._trial, self._pause = True, None, 0
+        self.findings.was_gross, self.findings.peak, self._trial, self._pause = True, 0.0, None, 0
 
     def scores(self, step: Step) -> list[float]:
         """The innovations in standard deviations; NaN where there was no reading."""
@@ -86,8 +86,12 @@ class Monitor:
         return max(self.findings.outliers, default=0) > _LONGEST_SPIKE
 
     @property
+    def is_gross(self) -> bool:
+        return self.findings.peak > _GROSS * self._limit
+
+    @property
     def has_been_gross(self) -> bool:
-        return self.findings.was_gross or self.findings.peak > _GROSS * self._limit
+        return self.findings.was_gross or self.is_gross
 
     def observe(
         self, scores: list[float], readings: Array, track: Track, report: Report, used: dict[str, float]

@@ -30,6 +30,7 @@ from softgauge_estimators.units import seconds
 
 _WARM_UP_PERIODS = 10
 _RECOVERY_PERIODS = 200
+_GROSS_RECOVERY_PERIODS = 1000
 _GIVE_UP_PERIODS = 50
 _BUFFER_PERIODS = 14400
 _RESTING = ("no_data", "input_lost", "shut_down")
@@ -131,8 +132,7 @@ class Sensor:
             except Exception as error:  # a user's model and the solvers can raise anything
                 findings.append(Finding("diverged", str(error) or type(error).__name__))
                 self._restart()
-                settling = self.system.shared("settling time", self.observer.settling_time)
-                self._warm_at = self._recovered_at = now + min(settling, _RECOVERY_PERIODS * self.period)
+                self._warm_at = self._recovered_at = now + self._settling(_RECOVERY_PERIODS)
                 if self._batches:
                     self._batches.doubt("the estimator restarted in the middle of the batch")
         result = self._publication.result(
@@ -203,6 +203,15 @@ class Sensor:
         settling = 0.0 if self.observer.has_covariance or self.model.batch else self.observer.settling_time()
         return max(self.model.warm_up or _WARM_UP_PERIODS * self.period, settling)
 
+    def _settling(self, most_periods: int) -> float:
+        settling: float = self.system.shared("settling time", self.observer.settling_time)
+        return min(settling, most_periods * self.period)
+
+    def _distrust(self, since: float, now: float, longest: float) -> None:
+        """Trust comes back as slowly as it went, but within `longest`."""
+        earned = min(max(self._warm_at, since) + 2 * (now - since), now + longest)
+        self._warm_at = max(self._warm_at, earned)
+
     def _restart(self) -> None:
         self._track = None
         self._warm_at = self._recovered_at = -math.inf
@@ -219,7 +228,7 @@ class Sensor:
     ) -> Report:
         """Adds to `findings` and fills `innovations`."""
         before, tracker, monitor = self._track, self._tracker, self._monitor
-        used = readings
+        used, disputed = readings, []
         blind = bool(findings) and any(finding.rule in _BLIND for finding in findings)
         if monitor.findings.drifting:
             used = self._wiring.without(
@@ -233,31 +242,36 @@ class Sensor:
             self._journal.restart(track)
         else:
             track, step = tracker.advance(before, now, inputs, used)
-            scores, dt = monitor.scores(step), now - before.time
-            gap = dt > tracker.longest_step
+            scores, gap = monitor.scores(step), now - before.time > tracker.longest_step
             if not gap and (spikes := monitor.spikes(scores)):
+                disputed = self._hindsight.steady(self._journal, spikes, used, step)
                 used = self._wiring.without(used, spikes, "spike")
                 track, step = tracker.advance(before, now, inputs, used)
                 scores = monitor.scores(step)
             if gap or blind:
-                # Trust comes back as slowly as it went, but never more slowly than after a start.
-                earned = min(max(self._warm_at, before.time) + 2 * dt, now + self._warm_up)
-                self._warm_at = max(self._warm_at, earned)
+                self._distrust(before.time, now, self._warm_up)
+            elif (
+                monitor.is_uneasy and monitor.is_gross and self.observer.has_covariance and not self._batches
+            ):
+                # A filter matches the measurements again while it is still sure of wrong hidden states.
+                self._distrust(before.time, now, self._settling(_GROSS_RECOVERY_PERIODS))
             track = self._journal.record(track, used)
         report = tracker.report(track)
         self._track = track
-        mismatched = monitor.observe(scores, readings, track, report, innovations)
-        if monitor.is_uneasy or self._batches or self._journal.undoing:
+        mismatched = monitor.observe(scores, readings, track, report, innovations) or disputed
+        if disputed or monitor.is_uneasy or self._batches or self._journal.undoing:
             findings += self._weigh_mismatch(track, mismatched)
         if step.problem:
             findings.append(Finding("estimator", step.problem))
-        if now < self._warm_at and not blind:
+        if now < self._warm_at and not blind and not monitor.findings.drifting:
             findings.append(Finding("warming_up"))
         return report
 
     def _weigh_mismatch(self, track: Track, mismatched: list[str]) -> list[Finding]:
         monitor, journal = self._monitor, self._journal
         if monitor.is_uneasy and self._hindsight.review(journal, monitor, track.time):
+            if monitor.is_gross:  # the repair leaves nothing to recover from
+                self._warm_at = min(self._warm_at, max(self._recovered_at, track.time + self._warm_up))
             monitor.explain()
         if journal.undoing:
             return [Finding("false_readings", ", ".join(journal.undoing))]

@@ -39,7 +39,7 @@ def _doubtful_signals(live: LiveSensor, cards: Mapping[str, Card]) -> Iterator[s
             continue
         unit, declared = signal.conditioner.unit, model.measurements.get(name) or model.inputs.get(name)
         low, high = sorted(signal.conditioner.to_model(end) for end in ends)
-        if declared and not signal.rules.limits and (high < declared.bounds[0] or low > declared.bounds[1]):
+        if declared and (high < declared.bounds[0] or low > declared.bounds[1]):
             yield f"{place}: {ends[0]:g} to {ends[1]:g} {unit} is outside the model's bounds; is unit right?"
         elif (card.transmitter or "").startswith("0-") and not signal.rules.limits:
             yield (

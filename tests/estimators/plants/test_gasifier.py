@@ -159,6 +159,15 @@ def test_what_a_wrong_analyser_coal_or_particle_size_costs(parameters, offset, e
         assert found.error(name)[-1] == pytest.approx(shift, abs=tolerance)
 
 
+def test_an_absurd_flow_is_not_good_even_before_a_measurement_can_disagree():
+    sensor = Sensor(build())
+    for row in PLANT.simulator(Scenario("", 200)).run():
+        result = sensor.step(Frame(row.time, row.signals))
+    assert result.quality == "good"
+    result = sensor.step(Frame(row.time + sensor.period, row.signals | {"steam_flow": 9999.0}))
+    assert "outside the model's range: the gas would blow the bed out" in result.reasons
+
+
 def test_a_warning_comes_before_the_bed_settles():
     def turndown(time):
         return {name: flow * max(1 - time / 600, 0.12) for name, flow in FLOWS.items()}

@@ -27,6 +27,31 @@ def test_a_faulty_reading_is_named_and_has_no_effect(value, reason):
     assert faulty[-1].quality == "good"
 
 
+@pytest.mark.parametrize("estimator", ["ekf", "ukf"])
+@pytest.mark.parametrize("flow", [0.03, 9999.0])
+def test_a_glitch_of_an_input_is_not_put_down_to_spikes(estimator, flow):
+    data = quiet_rows(400)
+    results = run(sensor(estimator), data, replaced("feed_flow", {300: flow}))
+    harm = np.abs(errors(results, data) - errors(run(sensor(estimator), data), data))
+    assert harm[301] > 50
+    assert harm[[each.quality == "good" for each in results]].max() < 5
+    assert results[-1].quality == "good"
+
+
+def test_a_true_spike_leaves_the_estimate_good_even_as_an_input_steps():
+    data = rows("upsets_noisy")[1800:2010]
+    results = run(sensor(), data, replaced("temperature", {201: 330.0, 202: 290.0}))
+    assert data[200].signals["feed_flow"] < 0.6 * data[199].signals["feed_flow"]
+    assert [each.signals["temperature"].reason for each in results[201:204]] == ["spike", "spike", None]
+    assert {each.quality for each in results[200:]} == {"good"}
+
+
+def test_a_reading_from_the_future_goes_stale():
+    channel, reading = Channel("t", (0, 9), 2.5, 0, noise=1.0, delay=0), Reading(1.0, 1.7e9)
+    assert [channel.take(reading, time) for time in range(4)] == [True, False, False, False]
+    assert (channel.verdict.reason, channel.past.usable_at) == ("stale", 0)
+
+
 def test_a_jump_that_lasts_is_followed_but_not_as_good():
     data = quiet_rows(400)
     results = run(sensor(), data, replaced("temperature", dict.fromkeys(range(300, 400), 314.0)))

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from softgauge import Frame, Model, Sample, Sensor
-from softgauge_estimators.plants.cstr import FEED_FLOW
+from softgauge_estimators.plants.cstr import FEED_FLOW, UA
 from softgauge_estimators.simulation import schedule
 from tests.estimators.reactor import PLANT, errors, quiet_rows, run, sensor
 
@@ -39,6 +39,34 @@ def test_false_readings_leave_no_trace_in_a_good_estimate(estimator, offsets):
     assert harm.max() > 30
     assert harm[good].max() < clean[-1].estimates["c_a"].sd
     assert good[-1]
+
+
+def test_a_false_input_is_undone_though_a_real_upset_comes_with_it():
+    fouling = replace(
+        PLANT.scenario("steady"), hidden=lambda time, _: {"ua": UA * (0.8 if time >= 1500 else 1)}
+    )
+    data = list(PLANT.simulator(replace(fouling, noisy=True, duration=3000), 0).run())
+    clean, faulty = run(sensor(), data), run(sensor(), data, shifted(range(250, 256), feed_flow=9999))
+    harm, good = np.abs(errors(faulty, data) - errors(clean, data)), [r.quality == "good" for r in faulty]
+    assert "model_mismatch" in clean[270].rules
+    assert undone(faulty) == {"undoing false readings of feed_flow"}
+    assert harm[good].max() < clean[-1].estimates["c_a"].sd
+    assert good[-1]
+
+
+def test_what_is_too_long_to_undo_is_not_good_until_it_has_washed_out():
+    data = quiet_rows(1500)
+    results = run(
+        sensor(),
+        data,
+        lambda index, signals: signals | {"coolant_flow": 0.0} if 200 <= index < 500 else signals,
+    )
+    matching = 1 + max(index for index, each in enumerate(results) if "model_mismatch" in each.rules)
+    distance = np.abs(errors(results, data)) / [each.sds[0] for each in results]
+    assert distance[matching] > 4
+    assert results[matching].rules == ("warming_up",)
+    assert distance[[each.quality == "good" for each in results]].max() < 3
+    assert results[-1].quality == "good"
 
 
 def test_the_repair_is_stored_with_the_checkpoint():

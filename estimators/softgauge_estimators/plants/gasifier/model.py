@@ -23,6 +23,7 @@ AIR_MOLAR_MASS, CARBON_MOLAR_MASS, OXYGEN_ATOM_MASS = 0.02884, 0.012, 0.016
 CHAR_HEAT_CAPACITY = 17.6  # J/(mol K)
 ASH_HEAT_CAPACITY, AIR_HEAT_CAPACITY, STEAM_HEAT_CAPACITY = 970, 1124.8, 2294.4  # J/(kg K)
 BARELY_FLUIDIZED = 2.0
+_BLOWN_OUT = 90.0  # about the terminal velocity over u_mf for the finest particles; coarser ones go sooner
 
 
 class _Feed(NamedTuple):
@@ -194,6 +195,7 @@ def _fluidization(model: Model, y: list[Expr], temperature: Expr, pressure: Expr
     )  # fmt: skip
     model.alert_if(number < BARELY_FLUIDIZED, "the bed is close to losing fluidization, or has lost it")
     model.valid_if(number > 1, "the bed is not fluidized")
+    model.valid_if(number < _BLOWN_OUT, "the gas would blow the bed out")
     model.show_margin("Margin to loss of fluidization", number, limit=1, warning=BARELY_FLUIDIZED)
     return number
 
