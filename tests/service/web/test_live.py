@@ -78,6 +78,24 @@ def test_a_cut_link_is_named_on_the_overview(demo, visit):
     expect(page.locator(".tile .notices li")).to_have_text([re.compile(r"^input .*, and \d more$")])
 
 
+def test_a_late_reply_does_not_undo_a_press(demo, visit):
+    page, held = visit(demo, "sensors/cstr"), []
+    cut = page.get_by_role("button", name="Cut the link")
+    expect(cut).to_be_visible()
+
+    def hold_reads(route):
+        return held.append((route, route.fetch())) if route.request.method == "GET" else route.continue_()
+
+    page.route("**/demo/cstr", hold_reads)
+    wait_until(lambda: page.wait_for_timeout(20) or held)
+    cut.click()
+    expect(cut).to_have_attribute("aria-pressed", "true")
+    route, before_the_press = held[0]
+    route.fulfill(response=before_the_press)
+    wait_until(lambda: page.wait_for_timeout(20) or held[1:])  # It asks again only when it is done with that.
+    assert cut.get_attribute("aria-pressed") == "true"
+
+
 def test_upsets_and_inputs_reach_the_plant_once_unlocked(demo, visit):
     page = visit(demo, "sensors/cstr", unlocked=False)
     press(page, "Foul the jacket")

@@ -57,9 +57,10 @@ function knob([name, { unit, description, span }], hold) {
 
 export function demoPanel(context, onNews) {
   const { model, signal } = context;
-  let plant = null;
+  let [plant, orders] = [null, 0];
   const disturb = (change) => withToken(async () => {
     show(await order(demoPath(model.name), change));
+    orders += 1;
     context.changed();
   });
   const upsets = switches((name) => name, (name, on) => disturb({ upsets: { [name]: on } }));
@@ -83,7 +84,11 @@ export function demoPanel(context, onNews) {
   }
 
   // The page asks for this together with the sensor, so that both are of the same moment.
-  const refresh = poll(signal, () => FRESH_SECONDS, async () => show(await read(demoPath(model.name), {}, FRESH_SECONDS).catch(() => null)));
+  const refresh = poll(signal, () => FRESH_SECONDS, async () => {
+    const before = orders;
+    const reply = await read(demoPath(model.name), {}, FRESH_SECONDS).catch(() => null);
+    if (orders === before) show(reply); // or it could undo what an order's reply has shown
+  });
   const element = card(
     "Try to fool it",
     html("p.muted", "The sensor never sees the truth. “Formula alone” is the same model run with no feedback, as in a PLC."),
