@@ -36,8 +36,8 @@ def save(sensor: "Sensor") -> dict[str, bytes]:
         "version": VERSION,
         "identity": _identity(sensor),
         "time": sensor.time,
-        "warm_at": sensor._warm_at,
-        "recovered_at": sensor._recovered_at,
+        "warm_at": sensor._warm_up.ends_at,
+        "recovered_at": sensor._warm_up.recovered_at,
         "track": sensor._track,
         "parameters": sensor._parameters,
         "channels": {
@@ -75,8 +75,8 @@ def restore(sensor: "Sensor", parts: Mapping[str, bytes]) -> None:
 
 
 def _fill(sensor: "Sensor", state: dict[str, Any], parts: Mapping[str, bytes]) -> None:
-    sensor.time, sensor._warm_at = state["time"], state["warm_at"]
-    sensor._recovered_at = state["recovered_at"]
+    sensor.time = state["time"]
+    sensor._warm_up.ends_at, sensor._warm_up.recovered_at = state["warm_at"], state["recovered_at"]
     sensor._track, sensor._parameters = (
         state["track"] and _track(state["track"]),
         np.array(state["parameters"]),

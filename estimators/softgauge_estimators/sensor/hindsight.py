@@ -22,6 +22,7 @@ _RETURN = 0.25
 _MATCHING = 4.0
 """The largest mean square of the scores at which the model is said to match."""
 _CLEAR_LEAD = 50.0
+_LEFT_TO_AN_UPSET = 1 / 3
 _EVERY = 8
 _REVIEWS = (0, 1, 3, 7)
 """At which reviews after its end an excursion is tried. The evidence against it may come late."""
@@ -135,9 +136,11 @@ def _tried(
         _, squares = _run(judge, track, _struck(rows, group)[first:], monitor)
         since = min(each.rows.start for each in group) - first
         before, after = (np.nansum(each[since:] - _MATCHING, axis=0) <= 0 for each in (unchanged, squares))
-        # A real upset may keep some measurements from matching. That is no excuse for leaving one out.
+        # A real upset may keep some measurements from matching. An input can still be found false by the rest.
         is_input = group[0].column <= len(track.inputs)
-        mends = after.all() or (is_input and (after > before).any() and (after >= before).all())
+        mends_some = (after > before).any() and (after >= before).all()
+        mends_most = np.nansum(squares[since:]) < _LEFT_TO_AN_UPSET * np.nansum(unchanged[since:])
+        mends = after.all() or (is_input and mends_some and mends_most)
         if mends and np.nansum(squares) < best - _CLEAR_LEAD:
             best, false = np.nansum(squares), group
     return false

@@ -25,12 +25,10 @@ from softgauge_estimators.sensor.quality import Finding
 from softgauge_estimators.sensor.results import Result, SampleRecord
 from softgauge_estimators.sensor.settings import QualityRules, SignalRules
 from softgauge_estimators.sensor.tracker import Report, Track, Tracker
+from softgauge_estimators.sensor.warm_up import WarmUp, default_length
 from softgauge_estimators.sensor.wiring import BATCH_SIGNAL, Wiring, check_wiring, wired_system
 from softgauge_estimators.units import seconds
 
-_WARM_UP_PERIODS = 10
-_RECOVERY_PERIODS = 200
-_GROSS_RECOVERY_PERIODS = 1000
 _GIVE_UP_PERIODS = 50
 _BUFFER_PERIODS = 14400
 _RESTING = ("no_data", "input_lost", "shut_down")
@@ -81,7 +79,7 @@ class Sensor:
         self._tracker = Tracker(self.observer)
         self._publication = Publication(self.observer, advisors, self._rules.max_sd)
         self.variables = self._publication.variables
-        self._warm_up = self._rules.warm_up or self._default_warm_up()
+        self._warm_up_length = self._rules.warm_up or default_length(self.observer)
         self._give_up_after = self._rules.give_up_after or _GIVE_UP_PERIODS * self.period
         self._begin()
 
@@ -99,7 +97,7 @@ class Sensor:
         self._journal = Journal(self._tracker, span, self._wiring.lag)
         self._track: Track | None = None
         self._parameters = self.system.nominal_parameters
-        self._warm_at = self._recovered_at = -math.inf
+        self._warm_up = WarmUp(self.observer, self._warm_up_length)
         self._advice: list[Any] = [None] * len(self._publication.advisors)
         charges = [name for name in self.signals if name in self.model.parameters]
         signalled = BATCH_SIGNAL in self.signals
@@ -132,7 +130,7 @@ class Sensor:
             except Exception as error:  # a user's model and the solvers can raise anything
                 findings.append(Finding("diverged", str(error) or type(error).__name__))
                 self._restart()
-                self._warm_at = self._recovered_at = now + self._settling(_RECOVERY_PERIODS)
+                self._warm_up.diverged(now)
                 if self._batches:
                     self._batches.doubt("the estimator restarted in the middle of the batch")
         result = self._publication.result(
@@ -198,23 +196,9 @@ class Sensor:
         checkpoint.restore(other, parts)
         vars(self).update(vars(other))
 
-    def _default_warm_up(self) -> float:
-        # A covariance says for itself how little is known at first; without one, only time can tell.
-        settling = 0.0 if self.observer.has_covariance or self.model.batch else self.observer.settling_time()
-        return max(self.model.warm_up or _WARM_UP_PERIODS * self.period, settling)
-
-    def _settling(self, most_periods: int) -> float:
-        settling: float = self.system.shared("settling time", self.observer.settling_time)
-        return min(settling, most_periods * self.period)
-
-    def _distrust(self, since: float, now: float, longest: float) -> None:
-        """Trust comes back as slowly as it went, but within `longest`."""
-        earned = min(max(self._warm_at, since) + 2 * (now - since), now + longest)
-        self._warm_at = max(self._warm_at, earned)
-
     def _restart(self) -> None:
         self._track = None
-        self._warm_at = self._recovered_at = -math.inf
+        self._warm_up.forget()
         self._journal.restart(None)
         self._monitor.restart()
 
@@ -238,7 +222,8 @@ class Sensor:
             findings.append(Finding("measurement_dropped", names))
         if before is None:
             track, step = tracker.start(now, inputs, used, self._parameters)
-            scores, self._warm_at = [math.nan] * len(used), max(self._warm_at, now + self._warm_up)
+            scores = [math.nan] * len(used)
+            self._warm_up.start(now)
             self._journal.restart(track)
         else:
             track, step = tracker.advance(before, now, inputs, used)
@@ -249,12 +234,9 @@ class Sensor:
                 track, step = tracker.advance(before, now, inputs, used)
                 scores = monitor.scores(step)
             if gap or blind:
-                self._distrust(before.time, now, self._warm_up)
-            elif (
-                monitor.is_uneasy and monitor.is_gross and self.observer.has_covariance and not self._batches
-            ):
-                # A filter matches the measurements again while it is still sure of wrong hidden states.
-                self._distrust(before.time, now, self._settling(_GROSS_RECOVERY_PERIODS))
+                self._warm_up.blind(before.time, now)
+            elif monitor.is_uneasy and monitor.is_gross:
+                self._warm_up.grossly_mismatched(before.time, now)
             track = self._journal.record(track, used)
         report = tracker.report(track)
         self._track = track
@@ -263,21 +245,21 @@ class Sensor:
             findings += self._weigh_mismatch(track, mismatched)
         if step.problem:
             findings.append(Finding("estimator", step.problem))
-        if now < self._warm_at and not blind and not monitor.findings.drifting:
+        if now < self._warm_up.ends_at and not blind and not monitor.findings.drifting:
             findings.append(Finding("warming_up"))
         return report
 
     def _weigh_mismatch(self, track: Track, mismatched: list[str]) -> list[Finding]:
         monitor, journal = self._monitor, self._journal
         if monitor.is_uneasy and self._hindsight.review(journal, monitor, track.time):
-            if monitor.is_gross:  # the repair leaves nothing to recover from
-                self._warm_at = min(self._warm_at, max(self._recovered_at, track.time + self._warm_up))
+            if monitor.is_gross:
+                self._warm_up.repaired(track.time)
             monitor.explain()
         if journal.undoing:
             return [Finding("false_readings", ", ".join(journal.undoing))]
         if mismatched:
             self._tracker.check_parameters(track)
-            if track.time < self._recovered_at and monitor.has_jumped:
+            if track.time < self._warm_up.recovered_at and monitor.has_jumped:
                 raise DivergenceError("it may have restarted from false readings")
             return [Finding("model_mismatch", ", ".join(mismatched))]
         if self._batches and monitor.has_been_gross:  # what a batch's totals have taken in never washes out
