@@ -136,7 +136,7 @@ def _tried(
         _, squares = _run(judge, track, _struck(rows, group)[first:], monitor)
         since = min(each.rows.start for each in group) - first
         before, after = (np.nansum(each[since:] - _MATCHING, axis=0) <= 0 for each in (unchanged, squares))
-        # A real upset may keep some measurements from matching. An input can still be found false by the rest.
+        # A real upset may keep some measurements from matching. The rest can still convict an input.
         is_input = group[0].column <= len(track.inputs)
         mends_some = (after > before).any() and (after >= before).all()
         mends_most = np.nansum(squares[since:]) < _LEFT_TO_AN_UPSET * np.nansum(unchanged[since:])
