@@ -51,15 +51,22 @@ def test_it_reports_readiness_feeds_the_watchdog_and_survives_its_bite(tmp_path,
                     return
             pytest.fail(f"never heard {message}")
 
-        with started(log, command, environment) as process:
-            resource.prlimit(process.pid, resource.RLIMIT_CORE, (int(SETTINGS["LimitCORE"]),) * 2)
-            hear("READY=1")
-            assert http.get("/healthz").status_code == 200  # at once: a unit ordered after ours relies on it
-            for _ in range(3):
-                hear("WATCHDOG=1")
-            wait_until(lambda: http.get(SENSOR).json()["step"] > 20)
-            process.send_signal(signal.SIGABRT)
-            assert process.wait(60) == -signal.SIGABRT
+        def bitten():
+            with started(log, command, environment) as process:
+                resource.prlimit(process.pid, resource.RLIMIT_CORE, (int(SETTINGS["LimitCORE"]),) * 2)
+                hear("READY=1")
+                assert http.get("/healthz").status_code == 200  # at once: a later unit relies on it
+                for _ in range(3):
+                    hear("WATCHDOG=1")
+                wait_until(lambda: http.get(SENSOR).json()["step"] > 20)
+                process.send_signal(signal.SIGABRT)
+                status = process.wait(60)
+            assert "Fatal Python error: Aborted" in log.read_text()
+            return status
+
+        # Python prints the stacks of running threads without a lock, and now and then crashes doing so.
+        statuses = (bitten() for _ in range(5))
+        assert next((each for each in statuses if each != -signal.SIGSEGV), None) == -signal.SIGABRT
         assert "run_forever" in log.read_text()
 
         with started(log, command, environment) as process:
