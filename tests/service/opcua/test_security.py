@@ -82,7 +82,8 @@ async def test_an_unknown_certificate_is_refused_logged_once_and_can_be_listed_w
         with pytest.raises(uaerrors.BadSecurityChecksFailed):
             await (await secure_client(site, "stranger")).connect()
     assert caplog.text.count("refused the unknown certificate") == 1
-    [rejected] = (site.folder / "state/opcua/rejected").iterdir()
+    copies, presented = (site.folder / "state/opcua/rejected").iterdir(), site.folder / "stranger.der"
+    [rejected] = (each for each in copies if each.read_bytes() == presented.read_bytes())
     listed = rejected.rename(site.folder / "clients" / rejected.name)
     async with await secure_client(site, "stranger") as client:
         assert await read(client, "r101.c_a") == (5.0, "Good")
