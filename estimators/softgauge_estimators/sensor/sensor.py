@@ -235,7 +235,7 @@ class Sensor:
                 scores = monitor.scores(step)
             if gap or blind:
                 self._warm_up.blind(before.time, now)
-            elif monitor.is_uneasy and monitor.is_gross:
+            elif monitor.is_gross:
                 self._warm_up.grossly_mismatched(before.time, now)
             track = self._journal.record(track, used)
         report = tracker.report(track)

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from softgauge import Frame, Model, Sample, Sensor
-from softgauge_estimators.plants.cstr import FEED_FLOW, UA
+from softgauge_estimators.plants.cstr import COOLANT_FLOW, FEED_FLOW, UA
 from softgauge_estimators.simulation import schedule
 from tests.estimators.reactor import PLANT, errors, quiet_rows, run, sensor
 
@@ -67,6 +67,18 @@ def test_what_is_too_long_to_undo_is_not_good_until_it_has_washed_out():
     assert results[matching].rules == ("warming_up",)
     assert distance[[each.quality == "good" for each in results]].max() < 3
     assert results[-1].quality == "good"
+
+
+def test_a_restart_during_a_gross_mismatch_does_not_shorten_the_doubt():
+    data, change = quiet_rows(1200), shifted(range(200, 500), coolant_flow=-COOLANT_FLOW)
+    first, second = sensor(), sensor()
+    frames = [Frame(row.time, change(index, row.signals)) for index, row in enumerate(data)]
+    for frame in frames[:400]:
+        first.step(frame)
+    second.restore(first.save())
+    unbroken, resumed = ([each.step(frame).rules for frame in frames[400:]] for each in (first, second))
+    assert ("warming_up",) in unbroken and unbroken[-1] == ()
+    assert resumed == unbroken
 
 
 def test_the_repair_is_stored_with_the_checkpoint():
