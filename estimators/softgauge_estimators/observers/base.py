@@ -94,6 +94,10 @@ def pack(belief: Belief) -> Array:
     return np.concatenate([belief.x, belief.covariance.ravel(), belief.sensitivity.ravel()])
 
 
+def packed_size(system: System) -> int:
+    return system.size * (1 + system.size + len(system.offsets))
+
+
 def unpack(system: System, memory: Array) -> Belief:
     n, offsets = system.size, len(system.offsets)
     end = n + n * n

@@ -16,7 +16,7 @@ from pydantic import NonNegativeFloat
 from softgauge_estimators.errors import DivergenceError
 from softgauge_estimators.model.kernel import Array, flat
 from softgauge_estimators.model.system import Belief
-from softgauge_estimators.observers.base import Observer, Step, Tick, pack, unpack
+from softgauge_estimators.observers.base import Observer, Step, Tick, pack, packed_size, unpack
 from softgauge_estimators.observers.ekf import ExtendedKalmanFilter
 from softgauge_estimators.observers.local import finite, slices
 from softgauge_estimators.settings import Settings
@@ -53,8 +53,7 @@ class CrossChecked(Observer[CrossCheckSettings]):
         self._jump, self._spread = np.diag(system.initial_sd**2 * learned), system.scale**2 * ~learned
         self._noise = np.diag(system.nominal_noise**2)
         self._accuracies = np.array([each.accuracy for each in system.measurements])
-        belief_size = system.size * (1 + system.size + len(system.offsets))
-        self._parts = slices(belief_size, len(system.measurements), len(shown))
+        self._parts = slices(packed_size(system), len(system.measurements), len(shown))
         self._size = self._parts[-1].stop
 
     def start(self, belief: Belief, tick: Tick) -> Array:

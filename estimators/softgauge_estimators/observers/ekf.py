@@ -25,7 +25,7 @@ from softgauge_estimators.errors import DivergenceError
 from softgauge_estimators.model.integration import STABLE_STEP, Integrator, fastest_rate, runge_kutta
 from softgauge_estimators.model.kernel import Array, Kernel, flat
 from softgauge_estimators.model.system import Belief, System
-from softgauge_estimators.observers.base import Observer, Step, Tick, pack, unpack
+from softgauge_estimators.observers.base import Observer, Step, Tick, pack, packed_size, unpack
 from softgauge_estimators.observers.ekf_blas import BlasStep
 from softgauge_estimators.records import maker
 from softgauge_estimators.settings import Settings
@@ -62,7 +62,7 @@ class ExtendedKalmanFilter(Observer[Settings]):
         self._fused = system.hot(self._fuse()) if small else None
         if not small:
             self._blas  # noqa: B018  # built now, so that the first step is as quick as the others
-        size, count = system.size * (1 + system.size + len(system.offsets)), len(system.measurements)
+        size, count = packed_size(system), len(system.measurements)
         self._parts = slice(size), slice(size, size + count), slice(size + count, -1)
 
     def start(self, belief: Belief, tick: Tick) -> Array:

@@ -16,7 +16,7 @@ from softgauge_estimators.errors import DivergenceError, ModelError
 from softgauge_estimators.model.integration import fastest_rate
 from softgauge_estimators.model.kernel import Array
 from softgauge_estimators.model.system import Belief, System
-from softgauge_estimators.observers.base import Observer, Step, Tick, pack, unpack
+from softgauge_estimators.observers.base import Observer, Step, Tick, pack, packed_size, unpack
 from softgauge_estimators.observers.ekf import (
     ExtendedKalmanFilter,
     exponential,
@@ -62,7 +62,7 @@ class MovingHorizon(Observer[HorizonSettings]):
         self._readings = Stacked([system.x, system.u, system.p, system.y], whitened_readings(system)[:3])
         self._drift = np.diag(np.sqrt(system.drift_variance))[:, system.drift_variance > 0]
         self._identity = np.eye(size)
-        self._belief_size = size * (1 + size + len(system.offsets))
+        self._belief_size = packed_size(system)
         self._columns = slices(size, 1, inputs, inputs, len(system.measurements))
 
     def start(self, belief: Belief, tick: Tick) -> Array:

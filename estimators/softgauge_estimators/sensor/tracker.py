@@ -10,7 +10,7 @@ from softgauge_estimators.errors import DivergenceError
 from softgauge_estimators.model.kernel import Array, Kernel, flat
 from softgauge_estimators.model.rest import first_belief
 from softgauge_estimators.model.system import Belief
-from softgauge_estimators.observers.base import Observer, Step, Tick, unpack
+from softgauge_estimators.observers.base import Observer, Step, Tick, packed_size, unpack
 from softgauge_estimators.observers.ekf import ExtendedKalmanFilter
 from softgauge_estimators.records import maker
 
@@ -73,7 +73,7 @@ class Tracker:
         self.longest_step = GAP_PERIODS * observer.period
         self._state_count = len(system.states)
         self._unit_covariance = np.eye(len(system.offsets))
-        self._belief_size = system.size * (1 + system.size + len(system.offsets))
+        self._belief_size = packed_size(system)
         wanders = (np.arange(system.size) >= self._state_count) & (system.drift_variance > 0)
         self._jump = (
             np.diag(wanders * system.initial_sd**2) if observer.has_covariance and wanders.any() else None
