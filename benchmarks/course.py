@@ -6,7 +6,7 @@ from itertools import islice
 import numpy as np
 
 from softgauge import Frame, Sensor
-from softgauge_estimators.model.rest import first_belief
+from softgauge_estimators.model.steady_state import first_belief
 from softgauge_estimators.observers.base import Tick, unpack
 from softgauge_estimators.plants import load_plant
 from softgauge_estimators.plants.cstr import K0

@@ -11,10 +11,11 @@ from tempfile import TemporaryDirectory
 
 from asyncua import Client, Server
 
-from softgauge.opcua_server.server import OpcUaServer
-from softgauge.opcua_server.settings import OpcUaServerSettings
+from softgauge.config.opcua import OpcUaServerSettings
+from softgauge.servers.opcua.server import OpcUaServer
 from softgauge_estimators.readings import Quality
-from softgauge_estimators.sensor.results import Result, Variable
+from softgauge_estimators.sensor.results import Result
+from softgauge_estimators.variables import Variable
 
 SENSORS = [f"s{number}" for number in range(500)]
 VARIABLES = [Variable(f"x{number}", "K", "state") for number in range(7)]

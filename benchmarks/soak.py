@@ -30,14 +30,13 @@ import httpx
 import psutil
 from asyncua import Client
 
-from softgauge.config.live import install
-from softgauge.config.settings import LogSettings
-from softgauge.logs import logging_to
-from softgauge.loop.clock import Clock
-from softgauge.process import published
-from softgauge.sample_config import sample_config
-from softgauge.service import Service
-from softgauge.tables import table
+from softgauge.host.clock import Clock
+from softgauge.host.logs import LogSettings, logging_to
+from softgauge.runtime.service import Service
+from softgauge.servers.preflight import install
+from softgauge.servers.process import published
+from softgauge.tools.sample_config import sample_config
+from softgauge.tools.tables import table
 from softgauge_drivers.simulated.plant import SimulatedPlant
 from softgauge_drivers.simulated.site import serve
 

@@ -8,7 +8,7 @@ import numpy as np
 from benchmarks.course import Course
 from benchmarks.measuring import Line, ahead, duration, figure, race, sized
 from benchmarks.peers import by_hand, with_filterpy
-from softgauge.compiler import compile_sensors
+from softgauge.host.compiler import compile_sensors
 from softgauge_estimators.observers.base import unpack
 from softgauge_estimators.plants.column.options import ColumnOptions
 

@@ -16,9 +16,9 @@ from softgauge.cli import build_app
 from softgauge.config import loading, sensors
 from softgauge.config.analysers import AnalyserSettings
 from softgauge.config.signals import OWN_KEYS
-from softgauge.http_server.app import build_app as build_http
-from softgauge.opcua_server.nodes import NAMESPACE, node_names
-from softgauge.opcua_server.state import STATUS_BY_RULE
+from softgauge.servers.http.app import build_app as build_http
+from softgauge.servers.opcua.nodes import NAMESPACE, node_names
+from softgauge.servers.opcua.state import STATUS_BY_RULE
 from softgauge_drivers.cards import PRESETS, Card
 from softgauge_drivers.modbus.settings import SerialOptions
 from softgauge_drivers.source import PROTOCOLS, source_type
@@ -32,10 +32,11 @@ from softgauge_estimators.observers import ESTIMATORS
 from softgauge_estimators.plants import PLANTS, cooled_cstr, load_plant
 from softgauge_estimators.sensor.batches import Batch
 from softgauge_estimators.sensor.quality import RULES
-from softgauge_estimators.sensor.results import Estimate, Result, SampleRecord, Variable
+from softgauge_estimators.sensor.results import Estimate, Result, SampleRecord
 from softgauge_estimators.sensor.settings import QualityRules
 from softgauge_estimators.settings import Settings
-from tests.service.live.support import rigged
+from softgauge_estimators.variables import Variable
+from tests.service.runtime.support import rigged
 
 PINNED = Path(__file__).with_name("public_interface.txt")
 SENSOR_CALLS = "step reset add_sample withdraw_sample start_batch end_batch save restore"

@@ -9,8 +9,8 @@ from softgauge_drivers.conditioning import Conditioner, Conditioning
 from softgauge_drivers.source import Source
 from softgauge_estimators.errors import InputError
 from softgauge_estimators.naming import unknown
-from softgauge_estimators.sensor.results import Variable
 from softgauge_estimators.settings import Settings
+from softgauge_estimators.variables import Variable
 
 Kind = Literal["value", "sd", "quality", "heartbeat"]
 

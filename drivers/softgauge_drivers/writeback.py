@@ -15,7 +15,8 @@ from softgauge_drivers.source import Source, WriteError
 from softgauge_drivers.stall import stall_limit
 from softgauge_drivers.write_targets import Target, read_targets
 from softgauge_estimators.readings import Quality, Reading, worst
-from softgauge_estimators.sensor.results import Result, Variable
+from softgauge_estimators.sensor.results import Result
+from softgauge_estimators.variables import Variable
 
 log = logging.getLogger(__name__)
 

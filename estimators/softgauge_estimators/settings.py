@@ -11,6 +11,8 @@ from softgauge_estimators.units import seconds
 
 Duration = Annotated[float, BeforeValidator(seconds), Field(gt=0)]
 """Seconds, given as a number or as text such as "5 min"."""
+Delay = Annotated[float, BeforeValidator(seconds), Field(ge=0)]
+"""A duration that may be zero."""
 
 
 class Settings(BaseModel):

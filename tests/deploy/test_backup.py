@@ -12,7 +12,7 @@ import pytest
 
 from softgauge.storage.database import lock_folder
 from tests.deploy.support import DEPLOY
-from tests.service.live.support import SENSOR, config, served
+from tests.service.runtime.support import SENSOR, config, served
 from tests.support import wait_until
 
 

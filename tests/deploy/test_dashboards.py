@@ -21,7 +21,7 @@ from tests.deploy.support import (
     validator,
     wait_for,
 )
-from tests.service.live.support import served
+from tests.service.runtime.support import served
 from tests.support import free_port, started, tool, wait_until
 
 BUILT_IN = {"$__rate_interval": "1m", "$__range": "1h", "$__interval": "5s"}

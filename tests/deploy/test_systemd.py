@@ -10,7 +10,7 @@ import httpx
 import pytest
 
 from tests.deploy.support import BIN, UNIT, replaced, run
-from tests.service.live.support import SENSOR, config
+from tests.service.runtime.support import SENSOR, config
 from tests.support import HTTP_CLIENT, free_port, started, wait_until
 
 SETTINGS = dict(re.findall(r"^(\w+)=(.*)", UNIT.read_text(), re.MULTILINE))

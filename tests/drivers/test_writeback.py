@@ -13,7 +13,8 @@ from softgauge_drivers.stall import stall_limit
 from softgauge_drivers.writeback import WriteBack
 from softgauge_estimators.errors import InputError
 from softgauge_estimators.readings import Quality
-from softgauge_estimators.sensor.results import Result, Variable
+from softgauge_estimators.sensor.results import Result
+from softgauge_estimators.variables import Variable
 from tests.drivers.modbus.device import Device, connect, running
 from tests.drivers.opcua import plc as opcua
 from tests.support import until

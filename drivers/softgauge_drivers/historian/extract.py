@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 
 from softgauge_drivers.historian.cells import Advance
 from softgauge_drivers.historian.clock_changes import is_newest_first, past_midnight
-from softgauge_drivers.historian.layouts import Channel, find_layout
+from softgauge_drivers.historian.layouts import TagColumn, find_layout
 from softgauge_drivers.historian.names import closeness, find, split_unit
 from softgauge_drivers.historian.numbers import Floats, NumberReader
 from softgauge_drivers.historian.series import POINT, Points, Spool, Verdicts
@@ -102,7 +102,7 @@ class Extraction:
                 )
                 self._keep(self._pieces[name], *kept)
 
-    def _long(self, block: pl.DataFrame, tag_column: int, channel: Channel) -> None:
+    def _long(self, block: pl.DataFrame, tag_column: int, channel: TagColumn) -> None:
         tags = cell(block, tag_column)
         if self.numbered_tags:
             tags = tags.replace(dict(self.numbered_tags))
@@ -164,7 +164,7 @@ class Extraction:
         return block.filter(known), times[known]
 
     def _points(
-        self, rows: pl.DataFrame, times: Floats, channel: Channel
+        self, rows: pl.DataFrame, times: Floats, channel: TagColumn
     ) -> tuple[Points, NDArray[np.bool_]]:
         """A point for every row, and which of the rows say anything."""
         values, texts = self.numbers.parse(rows, channel.column)

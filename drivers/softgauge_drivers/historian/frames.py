@@ -15,8 +15,8 @@ from numpy.typing import NDArray
 from softgauge_drivers.historian.series import Cursor, Points, Series
 from softgauge_drivers.historian.time_form import TimeForm, duration
 from softgauge_estimators.errors import InputError
+from softgauge_estimators.fast_tuples import maker
 from softgauge_estimators.readings import STALE_INTERVALS, Frame, Reading
-from softgauge_estimators.records import maker
 
 CHUNK_STEPS = 5_000
 _SAME_TIME = 2e-6

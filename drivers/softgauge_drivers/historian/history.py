@@ -17,7 +17,7 @@ _STEP, _EVENT = "quality", "event"
 _ROUNDING = 3e-6
 
 
-class Event(NamedTuple):
+class RecordedEvent(NamedTuple):
     """Something that was done to the sensor before the step at `time`."""
 
     time: float
@@ -57,12 +57,12 @@ class History:
     def __len__(self) -> int:
         return len(self._steps)
 
-    def events(self) -> Iterator[Event]:
+    def events(self) -> Iterator[RecordedEvent]:
         if events := self._series.get(_EVENT):
             for time, _, code in events.points.tolist():  # text is read as the reason for a bad value
                 for text in (events.verdicts[code].reason or "").split(";"):
                     action, *pairs = text.split() or [""]
-                    yield Event(time, action, dict(pair.partition("=")[::2] for pair in pairs))
+                    yield RecordedEvent(time, action, dict(pair.partition("=")[::2] for pair in pairs))
 
     def frames(self) -> Iterator[Frame]:
         columns = [self._readings(name) for name in self._signals]

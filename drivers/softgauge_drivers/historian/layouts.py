@@ -26,7 +26,7 @@ _SPEAKS_OF_QUALITY = re.compile(r"good|bad|uncertain|questionable|(ok|192(\.0)?)
 _OWN_TIME = re.compile(r"(.+?)[ _.](?:time|timestamp)", re.IGNORECASE)
 
 
-class Channel(NamedTuple):
+class TagColumn(NamedTuple):
     """A column of values: one tag's, or in a long table those of all tags."""
 
     title: str
@@ -35,8 +35,8 @@ class Channel(NamedTuple):
     quality: QualityColumn | None
 
 
-class Layout(NamedTuple):
-    channels: dict[str, Channel]
+class TableLayout(NamedTuple):
+    channels: dict[str, TagColumn]
     """By the name that was asked for; a long table has one, under no name."""
     titles: list[str]
     tag_column: int | None = None
@@ -44,7 +44,7 @@ class Layout(NamedTuple):
     """Each tag has a time column of its own, and its rows end where its values do."""
 
 
-def find_layout(table: Table, names: Collection[str] | None) -> Layout:
+def find_layout(table: Table, names: Collection[str] | None) -> TableLayout:
     """`names` are the tags that are wanted, or None for all."""
     settings = table.settings
     tag = _chosen(table, settings.tag_column, _TAG_TITLES)
@@ -53,12 +53,12 @@ def find_layout(table: Table, names: Collection[str] | None) -> Layout:
         raise InputError(f"{table.path}: name the column of values with --value-column")
     is_wide = not settings.tag_column and any(table.column(name) is not None for name in names or ())
     if tag is not None and value is not None and not is_wide:
-        channel = Channel("", value, _shared_time(table, {tag, value}), _quality(table, *_QUALITY_TITLES))
-        return Layout({"": channel}, [], tag)
+        channel = TagColumn("", value, _shared_time(table, {tag, value}), _quality(table, *_QUALITY_TITLES))
+        return TableLayout({"": channel}, [], tag)
     return _paired(table, names) or _wide(table, names)
 
 
-def _wide(table: Table, names: Collection[str] | None) -> Layout:
+def _wide(table: Table, names: Collection[str] | None) -> TableLayout:
     columns = {name: column for name in names or () if (column := table.column(name)) is not None}
     time = _shared_time(table, set(columns.values()))
     others = {title: i for i, title in enumerate(table.titles) if title and i not in time.columns}
@@ -66,8 +66,8 @@ def _wide(table: Table, names: Collection[str] | None) -> Layout:
     for name, column in (others if names is None else columns).items():
         stem = key(split_unit(table.titles[column])[0])
         quality = _quality(table, *(stem + mark + word for mark in "_." for word in ("quality", "status")))
-        channels[name] = Channel(table.titles[column], column, time, quality or of_rows)
-    return Layout(channels, list(others))
+        channels[name] = TagColumn(table.titles[column], column, time, quality or of_rows)
+    return TableLayout(channels, list(others))
 
 
 def _quality_of_rows(table: Table, taken: Collection[int]) -> QualityColumn | None:
@@ -83,7 +83,7 @@ def _quality_of_rows(table: Table, taken: Collection[int]) -> QualityColumn | No
     return QualityColumn(table, column)
 
 
-def _paired(table: Table, names: Collection[str] | None) -> Layout | None:
+def _paired(table: Table, names: Collection[str] | None) -> TableLayout | None:
     """Trend exports give each tag its own time column: A Time, A ValueY, B Time, B ValueY."""
     pairs = {}
     for column, (title, following) in enumerate(zip(table.titles, table.titles[1:], strict=False)):
@@ -101,8 +101,8 @@ def _paired(table: Table, names: Collection[str] | None) -> Layout | None:
             found = find(name, [table.titles[column + 1] for column in pairs.values()], table.path)
         if found is not None:
             column = pairs[tags[found]]
-            channels[name] = Channel(tags[found], column + 1, TimeReader(table, [column]), None)
-    return Layout(channels, tags, paired=True)
+            channels[name] = TagColumn(tags[found], column + 1, TimeReader(table, [column]), None)
+    return TableLayout(channels, tags, paired=True)
 
 
 def _chosen(table: Table, given: str | None, usual: Iterable[str]) -> int | None:

@@ -10,7 +10,7 @@ from pymodbus.pdu.bit_message import ReadCoilsRequest, ReadDiscreteInputsRequest
 from pymodbus.pdu.register_message import ReadHoldingRegistersRequest, ReadInputRegistersRequest
 
 from softgauge_drivers.modbus.codec import ByteOrder, Codec, swap_bytes, words
-from softgauge_drivers.modbus.link import RefusalError
+from softgauge_drivers.modbus.link import LinkRefusedError
 from softgauge_drivers.modbus.settings import ModbusTag
 from softgauge_drivers.source import Slot
 from softgauge_estimators.readings import Reading
@@ -39,7 +39,7 @@ class Point:
         return self.start + self.codec.registers
 
 
-class Block:
+class ReadBlock:
     """Points of one table that are read in one request. A value is never divided between two."""
 
     def __init__(self, points: Sequence[Point]) -> None:
@@ -57,17 +57,17 @@ class Block:
         first = self.points[0]
         return _REQUESTS[first.tag.table](dev_id=first.device_id, address=self.start, count=self.count)
 
-    def halves(self) -> list["Block"]:
+    def halves(self) -> list["ReadBlock"]:
         """Two smaller requests, or none if all the points are at the same registers."""
         spans = sorted({(point.start, point.end) for point in self.points})
         middle = spans[len(spans) // 2]
         lower = [point for point in self.points if (point.start, point.end) < middle]
-        return [Block(lower), Block(self.points[len(lower) :])] if lower else []
+        return [ReadBlock(lower), ReadBlock(self.points[len(lower) :])] if lower else []
 
     def deliver(self, reply: bytes, time: float) -> None:
         size = (self.count + 7) // 8 if self._bits else 2 * self.count
         if len(reply) != size + 1 or reply[0] != size:
-            raise RefusalError(None, "a reply of the wrong length")
+            raise LinkRefusedError(None, "a reply of the wrong length")
         data = reply[1:]
         if self._bits:
             bits = int.from_bytes(data, "little")
@@ -102,7 +102,7 @@ class Block:
                 )
 
 
-def merge(points: Iterable[Point], max_registers: int, max_gap: int) -> list[Block]:
+def merge(points: Iterable[Point], max_registers: int, max_gap: int) -> list[ReadBlock]:
     groups: list[list[Point]] = []
     end = 0
     for point in sorted(points, key=lambda point: (point.tag.table, point.start, point.end)):
@@ -115,4 +115,4 @@ def merge(points: Iterable[Point], max_registers: int, max_gap: int) -> list[Blo
         else:
             groups.append([point])
             end = point.end
-    return [Block(group) for group in groups]
+    return [ReadBlock(group) for group in groups]

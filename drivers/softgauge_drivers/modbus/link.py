@@ -24,7 +24,7 @@ EXCEPTIONS = {
 _LONGEST_EXCHANGE = 264  # bytes
 
 
-class RefusalError(Exception):
+class LinkRefusedError(Exception):
     """The device answered, but not with what was asked for. `code` is None for a reply of the wrong form."""
 
     def __init__(self, code: int | None, message: str = "") -> None:
@@ -91,7 +91,7 @@ class Link:
         self._connection.close()
 
     async def request(self, request: ModbusPDU, *, patience: float | None = None, repeatable: bool) -> bytes:
-        """The data of the reply. Raises `LinkError`, `DeviceError` or `RefusalError`."""
+        """The data of the reply. Raises `LinkError`, `DeviceError` or `LinkRefusedError`."""
         async with self._turn:
             try:
                 reply = await self._exchange(request, patience or self._timeout)
@@ -103,8 +103,8 @@ class Link:
         if reply[0] == request.function_code:
             return reply[1:]
         if reply[0] != request.function_code | 0x80:
-            raise RefusalError(None, "a reply to another function")
-        refusal = RefusalError(reply[1])
+            raise LinkRefusedError(None, "a reply to another function")
+        refusal = LinkRefusedError(reply[1])
         raise DeviceError(str(refusal)) if refusal.code in (10, 11) else refusal
 
     async def _exchange(self, request: ModbusPDU, patience: float) -> bytes:

@@ -11,9 +11,9 @@ from pymodbus.pdu import ModbusPDU
 from pymodbus.pdu.bit_message import WriteSingleCoilRequest
 from pymodbus.pdu.register_message import WriteMultipleRegistersRequest, WriteSingleRegisterRequest
 
-from softgauge_drivers.modbus.blocks import Block, Point, merge
+from softgauge_drivers.modbus.blocks import Point, ReadBlock, merge
 from softgauge_drivers.modbus.framing import LONGEST_BACK_OFF, DeviceError, LinkError
-from softgauge_drivers.modbus.link import ClosedError, Link, RefusalError
+from softgauge_drivers.modbus.link import ClosedError, Link, LinkRefusedError
 from softgauge_drivers.modbus.settings import ModbusSettings, ModbusTag
 from softgauge_drivers.source import Slot, Source, WriteError
 from softgauge_estimators.errors import InputError
@@ -52,7 +52,7 @@ class _Health:
 class _Device(_Health):
     id: int = 0
     points: list[Point] = field(default_factory=list)
-    blocks: list[Block] = field(default_factory=list)
+    blocks: list[ReadBlock] = field(default_factory=list)
     merge_at: float = 0.0
     single_writes: bool = False
 
@@ -119,7 +119,7 @@ class ModbusSource(Source[ModbusSettings, ModbusTag]):
                 raise WriteError(f"{point.slot.address}: {self._line.problem or device.problem}")
             try:
                 await self._write(device, point, value)
-            except (LinkError, DeviceError, RefusalError, ValueError) as error:
+            except (LinkError, DeviceError, LinkRefusedError, ValueError) as error:
                 if isinstance(error, DeviceError):
                     self._device_failed(device, str(error))
                 elif isinstance(error, LinkError) and not isinstance(error, ClosedError):
@@ -164,13 +164,13 @@ class ModbusSource(Source[ModbusSettings, ModbusTag]):
             request = kind(dev_id=device.id, address=point.start, registers=registers)
         try:
             reply = await self._ask(device, request, repeatable=False)
-        except RefusalError as refusal:
+        except LinkRefusedError as refusal:
             if refusal.code != 1 or request.function_code != 16 or request.count > 1:
                 raise
             device.single_writes = True  # small devices know function 6 only
             return await self._write(device, point, value)
         if reply != request.x_encode()[:4]:
-            raise RefusalError(None, "the device confirmed another write")
+            raise LinkRefusedError(None, "the device confirmed another write")
         return None
 
     async def _poll(self) -> None:
@@ -210,7 +210,7 @@ class ModbusSource(Source[ModbusSettings, ModbusTag]):
         else:
             device.recovered()
 
-    async def _read(self, device: _Device, block: Block) -> list[Block]:
+    async def _read(self, device: _Device, block: ReadBlock) -> list[ReadBlock]:
         """Read a block, or return the smaller ones to try in its place."""
         if block.retry_at and monotonic() < block.retry_at:
             return []
@@ -218,7 +218,7 @@ class ModbusSource(Source[ModbusSettings, ModbusTag]):
         try:
             reply = await self._ask(device, block.request(), repeatable=True)
             block.deliver(reply, asked_at)
-        except RefusalError as refusal:
+        except LinkRefusedError as refusal:
             if refusal.code in _CURED_BY_ASKING_FOR_LESS and (halves := block.halves()):
                 return halves
             block.fail(asked_at, str(refusal))
@@ -242,7 +242,7 @@ class ModbusSource(Source[ModbusSettings, ModbusTag]):
         finally:
             self._silences = 0 if device.id in self._link.framing.heard else self._silences + 1
 
-    def _refused(self, block: Block, reason: str) -> None:
+    def _refused(self, block: ReadBlock, reason: str) -> None:
         if news := [point.slot.address for point in block.points if not point.refused]:
             if self._interval is not None:
                 log.warning("source %s cannot read %s: %s", self.name, ", ".join(dict.fromkeys(news)), reason)
@@ -251,7 +251,7 @@ class ModbusSource(Source[ModbusSettings, ModbusTag]):
         for point in block.points:
             point.refused = True
 
-    def _accepted(self, device: _Device, block: Block) -> None:
+    def _accepted(self, device: _Device, block: ReadBlock) -> None:
         """A refused tag is back, as after a program download: larger requests may work again."""
         back = dict.fromkeys(point.slot.address for point in block.points if point.refused)
         log.info("source %s reads %s again", self.name, ", ".join(back))

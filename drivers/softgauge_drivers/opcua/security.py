@@ -31,7 +31,7 @@ POLICIES = (  # strongest first; those built on SHA-1 are left out
 )
 
 
-class RefusalError(OperationError):
+class UntrustedServerError(OperationError):
     """The server answers, but one side will not have the other. Trying again soon is no use."""
 
 
@@ -100,7 +100,7 @@ class Credentials:
                 and self._settings.security != "sign_and_encrypt"
                 and not self._settings.allow_insecure
             ):
-                raise RefusalError(
+                raise UntrustedServerError(
                     'the password would travel unencrypted: use security = "sign_and_encrypt", '
                     "or allow_insecure = true"
                 )
@@ -127,7 +127,7 @@ class Credentials:
         offers = {
             f"{words.get(each.SecurityMode)} ({_policy_name(each.SecurityPolicyUri)})" for each in endpoints
         }
-        raise RefusalError(
+        raise UntrustedServerError(
             f"the server does not offer {settings.security} "
             f"({', '.join(_policy_name(each.URI) for each in wanted)}); it offers {', '.join(sorted(offers))}"
         )
@@ -138,9 +138,9 @@ class Credentials:
         try:
             server = certificates.leading_certificate(offered)
         except ValueError:
-            raise RefusalError("the server presents no readable certificate") from None
+            raise UntrustedServerError("the server presents no readable certificate") from None
         if server not in self._trusted and (problem := self._doubt(server)):
-            raise RefusalError(f"the server's certificate {certificates.describe(server)} {problem}")
+            raise UntrustedServerError(f"the server's certificate {certificates.describe(server)} {problem}")
         return server
 
     def _doubt(self, server: x509.Certificate) -> str | None:
@@ -170,7 +170,7 @@ class Credentials:
         self.expiry = min((each.not_valid_after_utc.timestamp() for each in in_use), default=None)
         for each in in_use:
             if late := certificates.out_of_date(each):
-                raise RefusalError(f"the certificate {certificates.describe(each)} {late}")
+                raise UntrustedServerError(f"the certificate {certificates.describe(each)} {late}")
 
 
 def _policy_name(uri: str | None) -> str:

@@ -10,7 +10,7 @@ from typing import NamedTuple
 from asyncua import Client, ua
 
 from softgauge_drivers.opcua.nodes import TagError
-from softgauge_drivers.opcua.security import Credentials, RefusalError
+from softgauge_drivers.opcua.security import Credentials, UntrustedServerError
 from softgauge_drivers.opcua.settings import OpcUaSettings
 from softgauge_drivers.opcua.values import good_value, status_name, status_of, to_variant
 
@@ -81,7 +81,7 @@ class Session:
         except (AssertionError, ConnectionError):  # how asyncua reports a fault, and a hang-up, at this point
             if client.security_policy.Mode == ua.MessageSecurityMode.None_:
                 raise
-            raise RefusalError(
+            raise UntrustedServerError(
                 "the server refuses a secure channel: it may not trust our certificate yet"
             ) from None
         if not await self._resume(credentials):

@@ -16,7 +16,7 @@ from asyncua import ua
 
 from softgauge_drivers.opcua.details import find_details
 from softgauge_drivers.opcua.nodes import Address, Namespaces, TagError
-from softgauge_drivers.opcua.security import Credentials, RefusalError
+from softgauge_drivers.opcua.security import Credentials, UntrustedServerError
 from softgauge_drivers.opcua.session import Session, item
 from softgauge_drivers.opcua.settings import OpcUaSettings, OpcUaTag
 from softgauge_drivers.opcua.values import good_value, status_name, to_reading
@@ -89,7 +89,9 @@ class OpcUaSource(Source[OpcUaSettings, OpcUaTag]):
                     await self._keep_polling(await self._connect(), interval)
                 except Exception as error:  # asyncua lets any error out when it decodes garbage
                     back_off = SHORTEST_BACK_OFF if self.up else back_off
-                    refused = isinstance(error, RefusalError) or getattr(error, "code", None) in _REFUSALS
+                    refused = (
+                        isinstance(error, UntrustedServerError) or getattr(error, "code", None) in _REFUSALS
+                    )
                     longest = LONGEST_BACK_OFF_WHEN_REFUSED if refused else LONGEST_BACK_OFF
                     self._fail(self._explain(error))
                     self._log_changes()

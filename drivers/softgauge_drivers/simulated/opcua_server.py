@@ -9,7 +9,7 @@ from typing import Any
 
 from asyncua import Server, ua
 
-from softgauge_drivers.opcua.address_space import LazyInternals
+from softgauge_drivers.opcua.compat.address_space import LazyInternals
 from softgauge_drivers.simulated.plant import SimulatedPlant
 from softgauge_drivers.simulated.wiring import NAMESPACE, REMOTE_REGISTERS, node_name
 from softgauge_estimators.errors import OperationError

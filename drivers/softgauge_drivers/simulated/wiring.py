@@ -34,7 +34,7 @@ _BATCH_FLAG = Input(
 
 
 @dataclass(frozen=True)
-class Channel:
+class Instrument:
     """One signal. Every signal is served over both protocols; `protocol` is the one to configure."""
 
     declared: Input | Measurement
@@ -61,9 +61,9 @@ class Channel:
         return self.codec.encode(min(max(raw, _LOWEST), _HIGHEST))
 
 
-def wire(*models: Model) -> dict[str, Channel]:
+def wire(*models: Model) -> dict[str, Instrument]:
     """The channels of the first model, and after them those that only the others have."""
-    channels: dict[str, Channel] = {}
+    channels: dict[str, Instrument] = {}
     address = 0
     for model in models:
         signals: dict[str, Input | Measurement] = {**model.measurements, **model.inputs}
@@ -74,7 +74,7 @@ def wire(*models: Model) -> dict[str, Channel]:
                 by_opcua = name in list(model.inputs)[::2]
                 conditioning = _transmitter(declared)
                 conditioner = Conditioner(conditioning, declared.unit)
-                channels[name] = Channel(
+                channels[name] = Instrument(
                     declared, "opcua" if by_opcua else "modbus", address, conditioning, conditioner
                 )
                 address += channels[name].codec.registers

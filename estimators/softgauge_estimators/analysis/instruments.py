@@ -8,14 +8,14 @@ import casadi as ca
 import numpy as np
 from numpy.typing import NDArray
 
-from softgauge_estimators.analysis.course import Course
+from softgauge_estimators.analysis.trajectory import NominalTrajectory
 from softgauge_estimators.model.declarations import Declared
 from softgauge_estimators.model.kernel import Array
 from softgauge_estimators.model.system import System
 from softgauge_estimators.model.tuning import tuned
 from softgauge_estimators.observers.base import Tick
-from softgauge_estimators.observers.ekf import ExtendedKalmanFilter
-from softgauge_estimators.observers.local import finite, reading_errors
+from softgauge_estimators.observers.kalman.ekf import ExtendedKalmanFilter
+from softgauge_estimators.observers.numerics.linearization import finite, reading_errors
 from softgauge_estimators.settings import Settings
 
 _IMAGINED_ERROR = 0.05
@@ -49,7 +49,7 @@ class Addition(NamedTuple):
     sd: float
 
 
-def budgets(system: System, course: Course, variables: Sequence[str]) -> list[Budget]:
+def budgets(system: System, course: NominalTrajectory, variables: Sequence[str]) -> list[Budget]:
     """At the end of the course. Each sd is the one that `ekf` would publish there."""
     everything = np.arange(len(system.measurements))[None]
     noise, effects = _errors(system, course, variables, everything, 1)
@@ -83,7 +83,7 @@ def candidates(system: System) -> System:
 
 
 def additions(
-    system: System, course: Course, variables: Sequence[str], sds: Sequence[float]
+    system: System, course: NominalTrajectory, variables: Sequence[str], sds: Sequence[float]
 ) -> list[list[Addition]]:
     """For each variable, its sd with one or two more instruments, best first. `sds` are the present ones."""
     wide, wired = candidates(system), {each.name for each in system.measurements}
@@ -112,7 +112,7 @@ def additions(
 
 
 def _errors(
-    system: System, course: Course, variables: Sequence[str], sets: NDArray[np.int_], stride: int
+    system: System, course: NominalTrajectory, variables: Sequence[str], sets: NDArray[np.int_], stride: int
 ) -> tuple[Array, Array]:
     """For each set of instruments and each variable: the random error's sd, and the effect of each offset."""
     p, size = system.nominal_parameters, system.size
@@ -137,7 +137,7 @@ def _errors(
     return np.sqrt(np.abs(variances)), by_state @ sensitivity + by_offset
 
 
-def _steps(system: System, course: Course, stride: int) -> Iterator[tuple[Array, ...]]:
+def _steps(system: System, course: NominalTrajectory, stride: int) -> Iterator[tuple[Array, ...]]:
     """F, B, Q, H and D for `stride` periods at a time, whose readings count as one better reading."""
     kalman = system.shared("ekf", lambda: ExtendedKalmanFilter(system, Settings(), course.period))
     read, p = reading_errors(system), system.nominal_parameters

@@ -4,10 +4,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from softgauge_estimators.analysis.course import Course, Response
+from softgauge_estimators.analysis.trajectory import NominalTrajectory, Response
 from softgauge_estimators.model.system import System
-from softgauge_estimators.observers.local import NEUTRAL, Lineariser, leading
-from softgauge_estimators.observers.stacks import root
+from softgauge_estimators.observers.numerics.linearization import NEUTRAL, Lineariser, leading
+from softgauge_estimators.observers.numerics.vectorized import root
 
 _ROUNDING = 1e-8
 _NARROWED = 0.7
@@ -33,7 +33,7 @@ class Observability(NamedTuple):
     """Variables about which the readings say little or nothing."""
 
 
-def modes(system: System, course: Course) -> list[Mode]:
+def modes(system: System, course: NominalTrajectory) -> list[Mode]:
     """Of the states at the start of the course, slowest first, with one entry for a complex pair."""
     count = len(system.states)
     slopes = Lineariser(system)(course.states[0], course.inputs[0], system.nominal_parameters)
@@ -52,7 +52,7 @@ def stability(found: list[Mode], period: float) -> str:
     return "unstable" if growth > NEUTRAL else "marginal" if growth > -NEUTRAL else "stable"
 
 
-def observability(system: System, course: Course, response: Response) -> Observability:
+def observability(system: System, course: NominalTrajectory, response: Response) -> Observability:
     """From the slopes of a run's readings by its start, which span what the Lie derivatives' slopes span."""
     start = system.start(
         course.inputs[0], system.nominal_parameters, np.full(len(system.measurements), np.nan)
@@ -69,7 +69,7 @@ def observability(system: System, course: Course, response: Response) -> Observa
     return Observability(unknowns, rank, int(np.sum(sizes > 1)), condition, faint)
 
 
-def undetectable(system: System, course: Course, size: int) -> list[str]:
+def undetectable(system: System, course: NominalTrajectory, size: int) -> list[str]:
     """Among the first `size` entries of x, those in modes that neither fade nor show (the test of Hautus)."""
     slopes = Lineariser(system)(course.states[0], course.inputs[0], system.nominal_parameters)
     scale = system.scale[:size]

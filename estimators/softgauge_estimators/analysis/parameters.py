@@ -5,10 +5,10 @@ from typing import NamedTuple
 import casadi as ca
 import numpy as np
 
-from softgauge_estimators.analysis.course import Course, Response
+from softgauge_estimators.analysis.trajectory import NominalTrajectory, Response
 from softgauge_estimators.model.kernel import Array
 from softgauge_estimators.model.system import System
-from softgauge_estimators.observers.local import finite
+from softgauge_estimators.observers.numerics.linearization import finite
 
 _TRIED_CHANGE = 0.1
 _ALIKE = 0.03
@@ -54,7 +54,9 @@ def identifiability(system: System, response: Response) -> Identifiability:
     )
 
 
-def sensitivities(system: System, course: Course, response: Response, formula: ca.SX) -> dict[str, float]:
+def sensitivities(
+    system: System, course: NominalTrajectory, response: Response, formula: ca.SX
+) -> dict[str, float]:
     """What one percent more of each parameter does to a variable, at rest or at the end; largest first."""
     count, point = len(system.states), (course.states[-1], course.inputs[-1], system.nominal_parameters)
     slopes = [ca.jacobian(top, bottom) for top in (system.f, formula) for bottom in (system.x, system.p)]

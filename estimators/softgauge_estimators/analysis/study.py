@@ -5,7 +5,6 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from softgauge_estimators.analysis.course import Responses, chart
 from softgauge_estimators.analysis.instruments import Addition, Budget, additions, budgets
 from softgauge_estimators.analysis.observability import (
     Mode,
@@ -16,13 +15,14 @@ from softgauge_estimators.analysis.observability import (
     undetectable,
 )
 from softgauge_estimators.analysis.parameters import Identifiability, identifiability, sensitivities
+from softgauge_estimators.analysis.trajectory import Responses, chart
 from softgauge_estimators.errors import InputError, ModelError
 from softgauge_estimators.model.kernel import Array
 from softgauge_estimators.model.system import System
 from softgauge_estimators.naming import unknown
 from softgauge_estimators.observers import ESTIMATORS
 from softgauge_estimators.observers.base import Observer
-from softgauge_estimators.observers.invariants import independent, sampled, stoichiometry
+from softgauge_estimators.observers.invariant.reaction_invariants import independent, sampled, stoichiometry
 
 
 class Invariant(NamedTuple):
@@ -51,7 +51,7 @@ class Focus(NamedTuple):
     sensitivities: dict[str, float]
 
 
-class Study(NamedTuple):
+class ModelStudy(NamedTuple):
     model: str
     measurements: list[str]
     at_rest: bool
@@ -79,7 +79,7 @@ def study(
     inputs: Array,
     variables: Sequence[str] = (),
     duration: float | None = None,
-) -> Study:
+) -> ModelStudy:
     """`build` makes an estimator from its kind. `inputs` has one row, or for a batch one for each period."""
     names = [each.name for each in system.published]
     variables = list(dict.fromkeys(variables)) or [_headline(system)]
@@ -93,7 +93,7 @@ def study(
     units = {each.name: each.unit for each in [*system.inputs, *system.published]}
     found, errors = modes(system, course) if course.at_rest else [], budgets(system, course, variables)
     more = additions(system, course, variables, [each.sd for each in errors])
-    return Study(
+    return ModelStudy(
         system.model.name,
         [each.name for each in system.measurements],
         course.at_rest,

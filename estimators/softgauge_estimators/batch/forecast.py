@@ -15,7 +15,7 @@ from softgauge_estimators.model.system import System
 from softgauge_estimators.model.tuning import with_fixed_parameters
 
 
-class Course(NamedTuple):
+class BatchTrajectory(NamedTuple):
     """The set point goes from `start` to `target` along an exponential; the rate is per second."""
 
     start: float = 0.0
@@ -66,7 +66,7 @@ class Forecast:
         self._read = ca.Function("read", [share, system.x, given], [wanted]).map(len(shares))
 
     def __call__(
-        self, values: Mapping[str, float], course: Course, duration: float
+        self, values: Mapping[str, float], course: BatchTrajectory, duration: float
     ) -> tuple[Array, dict[str, Array]]:
         """Seconds from now, and each name's values then. `values` holds states, inputs and parameters."""
         system = self.system

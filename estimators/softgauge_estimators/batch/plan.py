@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from softgauge_estimators.batch.forecast import Course, Forecast, Peak, peak
+from softgauge_estimators.batch.forecast import BatchTrajectory, Forecast, Peak, peak
 from softgauge_estimators.errors import InputError, OperationError
 from softgauge_estimators.model.kernel import Array
 from softgauge_estimators.model.language import Model
@@ -42,7 +42,11 @@ def plan_batch(model: Model, duration: float | None = None) -> Plan:
     values = {each.name: each.value for each in system.parameters}
     values |= {each.name: value for each, value in zip(system.published, start.tolist(), strict=True)}
     values |= {each.name: each.nominal for each in system.inputs}
-    course = Course(values[steering.recipe.controlled], *steering.course(values)) if steering else Course()
+    course = (
+        BatchTrajectory(values[steering.recipe.controlled], *steering.course(values))
+        if steering
+        else BatchTrajectory()
+    )
 
     stop = window = None
     if objective := model.objective:

@@ -6,14 +6,14 @@ from typing import Any
 
 import casadi as ca
 
-from softgauge_estimators.control import LoopState, Placement
+from softgauge_estimators.advisor import Advice, Advisor, Situation
+from softgauge_estimators.control import LoopContext, LoopState
 from softgauge_estimators.control.inversion import Inversion, InversionSettings
 from softgauge_estimators.errors import ModelError
 from softgauge_estimators.model.kernel import flat
 from softgauge_estimators.model.language import Model
 from softgauge_estimators.readings import Quality
-from softgauge_estimators.sensor.advisor import Advice, Advisor, Situation
-from softgauge_estimators.sensor.results import Variable
+from softgauge_estimators.variables import Variable
 
 _NEWTON_STEPS = 8
 _SLOPE_PERIODS = 5
@@ -30,7 +30,7 @@ class Steering:
         self._per_second, manipulated = 1 / model.seconds_per_time_unit, model.inputs[recipe.manipulated]
         (low, high), span = manipulated.bounds, manipulated.span or manipulated.bounds
         self._limits = max(low, span[0]), min(high, span[1])
-        placement = Placement(recipe.controlled, recipe.manipulated, model.period, self._limits, model)
+        placement = LoopContext(recipe.controlled, recipe.manipulated, model.period, self._limits, model)
         settings = InversionSettings(gain=recipe.gain * self._per_second, transfer=0)
         self._law = Inversion(settings, placement, f"the recipe of model {model.name!r}")
         self.system, self._rest = self._law.system, manipulated.nominal

@@ -10,12 +10,12 @@ from typing import Any
 
 import numpy as np
 
-from softgauge_estimators.batch.forecast import Course, Forecast, peak
+from softgauge_estimators.advisor import Advice, Advisor, Situation
+from softgauge_estimators.batch.forecast import BatchTrajectory, Forecast, peak
 from softgauge_estimators.batch.recipe import known_values, wired_setpoint
 from softgauge_estimators.model.language import Model
 from softgauge_estimators.readings import Quality
-from softgauge_estimators.sensor.advisor import Advice, Advisor, Situation
-from softgauge_estimators.sensor.results import Variable
+from softgauge_estimators.variables import Variable
 
 _SHARES = np.linspace(0, 1, 81) ** 1.5 * 0.95 + np.linspace(0, 0.05, 81)
 """Closer together at first, where the decision is made."""
@@ -77,12 +77,14 @@ class StopAdvisor(Advisor):
         wait = objective.confirm if due else min(wait, found.time)
         return fresh | {"best": best, "due": due, "next": now + wait}
 
-    def _course(self, values: dict[str, float], typical: dict[str, float], situation: Situation) -> Course:
+    def _course(
+        self, values: dict[str, float], typical: dict[str, float], situation: Situation
+    ) -> BatchTrajectory:
         if not (steering := self._forecast.steering):
-            return Course()
+            return BatchTrajectory()
         target, rate = steering.course(values)
         start, level = values[steering.recipe.controlled], typical[steering.recipe.controlled]
         if (wired := wired_setpoint(self._model, situation)) is not None and not math.isnan(wired):
             start = level = wired
         arrived = values[self._objective.clock] * self._model.seconds_per_time_unit * rate > _ARRIVED
-        return Course(level, level, rate) if arrived else Course(start, target, rate)
+        return BatchTrajectory(level, level, rate) if arrived else BatchTrajectory(start, target, rate)

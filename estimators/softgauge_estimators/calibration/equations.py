@@ -8,14 +8,14 @@ from typing import Any
 import casadi as ca
 import numpy as np
 
-from softgauge_estimators.calibration.passages import Passage
+from softgauge_estimators.calibration.segments import Segment
 from softgauge_estimators.calibration.unknowns import Unknown
 from softgauge_estimators.model.kernel import Array, flat
 from softgauge_estimators.model.system import System
 
 
 @dataclass(frozen=True, eq=False)
-class Equations:
+class FitEquations:
     """Functions of the state, the inputs, the parameters that are given, and the unknowns."""
 
     dynamics: Any
@@ -33,12 +33,12 @@ class Equations:
 
     def __eq__(self, other: object) -> bool:
         """A copy in another process is the same, so that its kernels are built only once there."""
-        return isinstance(other, Equations) and self.token == other.token
+        return isinstance(other, FitEquations) and self.token == other.token
 
 
 def equations(
     system: System, unknowns: Sequence[Unknown], references: Sequence[str], input_noise: Array
-) -> Equations:
+) -> FitEquations:
     w = ca.SX.sym("unknowns", len(unknowns))
     symbols = {(each.subject, each.kind): w[index] for index, each in enumerate(unknowns)}
     per_second = 1 / system.model.seconds_per_time_unit
@@ -66,7 +66,7 @@ def equations(
         return ca.Function(name, [system.x, system.u, system.p, w], filled)
 
     jacobian, forcing = _finite(ca.jacobian(system.f, system.x)), _finite(by_input_noise(system.f))
-    return Equations(
+    return FitEquations(
         function("dynamics", system.f, jacobian, forcing, flat(*drift)),
         function("readings", seen, _finite(ca.jacobian(seen, system.x)), variances),
         len(system.measurements),
@@ -78,7 +78,7 @@ def equations(
 
 
 def beginning(
-    system: System, unknowns: Sequence[Unknown], passage: Passage, readings: Array, alone: bool
+    system: System, unknowns: Sequence[Unknown], passage: Segment, readings: Array, alone: bool
 ) -> Any:
     """A function from the unknowns to the first state and covariance of a passage, and their derivatives.
 

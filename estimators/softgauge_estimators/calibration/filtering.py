@@ -12,13 +12,13 @@ from typing import Any
 import casadi as ca
 import numpy as np
 
-from softgauge_estimators.calibration.equations import Equations
-from softgauge_estimators.calibration.jets import Jet, jet_kernel
-from softgauge_estimators.calibration.motion import Motion
-from softgauge_estimators.calibration.passages import Passage
+from softgauge_estimators.calibration.dual_numbers import Dual, jet_kernel
+from softgauge_estimators.calibration.equations import FitEquations
+from softgauge_estimators.calibration.segments import Segment
+from softgauge_estimators.calibration.sensitivities import Motion
 from softgauge_estimators.errors import DivergenceError
 from softgauge_estimators.model.kernel import Array, flat
-from softgauge_estimators.observers.ekf import exponential, squarings_for
+from softgauge_estimators.observers.kalman.ekf import exponential, squarings_for
 
 _LARGEST_FUSED = 14
 _MOST_FUSED_NODES = 60_000
@@ -26,12 +26,12 @@ _MOST_FUSED_NODES = 60_000
 
 
 @lru_cache(maxsize=4)
-def filter_for(equations: Equations, derivatives: bool) -> "Filter":
+def filter_for(equations: FitEquations, derivatives: bool) -> "Filter":
     return Filter(equations, derivatives)
 
 
 class Filter:
-    def __init__(self, equations: Equations, derivatives: bool) -> None:
+    def __init__(self, equations: FitEquations, derivatives: bool) -> None:
         self._equations, self._motion = equations, Motion(equations, derivatives)
         motion, rows = self._motion, equations.readings.numel_out(0)
         self._size, self._rows, self._slices = motion.x.numel(), rows, 1 + motion.by.numel()
@@ -54,7 +54,7 @@ class Filter:
         self._step = cache(lambda squarings: self._fused(squarings) or self._on_jets(squarings))
         self._linearise: Any = None
 
-    def run(self, passage: Passage, beginning: Any, unknowns: Array) -> tuple[Array, Array]:
+    def run(self, passage: Segment, beginning: Any, unknowns: Array) -> tuple[Array, Array]:
         """The innovations and their variances, by step, slice of the jet and column of the passage."""
         n, slices, steps = self._size, self._slices, len(passage.times)
         belief = beginning(unknowns).full()[:slices]
@@ -107,10 +107,10 @@ class Filter:
             carried, observed, dt = jet.reshape(slices, -1), givens[-3], givens[-1]
             parts = self._linearise(carried[:, : 2 * n].ravel(), *givens[:-1]).reshape(slices, -1)
             linear = [
-                Jet(parts[:, first:last].reshape(slices, *shape))
+                Dual(parts[:, first:last].reshape(slices, *shape))
                 for first, last, shape in zip(edges, edges[1:], shapes, strict=False)
             ]
-            covariance = Jet(carried[:, 2 * n :].reshape(slices, n, n))
+            covariance = Dual(carried[:, 2 * n :].reshape(slices, n, n))
             covariance = _predict(covariance, linear[:3], dt, squarings, identity)
             present = dict.fromkeys(np.flatnonzero(np.isfinite(observed)).tolist(), 1.0)
             shift, covariance, scores = self._correct(covariance, linear[3:], present)

@@ -14,10 +14,10 @@ import numpy as np
 from scipy import stats
 
 from softgauge_estimators.calibration.intervals import certainties
-from softgauge_estimators.calibration.passages import Run
 from softgauge_estimators.calibration.problem import Mapper, Problem
 from softgauge_estimators.calibration.results import Calibration, Changes, Fitted, applied, changes_of
 from softgauge_estimators.calibration.search import Optimum, minimise
+from softgauge_estimators.calibration.segments import Run
 from softgauge_estimators.calibration.unknowns import choose
 from softgauge_estimators.errors import DivergenceError, InputError, OperationError
 from softgauge_estimators.model.integration import STABLE_STEP, Integrator
@@ -145,7 +145,7 @@ def _continued(earlier: Optimum, later: Optimum) -> Optimum:
 def _screened(run: Run, changes: Changes, own: Collection[str]) -> Run:
     """With a plain Kalman filter to judge the data, whatever estimator and advisors the sensor has."""
     sensor, model = run.sensor, copy.copy(run.sensor.model)
-    model.advisors = []
+    model.advice = []
     signals = {name: rules for name, rules in sensor.signals.items() if name in signal_units(model)}
     model, signals = applied(changes, model, signals, own)
     kind = "ekf" if sensor.system.measurements else "open_loop"

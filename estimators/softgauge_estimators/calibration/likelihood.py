@@ -5,9 +5,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from softgauge_estimators.calibration.equations import Equations
+from softgauge_estimators.calibration.equations import FitEquations
 from softgauge_estimators.calibration.filtering import filter_for
-from softgauge_estimators.calibration.passages import Passage
+from softgauge_estimators.calibration.segments import Segment
 from softgauge_estimators.correlation import correlation_length
 from softgauge_estimators.errors import DivergenceError
 from softgauge_estimators.model.kernel import Array
@@ -19,9 +19,9 @@ _ONE_THREAD = threading.Lock()
 """A cluster's worker has several threads, and building CasADi graphs is not safe among them."""
 
 
-class Job(NamedTuple):
-    equations: Equations
-    passage: Passage
+class SegmentJob(NamedTuple):
+    equations: FitEquations
+    passage: Segment
     beginning: Any
     values: Array
     derivatives: bool
@@ -49,7 +49,7 @@ class Misfit(NamedTuple):
     """The step and the column of each reference value that counted for less than half."""
 
 
-def reference_weights(passage: Passage) -> Array:
+def reference_weights(passage: Segment) -> Array:
     """What a value of each reference counts for.
 
     An estimate's error changes slowly, so a reference that is logged at every step says the same thing many
@@ -59,7 +59,7 @@ def reference_weights(passage: Passage) -> Array:
     return np.asarray(np.minimum(1.0, (50 + len(passage.times) / 100) / np.maximum(counts, 1)))
 
 
-def misfit(job: Job) -> Misfit | DivergenceError:
+def misfit(job: SegmentJob) -> Misfit | DivergenceError:
     try:
         with _ONE_THREAD, np.errstate(all="ignore"):
             kalman = filter_for(job.equations, job.derivatives)
@@ -68,7 +68,7 @@ def misfit(job: Job) -> Misfit | DivergenceError:
         return error
 
 
-def _summed(job: Job, innovations: Array, variances: Array) -> Misfit:
+def _summed(job: SegmentJob, innovations: Array, variances: Array) -> Misfit:
     present = np.isfinite(job.passage.observed)
     if job.passage.taken_over:  # that beginning owes nothing to the unknowns, so let the filter forget it
         present[:_SETTLING_STEPS] = False

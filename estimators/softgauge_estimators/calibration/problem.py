@@ -9,8 +9,8 @@ import numpy as np
 
 from softgauge_estimators.calibration import unknowns as kinds
 from softgauge_estimators.calibration.equations import beginning, equations
-from softgauge_estimators.calibration.likelihood import Job, Misfit, misfit, reference_weights
-from softgauge_estimators.calibration.passages import Passage, Run, passages
+from softgauge_estimators.calibration.likelihood import Misfit, SegmentJob, misfit, reference_weights
+from softgauge_estimators.calibration.segments import Run, Segment, passages
 from softgauge_estimators.calibration.smoothing import noticeable_inputs, smooth
 from softgauge_estimators.calibration.unknowns import Unknown
 from softgauge_estimators.errors import DivergenceError, InputError
@@ -50,7 +50,7 @@ class Evaluation(NamedTuple):
 
 
 class Part(NamedTuple):
-    passage: Passage
+    passage: Segment
     beginning: Any
     columns: list[int]
     """Where its unknowns are among all."""
@@ -153,7 +153,7 @@ class Problem:
         values = np.array([each.value(at) for each, at in zip(self.unknowns, position, strict=True)])
         total = sum(len(part.passage.times) for part in self.parts)
         jobs = [
-            Job(self._equations, passage, start, values[columns], derivatives, self.weight, blocks)
+            SegmentJob(self._equations, passage, start, values[columns], derivatives, self.weight, blocks)
             for passage, start, columns in self.parts
             for blocks in [max(1, round(_BLOCKS * len(passage.times) / total))]
         ]
@@ -163,7 +163,7 @@ class Problem:
                 raise DivergenceError(f"{part.passage.run}: {each}")
         return found
 
-    def _passages(self, runs: Sequence[Run]) -> list[tuple[System, Passage]]:
+    def _passages(self, runs: Sequence[Run]) -> list[tuple[System, Segment]]:
         found = []
         for system, run in zip(self._systems, runs, strict=True):
             own = passages(run, self._measurements, self._references)
@@ -178,7 +178,7 @@ class Problem:
             self._input_noise[index] = smooth(series, self._declared_noise[index])
         return found
 
-    def _scatters(self, system: System, found: Sequence[Passage]) -> list[Unknown]:
+    def _scatters(self, system: System, found: Sequence[Segment]) -> list[Unknown]:
         """The noise of each reference that does not state its own, starting from a tenth of its spread.
 
         It takes in what the model misses, which differs from run to run. Runs with enough values get one
@@ -198,7 +198,7 @@ class Problem:
                 scatters.append(replace(scatter, per_run=per_run))
         return scatters
 
-    def _parts(self, found: Sequence[tuple[System, Passage]]) -> list[Part]:
+    def _parts(self, found: Sequence[tuple[System, Segment]]) -> list[Part]:
         alone, parts = sum(passage.fresh for _, passage in found) == 1, []
         for system, passage in found:
             readings = passage.observed[0, [self._measurements.index(m.name) for m in system.measurements]]
@@ -206,7 +206,7 @@ class Problem:
             parts.append(Part(passage, beginning(system, self._local, passage, readings, alone), columns))
         return parts
 
-    def _column(self, local: Unknown, system: System, passage: Passage, readings: Array) -> int:
+    def _column(self, local: Unknown, system: System, passage: Segment, readings: Array) -> int:
         """The place of an unknown among all. One that each run has of its own is added when first met."""
         label = f"{passage.run}:{local.name}" if local.per_run else local.label
         labels = [each.label for each in self.unknowns]

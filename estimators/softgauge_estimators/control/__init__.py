@@ -3,11 +3,11 @@
 from collections.abc import Mapping
 from typing import Any
 
-from softgauge_estimators.control.base import Controller, LoopState, Move, Placement
+from softgauge_estimators.control.base import Controller, LoopContext, LoopState, Move
 from softgauge_estimators.errors import InputError
 from softgauge_estimators.naming import load_registered
 
-__all__ = ["CONTROLLERS", "Controller", "LoopState", "Move", "Placement", "build_controller"]
+__all__ = ["CONTROLLERS", "Controller", "LoopContext", "LoopState", "Move", "build_controller"]
 
 CONTROLLERS = {
     "pid": "softgauge_estimators.control.pid:Pid",
@@ -22,7 +22,7 @@ CONTROLLERS = {
 
 
 def build_controller(
-    table: Mapping[str, Any], placement: Placement, place: str = "controller"
+    table: Mapping[str, Any], placement: LoopContext, place: str = "controller"
 ) -> Controller[Any]:
     """The controller that a table of settings describes. Its `kind` is "pid" unless it says otherwise."""
     settings = dict(table)

@@ -6,17 +6,16 @@ from math import ceil, isfinite, isnan, nan
 from typing import Any
 from zlib import crc32
 
+from softgauge_estimators.advisor import Advice, Advisor, Situation
 from softgauge_estimators.control import LoopState
 from softgauge_estimators.control.connection import NAME, Connection, variables_of
-from softgauge_estimators.control.settings import Delay
 from softgauge_estimators.errors import InputError
 from softgauge_estimators.identification.recursive import RecursiveFit, RecursiveSettings
 from softgauge_estimators.model.language import Model
 from softgauge_estimators.naming import unknown
 from softgauge_estimators.readings import Quality
-from softgauge_estimators.sensor.advisor import Advice, Advisor, Situation
-from softgauge_estimators.sensor.results import Variable
-from softgauge_estimators.settings import Duration
+from softgauge_estimators.settings import Delay, Duration
+from softgauge_estimators.variables import Variable
 
 LONGEST_STEP = 3.5
 """In periods. After a longer silence nothing remembered about the signals is recent enough."""

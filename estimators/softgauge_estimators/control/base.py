@@ -14,7 +14,7 @@ if TYPE_CHECKING:
 UNLIMITED = (-inf, inf)
 
 
-class Placement(NamedTuple):
+class LoopContext(NamedTuple):
     """Where a controller sits."""
 
     controlled: str
@@ -57,7 +57,7 @@ class Controller(ABC, Generic[SettingsT]):
 
     settings_type: ClassVar[type[ControllerSettings]]
 
-    def __init__(self, settings: SettingsT, placement: Placement, place: str = "controller") -> None:
+    def __init__(self, settings: SettingsT, placement: LoopContext, place: str = "controller") -> None:
         self.settings, self.placement, self.place = settings, placement, place
         self.limits = settings.limits or placement.limits
         self.reads = {placement.controlled, *settings.feedforward}

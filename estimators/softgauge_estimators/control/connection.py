@@ -7,7 +7,7 @@ from typing import Any, Literal
 
 from pydantic import PositiveFloat
 
-from softgauge_estimators.control import Placement, build_controller
+from softgauge_estimators.control import LoopContext, build_controller
 from softgauge_estimators.errors import InputError
 from softgauge_estimators.model.declarations import Declared
 from softgauge_estimators.model.language import Model
@@ -65,7 +65,7 @@ class Connection:
 
         bounds, span = self.manipulated.bounds, self.manipulated.span or self.manipulated.bounds
         limits = max(bounds[0], span[0]), min(bounds[1], span[1])
-        placement = Placement(settings.controlled, settings.manipulated, period, limits, model)
+        placement = LoopContext(settings.controlled, settings.manipulated, period, limits, model)
         self.controller = build_controller({k: table[k] for k in table if k not in keys}, placement, place)
         if strangers := sorted(self.controller.reads - variables.keys()):
             raise InputError(f"{place}: {unknown('variable', strangers[0], variables)}")

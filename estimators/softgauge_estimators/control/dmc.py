@@ -13,10 +13,10 @@ from pydantic import Field, PositiveFloat
 from scipy.linalg import toeplitz
 
 from softgauge_estimators.control.base import Controller, LoopState, Move
-from softgauge_estimators.control.settings import ControllerSettings, Delay, Gain
+from softgauge_estimators.control.settings import ControllerSettings, Gain
 from softgauge_estimators.errors import InputError
 from softgauge_estimators.identification.process import Process
-from softgauge_estimators.settings import Duration, Settings
+from softgauge_estimators.settings import Delay, Duration, Settings
 
 LONGEST_RESPONSE = 5000
 

@@ -2,14 +2,14 @@
 
 from typing import Any, NamedTuple
 
-from softgauge_estimators.control.base import Placement
+from softgauge_estimators.control.base import LoopContext
 from softgauge_estimators.errors import InputError
 from softgauge_estimators.model.system import System
 from softgauge_estimators.model.tuning import with_fixed_parameters
 from softgauge_estimators.naming import unknown
 
 
-class Equations(NamedTuple):
+class ControlEquations(NamedTuple):
     system: System
     controlled: Any
     """A formula in the system's x, u and p."""
@@ -17,7 +17,7 @@ class Equations(NamedTuple):
     """Its index in u."""
 
 
-def equations(placement: Placement, place: str) -> Equations:
+def equations(placement: LoopContext, place: str) -> ControlEquations:
     if placement.model is None:
         raise InputError(f"{place}: this kind of controller needs a model")
     system = System(with_fixed_parameters(placement.model))
@@ -29,6 +29,6 @@ def equations(placement: Placement, place: str) -> Equations:
         raise InputError(
             f"{place}.manipulated: {unknown('input', placement.manipulated, placement.model.inputs)}"
         )
-    return Equations(
+    return ControlEquations(
         system, formulas[placement.controlled], list(placement.model.inputs).index(placement.manipulated)
     )

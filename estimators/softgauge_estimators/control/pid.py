@@ -5,9 +5,9 @@ from typing import Any, Literal
 from pydantic import PositiveFloat
 
 from softgauge_estimators.control.base import Controller, LoopState, Move, clip
-from softgauge_estimators.control.settings import ControllerSettings, Delay, Gain, TransferSettings
+from softgauge_estimators.control.settings import ControllerSettings, Gain, TransferSettings
 from softgauge_estimators.errors import InputError
-from softgauge_estimators.settings import Duration
+from softgauge_estimators.settings import Delay, Duration
 
 
 class PidSettings(TransferSettings):

@@ -13,8 +13,9 @@ from pydantic import Field, NonNegativeFloat
 
 from softgauge_estimators.control import build_controller
 from softgauge_estimators.control.base import Controller, LoopState, Move, clip
-from softgauge_estimators.control.settings import ControllerSettings, Delay
+from softgauge_estimators.control.settings import ControllerSettings
 from softgauge_estimators.errors import InputError
+from softgauge_estimators.settings import Delay
 
 
 class ScheduledSettings(ControllerSettings):

@@ -5,9 +5,9 @@ from typing import Any
 from pydantic import Field
 
 from softgauge_estimators.control.base import Controller, LoopState, Move, clip
-from softgauge_estimators.control.settings import ControllerSettings, Delay, Gain
+from softgauge_estimators.control.settings import ControllerSettings, Gain
 from softgauge_estimators.identification.recursive import RecursiveFit, RecursiveSettings
-from softgauge_estimators.settings import Duration
+from softgauge_estimators.settings import Delay, Duration
 
 
 class SelfTuningSettings(ControllerSettings, RecursiveSettings):

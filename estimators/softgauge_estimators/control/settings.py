@@ -2,10 +2,9 @@
 
 from typing import Annotated
 
-from pydantic import AfterValidator, BeforeValidator, Field, PositiveFloat
+from pydantic import AfterValidator, Field, PositiveFloat
 
-from softgauge_estimators.settings import Settings
-from softgauge_estimators.units import seconds
+from softgauge_estimators.settings import Delay, Settings
 
 
 def _not_zero(gain: float) -> float:
@@ -22,8 +21,6 @@ def _rising(limits: tuple[float, float]) -> tuple[float, float]:
 
 Gain = Annotated[float, AfterValidator(_not_zero)]
 Limits = Annotated[tuple[float, float], AfterValidator(_rising)]
-Delay = Annotated[float, BeforeValidator(seconds), Field(ge=0)]
-"""A duration that may be zero."""
 
 
 class FeedforwardSettings(Settings):

@@ -14,7 +14,7 @@ from scipy.signal import correlate
 from softgauge_estimators.correlation import correlation_length
 from softgauge_estimators.errors import InputError
 from softgauge_estimators.identification.process import Array, Process
-from softgauge_estimators.identification.record import FEWEST_SAMPLES, Record
+from softgauge_estimators.identification.record import FEWEST_SAMPLES, PlantTest
 
 SIGNIFICANCE = 25.0
 """The variance that the input has to explain, in units of what chance explains."""
@@ -29,7 +29,7 @@ class Fit(NamedTuple):
     rmse: float
     significance: float
 
-    def predict(self, record: Record) -> Array:
+    def predict(self, record: PlantTest) -> Array:
         """For the record that was fitted, or a longer one with the same start."""
         background = _background(record, self.process, len(self.level) > 1)
         return np.asarray(record.response(self.process) + background @ self.level)
@@ -43,7 +43,7 @@ def arx(inputs: Array, outputs: Array, period: float, delay: int) -> Process | N
     return Process(b / (1 + a), -period / log(-a), delay * period) if -1 < a < 0 else None
 
 
-def fit_first_order(record: Record) -> Fit:
+def fit_first_order(record: PlantTest) -> Fit:
     """Raises `InputError` if the record cannot tell the process."""
     if len(record.time) < FEWEST_SAMPLES:
         raise InputError(f"a fit needs at least {FEWEST_SAMPLES} samples")
@@ -69,7 +69,7 @@ def fit_first_order(record: Record) -> Fit:
     return found
 
 
-def fit_second_order(record: Record, first: Fit) -> Fit:
+def fit_second_order(record: PlantTest, first: Fit) -> Fit:
     gain, lag, dead_time, _ = first.process
     guesses = []
     for second in (
@@ -84,7 +84,7 @@ def fit_second_order(record: Record, first: Fit) -> Fit:
     return _refine(record, guesses, transient=len(first.level) > 1)
 
 
-def _first_guesses(record: Record) -> list[Process]:
+def _first_guesses(record: PlantTest) -> list[Process]:
     """ARX fits over a range of dead times. Means over blocks tame the noise that biases them."""
     outputs = np.interp(record.grid, record.time, record.output)
     duration, count = record.time[-1], len(outputs)
@@ -101,7 +101,7 @@ def _first_guesses(record: Record) -> list[Process]:
     return guesses
 
 
-def _background(record: Record, process: Process, transient: bool) -> Array:
+def _background(record: PlantTest, process: Process, transient: bool) -> Array:
     columns = [np.ones_like(record.time)]
     if transient:
         modes = [np.exp(pole * record.time) for pole in process.poles]
@@ -109,7 +109,7 @@ def _background(record: Record, process: Process, transient: bool) -> Array:
     return np.column_stack(columns)
 
 
-def _refine(record: Record, guesses: list[Process], transient: bool) -> Fit:
+def _refine(record: PlantTest, guesses: list[Process], transient: bool) -> Fit:
     """Search over the times and the damping. The gain and the level are linear, so they are solved for."""
     duration, spread = float(record.time[-1]), float(record.output.std())
     second_order = guesses[0].damping is not None

@@ -18,7 +18,7 @@ LONGEST_GRID = 1_000_000
 
 
 @dataclass(frozen=True)
-class Record:
+class PlantTest:
     """The input is on an even grid from time 0. The output keeps its own times, so gaps invent nothing."""
 
     period: float
@@ -71,13 +71,13 @@ class Record:
         on_grid = oaconvolve(self._deviation, pulse)[: len(self.grid)]
         return np.asarray(np.interp(self.time, self.grid, on_grid))
 
-    def between(self, start: float, end: float) -> "Record":
+    def between(self, start: float, end: float) -> "PlantTest":
         """A part, with its time counted from the grid point nearest to `start`."""
         first = round(start / self.period)
         inside = (self.time >= first * self.period) & (self.time <= end)
         inputs = self.input[first : int(end / self.period) + 2]
         time, before = self.time[inside] - first * self.period, None if first else self.input_before
-        return Record(self.period, inputs, time, self.output[inside], before)
+        return PlantTest(self.period, inputs, time, self.output[inside], before)
 
     def step_times(self) -> list[float]:
         """When the input jumps, clear of its own noise. A jump that takes a few samples counts once."""

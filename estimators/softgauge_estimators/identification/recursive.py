@@ -10,8 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from pydantic import Field, PositiveFloat
 
-from softgauge_estimators.control.settings import Delay
-from softgauge_estimators.settings import Settings
+from softgauge_estimators.settings import Delay, Settings
 
 GATE_CLOSES_AT = 0.1
 _LEARNED = ("theta", "information", "samples", "unexplained", "motion")

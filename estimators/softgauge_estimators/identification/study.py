@@ -10,14 +10,14 @@ import numpy as np
 from softgauge_estimators.errors import InputError
 from softgauge_estimators.identification.fit import Fit, fit_first_order, fit_second_order
 from softgauge_estimators.identification.process import Array, Process
-from softgauge_estimators.identification.record import Record
+from softgauge_estimators.identification.record import PlantTest
 from softgauge_estimators.identification.tuning import Tuning, tunings
 
 
 class Check(NamedTuple):
     """Predictions from the input alone, by the first- and the second-order model."""
 
-    record: Record
+    record: PlantTest
     start: float
     """Errors count from this time."""
     predictions: list[Array]
@@ -28,22 +28,22 @@ class Check(NamedTuple):
         return [sqrt(np.mean((each - self.record.output)[counted] ** 2)) for each in self.predictions]
 
 
-class Study(NamedTuple):
-    record: Record
+class IdentificationStudy(NamedTuple):
+    record: PlantTest
     fits: list[Fit]
     """Of first and second order, on the whole record."""
     held_back: Check | None
     tunings: list[Tuning]
     warnings: list[str]
 
-    def check(self, other: Record) -> Check:
+    def check(self, other: PlantTest) -> Check:
         """Predict another run, which has to start at rest. Only its starting level is taken from it."""
         steps = other.step_times()
         level = other.output[other.time <= max(other.time[0], steps[0] if steps else 0.0)].mean()
         return Check(other, 0.0, [level + other.response(fit.process) for fit in self.fits])
 
 
-class Step(NamedTuple):
+class StepChange(NamedTuple):
     time: float
     before: float
     after: float
@@ -53,7 +53,7 @@ class Step(NamedTuple):
     """Why there are no fits."""
 
 
-def study(record: Record, hold_back: float = 0.3) -> Study:
+def study(record: PlantTest, hold_back: float = 0.3) -> IdentificationStudy:
     """`hold_back` is the share at the end of the record that a second fit has to predict unseen."""
     first, second = fits = _both_orders(record)
     better = second.rmse < 0.95 * first.rmse
@@ -77,10 +77,10 @@ def study(record: Record, hold_back: float = 0.3) -> Study:
     doubt = min(second.sds.dead_time, max(first.process.dead_time - second.process.dead_time, 0.0))
     cautious = second.process._replace(dead_time=second.process.dead_time + doubt)
     found = tunings(first.process, cautious if better else None, record.period)
-    return Study(record, fits, held_back, found, warnings)
+    return IdentificationStudy(record, fits, held_back, found, warnings)
 
 
-def each_step(record: Record) -> list[Step]:
+def each_step(record: PlantTest) -> list[StepChange]:
     """One model for each step of the input, which shows how the process changes with its operating point."""
     times, steps = record.step_times(), []
     if not times:
@@ -90,18 +90,18 @@ def each_step(record: Record) -> list[Step]:
         before = float(part.input[0] - part.moves[0])
         after = float(record.input[round((time + end) / 2 / record.period)])
         try:
-            steps.append(Step(time, before, after, _both_orders(part)))
+            steps.append(StepChange(time, before, after, _both_orders(part)))
         except InputError as error:
-            steps.append(Step(time, before, after, [], str(error)))
+            steps.append(StepChange(time, before, after, [], str(error)))
     return steps
 
 
-def _both_orders(record: Record) -> list[Fit]:
+def _both_orders(record: PlantTest) -> list[Fit]:
     first = fit_first_order(record)
     return [first, fit_second_order(record, first)]
 
 
-def _doubts(record: Record, process: Process, rmse: float) -> Iterator[str]:
+def _doubts(record: PlantTest, process: Process, rmse: float) -> Iterator[str]:
     if rmse > 0.5 * record.output.std():
         yield "the models explain little of the output: it is noisy, or something else moves it too"
     if process.settling_time > record.time[-1] - min(record.step_times(), default=0.0):

@@ -1,9 +1,7 @@
 """The model language: a process as named quantities with units, and its equations."""
 
-from collections.abc import Callable, Mapping
-from functools import partial
-from pkgutil import resolve_name
-from typing import TYPE_CHECKING, Any
+from collections.abc import Mapping
+from typing import Any, Literal
 
 import casadi as ca
 
@@ -11,9 +9,6 @@ from softgauge_estimators.errors import ModelError
 from softgauge_estimators.model.declarations import Condition, Declared, Objective, Recipe
 from softgauge_estimators.model.expressions import Expr, Value, symbolic
 from softgauge_estimators.model.quantities import Quantities, number_in
-
-if TYPE_CHECKING:
-    from softgauge_estimators.sensor.advisor import Advisor
 
 
 class Model(Quantities):
@@ -55,7 +50,8 @@ class Model(Quantities):
         self.warm_up = None if warm_up is None else number_in(warm_up, "s", f"warm_up of model {name!r}")
         self.conditions: list[Condition] = []
         self.tunings: dict[str, dict[str, Any]] = {}
-        self.advisors: list[Callable[[Model], Advisor]] = []
+        self.advice: list[Literal["recipe", "stop"]] = []
+        """The advice that its sensors publish, in the order in which it was declared."""
         self.views: list[dict[str, Any]] = []
         self.recipe: Recipe | None = None
         self.objective: Objective | None = None
@@ -128,7 +124,7 @@ class Model(Quantities):
             number_in(gain, "1", "the gain of a recipe"),
             None if setpoint is None else self._name_in(self.inputs, setpoint, "an input"),
         )
-        self.advisors.append(partial(_advisor, "recipe:RecipeAdvisor"))
+        self.advice.append("recipe")
 
     def maximize(self, utility: Expr, *, horizon: float | str, confirm: float | str | None = None) -> None:
         """End a batch where this output peaks. Publishes `stop_time`, `best_utility` and `stop_advised`.
@@ -145,7 +141,7 @@ class Model(Quantities):
             number_in(horizon, "s", "the horizon of a batch"),
             30 * self.period if confirm is None else number_in(confirm, "s", "confirm"),
         )
-        self.advisors.append(partial(_advisor, "stop:StopAdvisor"))
+        self.advice.append("stop")
         names = {"stop_time": "stop_time", "best": "best_utility", "stop": "stop_advised"}
         title = self._published()[name].description or name
         self.views.append(
@@ -183,9 +179,3 @@ class Model(Quantities):
             raise ModelError(f"model {self.name!r} can have a {what} only with batch=True")
         if existing:
             raise ModelError(f"model {self.name!r} already has a {what}")
-
-
-def _advisor(reference: str, model: Model) -> "Advisor":
-    # Looked up late, because the advisors are themselves built from the model language.
-    advisor: Advisor = resolve_name(f"softgauge_estimators.batch.{reference}")(model)
-    return advisor

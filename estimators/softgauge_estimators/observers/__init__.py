@@ -10,14 +10,14 @@ from softgauge_estimators.observers.base import Observer
 from softgauge_estimators.observers.cross_check import CrossChecked, CrossCheckSettings
 
 ESTIMATORS = {
-    "ekf": "softgauge_estimators.observers.ekf:ExtendedKalmanFilter",
-    "ukf": "softgauge_estimators.observers.ukf:UnscentedKalmanFilter",
-    "mhe": "softgauge_estimators.observers.mhe:MovingHorizon",
-    "luenberger": "softgauge_estimators.observers.luenberger:Luenberger",
-    "sliding": "softgauge_estimators.observers.sliding:Sliding",
-    "geometric": "softgauge_estimators.observers.geometric:Geometric",
-    "asymptotic": "softgauge_estimators.observers.asymptotic:Asymptotic",
-    "cascade": "softgauge_estimators.observers.cascade:Cascade",
+    "ekf": "softgauge_estimators.observers.kalman.ekf:ExtendedKalmanFilter",
+    "ukf": "softgauge_estimators.observers.kalman.ukf:UnscentedKalmanFilter",
+    "mhe": "softgauge_estimators.observers.kalman.mhe:MovingHorizon",
+    "luenberger": "softgauge_estimators.observers.fixed_gain.luenberger:Luenberger",
+    "sliding": "softgauge_estimators.observers.fixed_gain.sliding:Sliding",
+    "geometric": "softgauge_estimators.observers.fixed_gain.geometric:Geometric",
+    "asymptotic": "softgauge_estimators.observers.invariant.asymptotic:Asymptotic",
+    "cascade": "softgauge_estimators.observers.invariant.cascade:CascadeObserver",
     "open_loop": "softgauge_estimators.observers.open_loop:OpenLoop",
 }
 

@@ -8,7 +8,7 @@ import numpy as np
 
 from softgauge_estimators.model.kernel import Array
 from softgauge_estimators.model.system import Belief, System
-from softgauge_estimators.observers.local import Lineariser, depends, nominal, slowest_decay
+from softgauge_estimators.observers.numerics.linearization import Lineariser, depends, nominal, slowest_decay
 from softgauge_estimators.settings import Settings
 
 

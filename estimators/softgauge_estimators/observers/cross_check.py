@@ -17,8 +17,8 @@ from softgauge_estimators.errors import DivergenceError
 from softgauge_estimators.model.kernel import Array, flat
 from softgauge_estimators.model.system import Belief
 from softgauge_estimators.observers.base import Observer, Step, Tick, pack, packed_size, unpack
-from softgauge_estimators.observers.ekf import ExtendedKalmanFilter
-from softgauge_estimators.observers.local import finite, slices
+from softgauge_estimators.observers.kalman.ekf import ExtendedKalmanFilter
+from softgauge_estimators.observers.numerics.linearization import finite, slices
 from softgauge_estimators.settings import Settings
 
 _SCORE_STEPS, _DIFFERENCE_STEPS = 30, 10

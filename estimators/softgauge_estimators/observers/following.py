@@ -2,7 +2,7 @@
 
 from softgauge_estimators.model.system import System
 from softgauge_estimators.observers.cross_check import CrossCheckSettings
-from softgauge_estimators.observers.local import positions
+from softgauge_estimators.observers.numerics.linearization import positions
 
 
 class FollowSettings(CrossCheckSettings):

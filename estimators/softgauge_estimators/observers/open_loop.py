@@ -7,7 +7,7 @@ from softgauge_estimators.model.kernel import Array
 from softgauge_estimators.model.system import Belief, System
 from softgauge_estimators.observers.base import Observer, Step, Tick, untracked
 from softgauge_estimators.observers.following import FollowSettings, followed
-from softgauge_estimators.observers.local import reading_noise
+from softgauge_estimators.observers.numerics.linearization import reading_noise
 
 BASELINE = {"kind": "open_loop", "cross_check": 0}
 """The model alone, to compare a sensor with. Nobody reads its quality, so it is spared the check."""

@@ -4,7 +4,7 @@ from collections.abc import Callable, Mapping
 from functools import partial
 from typing import Any
 
-from softgauge_estimators.control import LoopState, Placement, build_controller
+from softgauge_estimators.control import LoopContext, LoopState, build_controller
 from softgauge_estimators.errors import ModelError
 from softgauge_estimators.model.expressions import exp, maximum, minimum
 from softgauge_estimators.model.language import Model
@@ -110,7 +110,7 @@ class TemperatureLoop:
     """A PI from the logged temperature to the valve. The default is the IMC tuning."""
 
     def __init__(self, model: Model, gain: float = -1.72, reset_time: float = 63) -> None:
-        placement = Placement("temperature", "valve_command", model.period, (0, 100))
+        placement = LoopContext("temperature", "valve_command", model.period, (0, 100))
         self._controller = build_controller({"gain": gain, "reset_time": reset_time}, placement)
         self._period, self._memory = model.period, None
 

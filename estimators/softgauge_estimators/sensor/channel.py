@@ -3,8 +3,8 @@
 import math
 from dataclasses import dataclass, field
 
+from softgauge_estimators.fast_tuples import maker
 from softgauge_estimators.readings import Quality, Reading
-from softgauge_estimators.records import maker
 
 NOTHING_YET = "no reading yet"
 _GOOD, _BAD = Quality.GOOD, Quality.BAD

@@ -4,16 +4,17 @@ import math
 from collections.abc import Mapping, Sequence
 from typing import Any
 
+from softgauge_estimators.advisor import Advice, Advisor, Situation
 from softgauge_estimators.errors import InputError
 from softgauge_estimators.model.declarations import Output, Parameter, Rate, State
 from softgauge_estimators.model.kernel import Array
 from softgauge_estimators.naming import unknown
 from softgauge_estimators.observers.base import Observer
 from softgauge_estimators.readings import Quality, Reading, worst
-from softgauge_estimators.sensor.advisor import Advice, Advisor, Situation
 from softgauge_estimators.sensor.quality import RULES, Finding
-from softgauge_estimators.sensor.results import Result, Variable
+from softgauge_estimators.sensor.results import Result
 from softgauge_estimators.sensor.tracker import Report, Track
+from softgauge_estimators.variables import Variable
 
 _GOOD, _BAD = Quality.GOOD, Quality.BAD
 _ORDER = {rule: position for position, rule in enumerate(RULES)}

@@ -6,16 +6,7 @@ from math import isfinite, nan
 from typing import Literal, NamedTuple
 
 from softgauge_estimators.readings import Quality, Reading, Sample
-
-
-class Variable(NamedTuple):
-    """Describes one published estimate."""
-
-    name: str
-    unit: str
-    kind: Literal["state", "parameter", "rate", "output", "advice"]
-    description: str = ""
-    span: tuple[float, float] | None = None
+from softgauge_estimators.variables import Variable
 
 
 class Estimate(NamedTuple):

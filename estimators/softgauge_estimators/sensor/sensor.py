@@ -7,6 +7,8 @@ from typing import Any, Self
 
 import numpy as np
 
+from softgauge_estimators.advisor import Advisor
+from softgauge_estimators.batch.advisors import declared_advisors
 from softgauge_estimators.errors import DivergenceError, InputError
 from softgauge_estimators.model.kernel import Array
 from softgauge_estimators.model.language import Model
@@ -15,7 +17,6 @@ from softgauge_estimators.naming import unknown
 from softgauge_estimators.observers import build_observer
 from softgauge_estimators.readings import Frame, Sample
 from softgauge_estimators.sensor import checkpoint
-from softgauge_estimators.sensor.advisor import Advisor
 from softgauge_estimators.sensor.batches import Batch, Batches
 from softgauge_estimators.sensor.hindsight import Hindsight
 from softgauge_estimators.sensor.journal import Journal
@@ -61,7 +62,7 @@ class Sensor:
         self.period = model.period if period is None else seconds(period)
         if self.period <= 0:
             raise InputError("period: must be more than zero")
-        advisors = [*(build(model) for build in model.advisors), *advisors]
+        advisors = [*declared_advisors(model), *advisors]
         self.signals = check_wiring(
             model, {n: u for each in advisors for n, u in each.signals.items()}, signals
         )

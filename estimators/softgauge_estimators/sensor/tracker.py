@@ -7,12 +7,12 @@ import casadi as ca
 import numpy as np
 
 from softgauge_estimators.errors import DivergenceError
+from softgauge_estimators.fast_tuples import maker
 from softgauge_estimators.model.kernel import Array, Kernel, flat
-from softgauge_estimators.model.rest import first_belief
+from softgauge_estimators.model.steady_state import first_belief
 from softgauge_estimators.model.system import Belief
 from softgauge_estimators.observers.base import Observer, Step, Tick, packed_size, unpack
-from softgauge_estimators.observers.ekf import ExtendedKalmanFilter
-from softgauge_estimators.records import maker
+from softgauge_estimators.observers.kalman.ekf import ExtendedKalmanFilter
 
 GAP_PERIODS = 10
 """A step longer than this many periods is a gap: nobody knows what the inputs did."""

@@ -1,4 +1,4 @@
-"""The configuration file. These functions need no device, secret or protocol library; `live` adds them."""
+"""The configuration file. Reading and checking it needs no device, secret or protocol library."""
 
 from softgauge.config.loading import Config, load_config, load_target
 from softgauge.config.sensors import SensorConfig

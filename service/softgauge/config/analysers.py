@@ -1,14 +1,10 @@
 """The `[sensors.NAME.samples.VARIABLE]` tables: laboratory or analyser results that arrive in a tag."""
 
-from dataclasses import dataclass
 from typing import Any, Literal
 
 from pydantic import PositiveFloat
 
-from softgauge_drivers.conditioning import Conditioner
-from softgauge_drivers.source import Slot
-from softgauge_estimators.control.settings import Delay
-from softgauge_estimators.settings import Settings
+from softgauge_estimators.settings import Delay, Settings
 
 
 class AnalyserSettings(Settings):
@@ -20,12 +16,3 @@ class AnalyserSettings(Settings):
     trigger: dict[str, Any] | None = None
     """A tag on the same source that announces a result. Without it, a changed value is a new result."""
     trigger_on: Literal["change", "rise"] = "change"
-
-
-@dataclass(frozen=True)
-class Analyser:
-    variable: str
-    settings: AnalyserSettings
-    conditioner: Conditioner
-    slot: Slot
-    trigger: Slot | None

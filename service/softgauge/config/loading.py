@@ -7,11 +7,12 @@ from pathlib import Path
 from typing import Any
 
 from softgauge.config.document import VERSION, parse_document, read_document
+from softgauge.config.http import HttpSettings
+from softgauge.config.opcua import OpcUaServerSettings
 from softgauge.config.problems import Problems, SettingsT
 from softgauge.config.sensors import SensorConfig, SensorReader
-from softgauge.config.settings import LogSettings, StorageSettings
-from softgauge.http_server.settings import HttpSettings
-from softgauge.opcua_server.settings import OpcUaServerSettings
+from softgauge.config.storage import StorageSettings
+from softgauge.host.logs import LogSettings
 from softgauge_drivers.cards import Card
 from softgauge_drivers.historian.settings import DataSettings
 from softgauge_estimators.errors import InputError
@@ -30,7 +31,7 @@ class Config:
     folder: Path
     """What paths in the file are relative to."""
     sources: Mapping[str, Mapping[str, Any]]
-    """The tables as written. Only `softgauge.config.live` looks into them."""
+    """The tables as written. Only `softgauge.runtime.installation` looks into them."""
     sensors: Mapping[str, SensorConfig]
     cards: Mapping[str, Card]
     data: DataSettings

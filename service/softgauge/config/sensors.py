@@ -9,14 +9,15 @@ from typing import TYPE_CHECKING, Any, NamedTuple, TypeVar
 from softgauge.config.problems import Problems
 from softgauge.config.signals import SignalConfig, parse_signal
 from softgauge_drivers.cards import Card
+from softgauge_estimators.advisor import Advisor
+from softgauge_estimators.batch.advisors import declared_advisors
 from softgauge_estimators.control.advisors import build_advisors
 from softgauge_estimators.errors import InputError
+from softgauge_estimators.loading import load_model
 from softgauge_estimators.model.language import Model
-from softgauge_estimators.model.loading import load_model
 from softgauge_estimators.model.tuning import tuned
 from softgauge_estimators.naming import unknown
 from softgauge_estimators.plants import PLANTS, load_plant
-from softgauge_estimators.sensor.advisor import Advisor
 from softgauge_estimators.sensor.sensor import Sensor
 from softgauge_estimators.sensor.settings import QualityRules, SignalRules
 from softgauge_estimators.sensor.wiring import signal_units
@@ -184,7 +185,7 @@ class SensorReader:
         period, advisors = period or model.period, None
         with problems.at(place):
             advisors = build_advisors(model, period, tables["controllers"], tables["identifiers"], place)
-            everyone = [*(build(model) for build in model.advisors), *advisors]
+            everyone = [*declared_advisors(model), *advisors]
             extra = {name: unit for each in everyone for name, unit in each.signals.items()}
             core = _Core(model, period, advisors, extra, {})
             if len(problems.lines) == count:

@@ -9,11 +9,10 @@ from softgauge.config.problems import Problems
 from softgauge_drivers.cards import Card
 from softgauge_drivers.conditioning import Conditioner, Conditioning
 from softgauge_drivers.source import PROTOCOLS, source_type
-from softgauge_estimators.control.settings import Delay
 from softgauge_estimators.errors import InputError
 from softgauge_estimators.naming import unknown
 from softgauge_estimators.sensor.settings import SignalRules
-from softgauge_estimators.settings import Settings
+from softgauge_estimators.settings import Delay, Settings
 from softgauge_estimators.units import quantity
 
 _USUAL_TAG_KEYS = {"table", "address", "reference", "type", "bit", "byte_order", "device_id", "node", "index"}

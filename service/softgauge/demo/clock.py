@@ -5,7 +5,7 @@ import math
 import time
 from collections.abc import Sequence
 
-from softgauge.loop.clock import Clock
+from softgauge.host.clock import Clock
 from softgauge_drivers.simulated.plant import REMEMBERED_STEPS, SimulatedPlant
 from softgauge_drivers.source import Slot
 from softgauge_estimators.readings import Quality

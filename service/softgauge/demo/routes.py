@@ -3,17 +3,18 @@
 import math
 from typing import Annotated
 
-from fastapi import Query, Request, Response
+from fastapi import FastAPI, Query, Request, Response
 from pydantic import Field, StrictBool
 from typing_extensions import TypedDict
 
 from softgauge.demo.clock import PlantClock
-from softgauge.demo.formula import Formula
-from softgauge.http_server.orders import Number, Word
-from softgauge.http_server.past import MOST_POINTS, TimeRange, names_among
-from softgauge.http_server.routing import Given, Named, on_loop, reply, router, who
-from softgauge.loop.runner import Runner
-from softgauge.storage.export import timestamp
+from softgauge.demo.open_loop import Formula
+from softgauge.host.timestamps import timestamp
+from softgauge.runtime.runner import Runner
+from softgauge.runtime.service import Service
+from softgauge.servers.http.history_routes import MOST_POINTS, TimeRange, names_among
+from softgauge.servers.http.operation_routes import Number, Word
+from softgauge.servers.http.routing import Given, Named, on_loop, reply, router, who
 from softgauge_estimators.errors import InputError
 from softgauge_estimators.naming import unknown
 
@@ -30,7 +31,7 @@ class Knob(TypedDict):
     held: float | None
 
 
-class Plant(TypedDict):
+class DemoPlant(TypedDict):
     """`truth`, and the `formula` that no measurement corrects, are for the sensor's latest step."""
 
     description: str
@@ -64,7 +65,7 @@ class Disturbance(Given):
     link_cut: StrictBool | None = None
 
 
-@truths.get("/demo/{name}", response_model=Plant)
+@truths.get("/demo/{name}", response_model=DemoPlant)
 async def read_plant(request: Request, runner: Named) -> Response:
     """The simulated plant behind a sensor."""
     return reply(await on_loop(request, _disturb(request, runner, Disturbance())))
@@ -91,13 +92,13 @@ async def read_truth(request: Request, runner: Named, query: Annotated[TruthQuer
     return reply({"time": times, "truth": truth, "formula": uncorrected}, depth=2)
 
 
-@buttons.post("/demo/{name}", response_model=Plant)
+@buttons.post("/demo/{name}", response_model=DemoPlant)
 async def disturb_plant(request: Request, runner: Named, body: Disturbance) -> Response:
     """Set an input, start or end an upset, break or mend a wire, cut or restore the link."""
     return reply(await on_loop(request, _disturb(request, runner, body)))
 
 
-async def _disturb(request: Request, runner: Runner, change: Disturbance) -> Plant:
+async def _disturb(request: Request, runner: Runner, change: Disturbance) -> DemoPlant:
     clock, formula = request.app.state.demo[runner.name], request.app.state.formulas[runner.name]
     plant, before = clock.plant, _state(runner, clock, formula)
     for kind, names, known in (
@@ -130,7 +131,7 @@ async def _disturb(request: Request, runner: Runner, change: Disturbance) -> Pla
     return _state(runner, clock, formula)
 
 
-def _state(runner: Runner, clock: PlantClock, formula: Formula) -> Plant:
+def _state(runner: Runner, clock: PlantClock, formula: Formula) -> DemoPlant:
     plant, step = clock.plant, runner.view()
     return {
         "description": plant.plant.description,
@@ -151,3 +152,10 @@ def _state(runner: Runner, clock: PlantClock, formula: Formula) -> Plant:
         "broken_wires": {name: name in plant.broken for name in plant.channels},
         "link_cut": plant.link_cut,
     }
+
+
+def add_routes(clocks: dict[str, PlantClock], app: FastAPI, service: Service) -> None:
+    app.state.demo = clocks
+    app.state.formulas = {name: Formula(runner) for name, runner in service.runners.items()}
+    app.include_router(truths)
+    app.include_router(buttons)

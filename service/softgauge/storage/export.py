@@ -3,28 +3,21 @@
 import csv
 import io
 from collections.abc import Iterable, Sequence
-from datetime import UTC, datetime, timedelta
 from math import isfinite
 
+from softgauge.host.timestamps import timestamp
 from softgauge.storage.history import Marks
-from softgauge.storage.rows import QUALITIES, QUALITY, STAMP, TIME, Layout
+from softgauge.storage.rows import QUALITIES, QUALITY, STAMP, TIME, RowLayout
 from softgauge.storage.state import Event, SampleEntry
 from softgauge_drivers.exports import FORMAT, FORMAT_COLUMN
 from softgauge_estimators.model.kernel import Array
 
-_EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
 
-
-def timestamp(time: float) -> str:
-    """ISO 8601 in UTC, to the microsecond."""
-    return (_EPOCH + timedelta(seconds=time)).isoformat(timespec="microseconds").replace("+00:00", "Z")
-
-
-def history_header(layout: Layout) -> str:
+def history_header(layout: RowLayout) -> str:
     return _table(["time", *(name for name, _ in _history_columns(layout)), "event"], [])
 
 
-def history_lines(layout: Layout, rows: Array, marks: Marks) -> str:
+def history_lines(layout: RowLayout, rows: Array, marks: Marks) -> str:
     columns = [
         (index, name.endswith(".quality") or index == QUALITY) for name, index in _history_columns(layout)
     ]
@@ -56,7 +49,7 @@ def events_csv(events: Iterable[Event]) -> str:
     return _table(["time", "kind", "text", "actor", "note"], rows)
 
 
-def _history_columns(layout: Layout) -> list[tuple[str, int]]:
+def _history_columns(layout: RowLayout) -> list[tuple[str, int]]:
     estimates = (("{}", "value"), ("{}_sd", "sd"))
     signals = (
         ("signal.{}", "signal"),

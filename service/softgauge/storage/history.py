@@ -14,7 +14,7 @@ from typing import NamedTuple
 import numpy as np
 
 from softgauge.storage.database import Database
-from softgauge.storage.rows import STAMP, TIME, Layout
+from softgauge.storage.rows import STAMP, TIME, RowLayout
 from softgauge_estimators.model.kernel import Array
 
 BLOCK_STEPS = 256
@@ -24,7 +24,7 @@ Marks = dict[float, str]
 """What happened just before a step, such as a reset, by the step's stamp."""
 
 
-class Block(NamedTuple):
+class HistoryBlock(NamedTuple):
     id: int
     stamp: float
     """Of its last step."""
@@ -44,7 +44,7 @@ class HistoryFile(Database):
         CREATE INDEX open_blocks ON blocks (layout, steps) WHERE NOT sealed;
     """
 
-    def append(self, sensor: str, layout: Layout, rows: Array, marks: Marks) -> None:
+    def append(self, sensor: str, layout: RowLayout, rows: Array, marks: Marks) -> None:
         with self.writing() as connection:
             identity = sensor, json.dumps(layout.columns)
             connection.execute("INSERT OR IGNORE INTO layouts (sensor, columns) VALUES (?, ?)", identity)
@@ -107,12 +107,12 @@ class HistoryFile(Database):
 class HistoryReader:
     """One sensor's blocks, in its present layout. A damaged block reads as a gap."""
 
-    def __init__(self, connection: sqlite3.Connection, sensor: str, layout: Layout) -> None:
+    def __init__(self, connection: sqlite3.Connection, sensor: str, layout: RowLayout) -> None:
         self._connection, self._sensor, self._layout = connection, sensor, layout
 
     def blocks(
         self, start: float, end: float, after: float = -np.inf, *, backward: bool = False
-    ) -> Iterator[Block]:
+    ) -> Iterator[HistoryBlock]:
         """Those that reach into a span of time and end after a stamp."""
         query = (
             "SELECT id, stamp, first, last, steps FROM blocks WHERE sensor = ? AND stamp > ? "
@@ -121,7 +121,7 @@ class HistoryReader:
         found: Iterable[tuple[float, ...]] = self._connection.execute(
             query, [self._sensor, after, start, end]
         )
-        return map(Block._make, found)
+        return map(HistoryBlock._make, found)
 
     def rows(self, block: int) -> tuple[Array, Marks]:
         return self._read("content", block)

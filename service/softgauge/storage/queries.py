@@ -6,16 +6,16 @@ from typing import NamedTuple
 
 import numpy as np
 
-from softgauge.right_of_way import give_way
-from softgauge.storage.history import BLOCK_STEPS, Block, HistoryReader, Marks
-from softgauge.storage.rows import STAMP, TIME, Layout
+from softgauge.host.tick_priority import give_way
+from softgauge.storage.history import BLOCK_STEPS, HistoryBlock, HistoryReader, Marks
+from softgauge.storage.rows import STAMP, TIME, RowLayout
 from softgauge_estimators.model.kernel import Array
 
 
 class Span(NamedTuple):
     """Both ends count."""
 
-    layout: Layout
+    layout: RowLayout
     start: float
     end: float
     reader: HistoryReader | None
@@ -73,10 +73,10 @@ class Span(NamedTuple):
         """Steps may be written while they are read, and then are in both places."""
         return self.unwritten[0, STAMP] if len(self.unwritten) else np.inf
 
-    def _blocks(self, after: float = -np.inf, *, backward: bool = False) -> Iterator[Block]:
+    def _blocks(self, after: float = -np.inf, *, backward: bool = False) -> Iterator[HistoryBlock]:
         return self.reader.blocks(self.start, self.end, after, backward=backward) if self.reader else iter(())
 
-    def _stored(self, block: Block) -> tuple[Array, Marks]:
+    def _stored(self, block: HistoryBlock) -> tuple[Array, Marks]:
         assert self.reader
         give_way()
         rows, marks = self.reader.rows(block.id)

@@ -8,10 +8,10 @@ from collections.abc import Callable, Collection, Mapping
 from contextlib import suppress
 from typing import Any, NamedTuple, TypeVar
 
-from softgauge.loop.clock import Clock
+from softgauge.host.clock import Clock
 from softgauge.storage.history import HistoryReader, Marks
 from softgauge.storage.queries import Span
-from softgauge.storage.rows import STAMP, Layout
+from softgauge.storage.rows import STAMP, RowLayout
 from softgauge.storage.state import Event, Parts, Position, SampleEntry, StateChange
 from softgauge.storage.store import Storage, StorageError
 from softgauge_estimators.readings import Reading
@@ -33,7 +33,9 @@ class Unwritten(NamedTuple):
 class Recorder:
     """Records are added on the loop. They may be read from any thread, which copies what waits here."""
 
-    def __init__(self, sensor: str, layout: Layout, storage: Storage, clock: Clock, most_rows: int) -> None:
+    def __init__(
+        self, sensor: str, layout: RowLayout, storage: Storage, clock: Clock, most_rows: int
+    ) -> None:
         self.sensor, self.layout, self.storage, self._clock = sensor, layout, storage, clock
         self.next_marks: list[str] = []
         """What has been done to the sensor since its last step, in the words that `replay` knows."""

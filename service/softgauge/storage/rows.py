@@ -7,7 +7,8 @@ import numpy as np
 
 from softgauge_estimators.model.kernel import Array
 from softgauge_estimators.readings import Quality, Reading
-from softgauge_estimators.sensor.results import Result, Variable
+from softgauge_estimators.sensor.results import Result
+from softgauge_estimators.variables import Variable
 
 STAMP, TIME, QUALITY = range(3)
 """The stamp is the sensor's own time, which never goes back. The time is what was published."""
@@ -17,7 +18,7 @@ _OF_ESTIMATES = ("value", "sd", "quality")
 _OF_SIGNALS = ("signal", "signal_age", "given_quality", "signal_quality")
 
 
-class Layout:
+class RowLayout:
     """The columns of one sensor. Their names hold the unit, so that a changed unit is another column.
 
     A signal has two qualities: `given_quality` is the driver's, which a replay needs, and `signal_quality` is

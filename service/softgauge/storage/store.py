@@ -8,11 +8,11 @@ from contextlib import suppress
 from pathlib import Path
 from typing import TypeVar
 
-from softgauge.config.settings import StorageSettings
+from softgauge.config.storage import StorageSettings
+from softgauge.host.worker import Worker
 from softgauge.storage.database import Database, is_damage, lock_folder
 from softgauge.storage.history import HistoryFile
 from softgauge.storage.state import StateFile
-from softgauge.worker import Worker
 from softgauge_estimators.errors import OperationError
 
 log = logging.getLogger(__name__)

@@ -8,8 +8,8 @@ from pathlib import Path
 from asyncua import Server, ua
 
 from softgauge_drivers.opcua import OpcUaSource
-from softgauge_drivers.opcua.address_space import LazyInternals
 from softgauge_drivers.opcua.certificates import Identity
+from softgauge_drivers.opcua.compat.address_space import LazyInternals
 from softgauge_drivers.opcua.settings import OpcUaSettings, OpcUaTag
 
 _numbers = itertools.count()

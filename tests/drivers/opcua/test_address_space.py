@@ -1,7 +1,7 @@
 import pytest
 from asyncua import Server
 
-from softgauge_drivers.opcua.address_space import LazyInternals
+from softgauge_drivers.opcua.compat.address_space import LazyInternals
 
 
 @pytest.mark.slow

@@ -5,7 +5,7 @@ from scipy.linalg import expm
 from scipy.signal import lfilter
 
 from softgauge import Frame, Model, Sensor
-from softgauge_estimators.calibration.passages import Reference, Run
+from softgauge_estimators.calibration.segments import Reference, Run
 
 TRUTH = {"gain": 2.0, "loss": 0.1, "lag": 8.0, "wall.noise": 0.1, "wall.drift": 0.05}
 

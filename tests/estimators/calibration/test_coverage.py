@@ -5,7 +5,7 @@ import pytest
 
 from softgauge import Frame, Model, Sensor
 from softgauge_estimators.calibration.fit import calibrate
-from softgauge_estimators.calibration.passages import Reference, Run
+from softgauge_estimators.calibration.segments import Reference, Run
 from softgauge_estimators.model.tuning import tuned, with_fixed_parameters
 from softgauge_estimators.plants import cstr
 from softgauge_estimators.simulation import Scenario, Simulator

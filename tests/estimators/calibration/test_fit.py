@@ -3,7 +3,7 @@ import pytest
 
 from softgauge import Frame, InputError, Model, Sensor, log
 from softgauge_estimators.calibration.fit import calibrate
-from softgauge_estimators.calibration.passages import Reference, Run
+from softgauge_estimators.calibration.segments import Reference, Run
 from softgauge_estimators.calibration.unknowns import choose
 from softgauge_estimators.errors import OperationError
 from softgauge_estimators.model.system import System

@@ -10,8 +10,8 @@ from scipy.linalg import expm
 
 from softgauge import Frame, Model, Sensor, sqrt
 from softgauge_estimators.calibration import filtering
-from softgauge_estimators.calibration.passages import Reference, Run
 from softgauge_estimators.calibration.problem import Problem
+from softgauge_estimators.calibration.segments import Reference, Run
 from softgauge_estimators.calibration.unknowns import choose
 from softgauge_estimators.plants import load_plant
 from tests.estimators.calibration import tank

@@ -5,10 +5,10 @@ from math import exp, isnan
 import numpy as np
 import pytest
 
+from softgauge_estimators.advisor import Situation
 from softgauge_estimators.control.advisors import build_advisors
 from softgauge_estimators.errors import InputError
 from softgauge_estimators.readings import Frame, Quality, Reading
-from softgauge_estimators.sensor.advisor import Situation
 from softgauge_estimators.sensor.sensor import Sensor
 from tests.estimators.control.toy import PI, two_lags
 

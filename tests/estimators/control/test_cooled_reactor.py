@@ -8,13 +8,13 @@ import casadi as ca
 import numpy as np
 import pytest
 
+from softgauge_estimators.closed_loop import Trial
 from softgauge_estimators.control.changes import Change
 from softgauge_estimators.control.connection import Connection
 from softgauge_estimators.control.performance import performance
-from softgauge_estimators.control.trial import Trial
 from softgauge_estimators.identification.fit import arx, fit_first_order
 from softgauge_estimators.identification.margins import margins
-from softgauge_estimators.identification.record import Record
+from softgauge_estimators.identification.record import PlantTest
 from softgauge_estimators.identification.recursive import RecursiveFit, RecursiveSettings
 from softgauge_estimators.identification.tuning import Gains
 from softgauge_estimators.plants import load_plant
@@ -64,9 +64,9 @@ def test_the_gain_is_found_in_noise(seed):
         PERIOD * np.arange(len(valve)),
         0.1 * np.random.default_rng(seed).standard_normal(len(valve)),
     )
-    assert fit_first_order(Record.of(time, valve, time, temperature + noise)).process.gain == pytest.approx(
-        -0.54, rel=0.05
-    )
+    assert fit_first_order(
+        PlantTest.of(time, valve, time, temperature + noise)
+    ).process.gain == pytest.approx(-0.54, rel=0.05)
 
 
 def test_recursive_least_squares_in_closed_loop():

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 from scipy import signal
 
-from softgauge_estimators.control import LoopState, Placement, build_controller
+from softgauge_estimators.control import LoopContext, LoopState, build_controller
 from softgauge_estimators.errors import InputError
 from softgauge_estimators.model.expressions import sqrt
 from softgauge_estimators.model.language import Model
@@ -10,7 +10,7 @@ from tests.estimators.control.toy import DMC, INTEGRATING, PI, PROPORTIONAL, Rig
 
 
 def open_loop(table, period, setpoints, **values):
-    controller, memory, outputs = build_controller(table, Placement("y", "u", period)), None, [0.0]
+    controller, memory, outputs = build_controller(table, LoopContext("y", "u", period)), None, [0.0]
     for index, setpoint in enumerate(setpoints):
         now = {name: series[index] for name, series in values.items()}
         memory, output, _ = controller.step(memory, LoopState(period, setpoint, outputs[-1], now))
@@ -82,7 +82,7 @@ def test_inversion_solves_for_an_input_that_is_not_linear(setpoint, valve):
     level, opening = model.state("level", "m", initial=4), model.input("valve", "1")
     model.derivative(level, model.parameter("inflow", "m/s", 9) - sqrt(opening * level))
     table = {"kind": "inversion", "gain": 0.1, "transfer": 0}
-    controller = build_controller(table, Placement("level", "valve", 1.0, (0, 1), model))
+    controller = build_controller(table, LoopContext("level", "valve", 1.0, (0, 1), model))
     move = controller.step(None, LoopState(1.0, setpoint, 0.0, {"level": 4.0, "inflow": 0.5}))
     assert (move.output, move.held) == (pytest.approx(valve), False)
 

@@ -3,7 +3,7 @@
 import json
 from math import exp
 
-from softgauge_estimators.control import LoopState, Placement, build_controller
+from softgauge_estimators.control import LoopContext, LoopState, build_controller
 from softgauge_estimators.model.language import Model
 
 
@@ -49,7 +49,7 @@ class Rig:
     """`two_lags` under a controller, starting at rest with power 50 and water 100."""
 
     def __init__(self, table, gain=2.0):
-        self.controller = build_controller(table, Placement("water", "power", 1.0, (0, 100), two_lags()))
+        self.controller = build_controller(table, LoopContext("water", "power", 1.0, (0, 100), two_lags()))
         self.memory, self.power, self.gain = None, 100 / gain, gain
         self.values = {"heater": 100.0, "water": 100.0, "load": 0.0}
         self.outputs, self.waters = [], []

@@ -8,7 +8,7 @@ from scipy import signal
 
 from softgauge_estimators.errors import InputError
 from softgauge_estimators.identification.fit import arx, fit_first_order, fit_second_order
-from softgauge_estimators.identification.record import Record
+from softgauge_estimators.identification.record import PlantTest
 from softgauge_estimators.identification.study import each_step, study
 
 TIME = np.arange(1000.0)
@@ -31,7 +31,7 @@ def noise(size, seed=0):
 
 
 def record(inputs, outputs, **more):
-    return Record.of(TIME, inputs, TIME, outputs, **more)
+    return PlantTest.of(TIME, inputs, TIME, outputs, **more)
 
 
 @settings(max_examples=20)
@@ -75,7 +75,7 @@ def test_uneven_times_gaps_and_an_input_stored_on_change():
     time = np.sort(np.random.default_rng(1).uniform(0, 1000, 400))
     outputs = 3 + 10 * -np.expm1(-np.maximum(time - 112, 0) / 50)
     outputs[200:230] = np.nan
-    data = Record.of(np.array([0.0, 100.0]), np.array([40.0, 45.0]), time, outputs)
+    data = PlantTest.of(np.array([0.0, 100.0]), np.array([40.0, 45.0]), time, outputs)
     assert fit_first_order(data).process[:3] == pytest.approx((2, 50, 12), rel=0.02)
 
 

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from scipy import signal
 
-from softgauge_estimators.control import LoopState, Placement, build_controller
+from softgauge_estimators.control import LoopContext, LoopState, build_controller
 from softgauge_estimators.identification.margins import margins
 from softgauge_estimators.identification.process import Process
 from softgauge_estimators.identification.tuning import Gains, imc, itae, simc, tunings
@@ -47,7 +47,7 @@ def test_the_gain_margin_is_where_our_controller_turns_unstable(form, share, sta
     tuning = next(each for each in tunings(Process(-2.0, 40, 20), None, 0.5) if each.gains.form == form)
     table = {key: value for key, value in tuning.gains._asdict().items() if value}
     table["gain"] *= share * tuning.margins.gain
-    controller = build_controller(table, Placement("y", "u", 0.5))
+    controller = build_controller(table, LoopContext("y", "u", 0.5))
     (numerator,), denominator, _ = signal.cont2discrete(([-2.0], [40, 1]), 0.5)
     memory, moves, outputs = None, [0.0] * 41, [0.0]
     for step in range(3000):

@@ -3,7 +3,7 @@
 import pytest
 
 from softgauge import Frame, InputError, Sensor
-from softgauge_estimators.model.loading import load_model
+from softgauge_estimators.loading import load_model
 from softgauge_estimators.model.tuning import tuned
 
 TANK = """\

@@ -3,7 +3,7 @@
 import pytest
 
 from softgauge_estimators.errors import ModelError
-from softgauge_estimators.model.loading import load_model
+from softgauge_estimators.loading import load_model
 
 TANK = """
 from softgauge import Model

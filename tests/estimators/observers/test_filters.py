@@ -11,12 +11,13 @@ from scipy.linalg import expm
 from softgauge import Frame, InputError, Model, Sensor, sqrt
 from softgauge_estimators.errors import DivergenceError
 from softgauge_estimators.model.system import System
-from softgauge_estimators.observers import build_observer, mhe
+from softgauge_estimators.observers import build_observer
 from softgauge_estimators.observers.base import Tick, pack, unpack
-from softgauge_estimators.observers.stacks import root
+from softgauge_estimators.observers.kalman import mhe
+from softgauge_estimators.observers.numerics.vectorized import root
 from tests.estimators.observers.tanks import column_of, on_rows, series_tank, tank_rows
+from tests.estimators.observers.test_ekf import DRIFT, INPUT_NOISE, NOISE, linear_plant
 from tests.estimators.reactor import errors, rms
-from tests.estimators.test_ekf import DRIFT, INPUT_NOISE, NOISE, linear_plant
 
 NOTHING = np.zeros(0)
 

@@ -12,8 +12,8 @@ from scipy.linalg import expm
 
 from softgauge import Frame, InputError, Model, Sensor
 from softgauge_estimators.model.tuning import tuned, with_fixed_parameters
-from softgauge_estimators.observers.chains import chain_gains, poles
-from softgauge_estimators.observers.placement import place
+from softgauge_estimators.observers.fixed_gain.pole_placement import place
+from softgauge_estimators.observers.numerics.integrator_chain import chain_gains, poles
 from softgauge_estimators.plants import load_plant
 from tests.estimators.observers.tanks import column_of, on_rows, pendulum_upright, series_tank, tank_rows
 from tests.estimators.reactor import errors, rms

@@ -5,9 +5,9 @@ import numpy as np
 import pytest
 
 from softgauge import Frame, InputError, Model, Quality, Reading, Sensor, log
-from softgauge_estimators.sensor.advisor import Advice, Advisor
+from softgauge_estimators.advisor import Advice, Advisor
 from softgauge_estimators.sensor.quality import RULES
-from softgauge_estimators.sensor.results import Variable
+from softgauge_estimators.variables import Variable
 from tests.estimators.reactor import errors, quiet_rows, rows, run, sensor
 from tests.support import ROOT
 

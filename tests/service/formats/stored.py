@@ -18,7 +18,7 @@ from unittest.mock import patch
 
 from softgauge_estimators.observers import ESTIMATORS
 from softgauge_estimators.readings import Reading
-from tests.service.live.support import AUTHORIZED, HEAD, rigged, source
+from tests.service.runtime.support import AUTHORIZED, HEAD, rigged, source
 
 DATABASES = ("state", "history")
 EXPORTS = ("history", "samples", "events")

@@ -6,17 +6,17 @@ from contextlib import closing
 
 import pytest
 
-from softgauge.config.live import load_installation
-from softgauge.http_server.credentials import stored_token
-from softgauge.opcua_server.access import stored_identity
-from softgauge.opcua_server.settings import OpcUaServerSettings
-from softgauge.process import published
-from softgauge.service import Service
+from softgauge.config.opcua import OpcUaServerSettings
+from softgauge.runtime.service import Service
+from softgauge.servers.http.credentials import stored_token
+from softgauge.servers.opcua.access import stored_identity
+from softgauge.servers.preflight import load_installation
+from softgauge.servers.process import published
 from softgauge_drivers.exports import FORMAT
 from softgauge_drivers.opcua.certificates import Identity
 from softgauge_estimators.errors import InputError, OperationError
 from softgauge_estimators.sensor import checkpoint
-from tests.service.live.support import START, HandClock, config, rigged
+from tests.service.runtime.support import START, HandClock, config, rigged
 
 
 async def first_life(folder):

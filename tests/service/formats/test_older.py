@@ -9,7 +9,7 @@ from pathlib import Path
 import pytest
 
 from tests.service.formats.stored import EXPORTS, step, unpack
-from tests.service.live.support import START, rigged
+from tests.service.runtime.support import START, rigged
 
 pytestmark = pytest.mark.parametrize(
     "stored", sorted(Path(__file__).parent.glob("format_*")), ids=lambda path: path.name

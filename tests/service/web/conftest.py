@@ -3,7 +3,7 @@
 import pytest
 from playwright.sync_api import expect, sync_playwright
 
-from tests.service.live.support import TOKEN, served
+from tests.service.runtime.support import TOKEN, served
 from tests.service.web.support import site
 from tests.support import tool
 

@@ -5,7 +5,7 @@ import re
 
 from playwright.sync_api import expect
 
-from tests.service.live.support import HEAD, sensor, source
+from tests.service.runtime.support import HEAD, sensor, source
 
 MARKUP = '<img src="x" onerror="alert(1)"><b>bold</b>'
 TANKS = 200

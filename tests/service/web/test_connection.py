@@ -5,7 +5,7 @@ import signal
 import pytest
 from playwright.sync_api import expect
 
-from tests.service.live.support import TOKEN, command, served
+from tests.service.runtime.support import TOKEN, command, served
 from tests.service.web.support import (
     altered,
     card,

@@ -6,7 +6,7 @@ from datetime import datetime
 import pytest
 from playwright.sync_api import expect
 
-from tests.service.live.support import TOKEN
+from tests.service.runtime.support import TOKEN
 from tests.service.web.support import MARKUP, card, number, press, row, send
 
 pytestmark = pytest.mark.slow

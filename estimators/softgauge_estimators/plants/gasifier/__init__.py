@@ -2,7 +2,7 @@
 
 from dataclasses import replace
 
-from softgauge_estimators.control import LoopState, Placement, build_controller
+from softgauge_estimators.control import LoopContext, LoopState, build_controller
 from softgauge_estimators.model.language import Model
 from softgauge_estimators.plants.gasifier.model import FLOWS, INLET_TEMPERATURE, build, build_process
 from softgauge_estimators.simulation import Plant, Row, Scenario, Upset, schedule
@@ -24,7 +24,7 @@ class FeedLoops:
         self._controllers = {
             flow: build_controller(
                 {"gain": gain, "reset_time": reset_time, "anti_windup": "track"},
-                Placement(controlled, flow, model.period, (0.5 * FLOWS[flow], 2.5 * FLOWS[flow])),
+                LoopContext(controlled, flow, model.period, (0.5 * FLOWS[flow], 2.5 * FLOWS[flow])),
             )
             for flow, (controlled, gain, reset_time) in LOOPS.items()
         }

@@ -1,0 +1,1 @@
+"""Observers whose gains are designed, not derived from noise levels."""

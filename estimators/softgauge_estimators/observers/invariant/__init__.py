@@ -1,0 +1,1 @@
+"""Observers built on reaction invariants, which need no kinetics."""

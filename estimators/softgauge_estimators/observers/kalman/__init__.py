@@ -1,0 +1,1 @@
+"""Estimators with a covariance: the extended and unscented Kalman filters, and the moving horizon."""

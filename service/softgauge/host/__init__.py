@@ -1,0 +1,1 @@
+"""What the operating system provides: clocks, logs, sockets, threads and systemd."""

@@ -1,1 +1,0 @@
-"""Running sensors in real time."""

@@ -1,0 +1,220 @@
+"""The running service: sources, sensors, storage and publishers, started and stopped in the right order."""
+
+import asyncio
+import logging
+import math
+from collections.abc import AsyncIterator, Callable, Coroutine, Iterable, Sequence
+from contextlib import AsyncExitStack, asynccontextmanager, suppress
+from functools import partial
+from typing import Any, Self
+
+from softgauge.host import systemd
+from softgauge.host.clock import Clock, elapsed
+from softgauge.host.compiler import compile_sensors
+from softgauge.host.worker import Worker
+from softgauge.runtime.analyser import AnalyserWatch
+from softgauge.runtime.change_log import ChangeLog
+from softgauge.runtime.installation import Installation, LiveSensor
+from softgauge.runtime.operations import Operations
+from softgauge.runtime.resumption import resume_all
+from softgauge.runtime.runner import Runner
+from softgauge.runtime.timings import Timings
+from softgauge.storage.recorder import Recorder
+from softgauge.storage.rows import RowLayout
+from softgauge.storage.store import PATIENCE, Storage, StorageError
+from softgauge_estimators.errors import OperationError
+
+log = logging.getLogger(__name__)
+
+_SHORTEST_POLL, _LONGEST_POLL = 0.002, 1.0
+_FIRST_READINGS = 2.0
+"""Seconds that a start waits for the sources, so that a restart does not begin with a needless bad step."""
+_SILENT_LOOP = 5.0
+
+
+class Service:
+    """`async with service.opened():` claims the folder and resumes; `async with service.running():` steps."""
+
+    def __init__(self, site: Installation, clocks: Callable[[str], Clock]) -> None:
+        """`clocks` gives each sensor's by its name. The sensor's sources must stamp with the same one."""
+        self.site, self.config, self._clocks = site, site.config, clocks
+        self.state_dir = self.config.folder / self.config.storage.state_dir
+        used = {name for live in site.sensors.values() for name in live.sources}
+        self.sources = {name: source for name, source in site.sources.items() if name in used}
+        self.runners: dict[str, Runner] = {}
+        self.operations: dict[str, Operations] = {}
+        self.timings = Timings()
+        self.server_tasks: dict[str, Callable[[], Coroutine[Any, Any, None]]] = {}
+        """Long-lived work of the servers, by name, to run beside the sensors."""
+        self._save_every = self.config.storage.checkpoint_every or max(5.0, 0.1 * len(site.sensors))
+        self._workers: dict[object, Worker] = {}
+        self._beat: float | None = None
+        self._ended = asyncio.Event()
+        self._failure: str | None = None
+
+    @property
+    def is_alive(self) -> bool:
+        """The loop turns, or has yet to start."""
+        return self._beat is None or elapsed() - self._beat < _SILENT_LOOP
+
+    @property
+    def is_ready(self) -> bool:
+        """Every sensor has stepped. The sources do not count: their state is what clients come to see."""
+        stepped = all(runner.view().number for runner in self.runners.values())
+        return stepped and self.is_alive and not self._ended.is_set()
+
+    def stop(self) -> None:
+        self._ended.set()
+
+    async def ended(self) -> None:
+        """Wait for `stop`. Raises `OperationError` if a part of the service has failed."""
+        await self._ended.wait()
+        if self._failure:
+            raise OperationError(self._failure)
+
+    @asynccontextmanager
+    async def opened(self) -> AsyncIterator[Self]:
+        self.loop = asyncio.get_running_loop()
+        async with AsyncExitStack() as stack:
+            self.storage = Storage(self.state_dir, self.config.storage)
+            stack.push_async_callback(self.storage.close)
+            stack.callback(self._close_workers)
+            await self.storage.open()
+            if self.config.compile:
+                sensors = [live.sensor for live in self.site.sensors.values()]
+                await asyncio.to_thread(compile_sensors, sensors, self.state_dir / "compiled")
+            for live in self.site.sensors.values():
+                self._add(live)
+            yield self
+
+    @asynccontextmanager
+    async def running(self) -> AsyncIterator[Self]:
+        await resume_all(self.storage, self.runners, self.operations)
+        runners, polls = list(self.runners.values()), self._polls()
+        async with AsyncExitStack() as stack:
+            start = partial(self._start, stack)
+            start("a source", (self.sources[name].run(poll) for name, poll in polls.items()))
+            stack.push_async_callback(self._save_all)
+            writing = [each for each in runners if each.live.write_back.targets]
+            start("a write-back", (each.live.write_back.run(each.real_period) for each in writing))
+            start(
+                "the storage",
+                (self._keep_saving(each, n / len(runners)) for n, each in enumerate(runners, 1)),
+            )
+            start("the housekeeping", [self._keep_watch(), self._keep_pruning()])
+            for what, job in self.server_tasks.items():
+                start(what, [job()])
+            await self._first_readings()
+            min(runners, key=lambda each: each.real_period).schedule.has_priority = True
+            start("a sensor", (runner.run(phase) for runner, phase in _phases(runners)))
+            watches = (
+                AnalyserWatch(each, runner, self.operations[runner.name]).run(polls[each.settings.source])
+                for runner in runners
+                for each in runner.live.analysers
+            )
+            start("an analyser", watches)
+            stack.callback(self.stop)
+            yield self
+
+    def _add(self, live: LiveSensor) -> None:
+        name, sensor, clock = live.config.name, live.sensor, self._clocks(live.config.name)
+        layout = RowLayout(sensor.variables, {signal: live.config.units[signal] for signal in live.bindings})
+        steps_per_save = self._save_every * clock.speed / sensor.period
+        recorder = Recorder(
+            name, layout, self.storage, clock, min(120 + math.ceil(3 * steps_per_save), 100_000)
+        )
+
+        def worker() -> Worker:
+            # Twins share their solver, so they share a thread.
+            if sensor.observer not in self._workers:
+                self._workers[sensor.observer] = Worker(f"sensor {name}")
+            return self._workers[sensor.observer]
+
+        runner = self.runners[name] = Runner(live, clock, recorder, self.timings, worker)
+        operations = self.operations[name] = Operations(runner)
+        runner.listeners += [operations.after_step, ChangeLog(runner)]
+        if live.write_back.targets:
+            runner.listeners.append(lambda step: live.write_back.submit(step.result))
+
+    def _close_workers(self) -> None:
+        for worker in self._workers.values():
+            worker.close()
+
+    def _polls(self) -> dict[str, float]:
+        """Real seconds, for each source in use. Twice a period leaves a new reading for every step."""
+        polls: dict[str, float] = {}
+        for runner in self.runners.values():
+            for name in runner.live.sources:
+                chosen = self.sources[name].settings.poll
+                wanted = chosen / runner.clock.speed if chosen else min(runner.real_period / 2, _LONGEST_POLL)
+                polls[name] = max(min(polls.get(name, math.inf), wanted), _SHORTEST_POLL)
+        return polls
+
+    async def _first_readings(self) -> None:
+        slots = [
+            each.slot for live in self.site.sensors.values() for each in live.bindings.values() if each.slot
+        ]
+        deadline = elapsed() + _FIRST_READINGS
+        while elapsed() < deadline and any(math.isnan(slot.reading.time) for slot in slots):  # noqa: ASYNC110
+            await asyncio.sleep(0.02)
+
+    async def _keep_saving(self, runner: Runner, phase: float) -> None:
+        await asyncio.sleep(phase * self._save_every)
+        while True:
+            with suppress(StorageError):
+                await runner.save()
+            await asyncio.sleep(self._save_every)
+
+    async def _save_all(self) -> None:
+        saves = [asyncio.create_task(runner.save()) for runner in self.runners.values()]
+        await asyncio.wait(saves, timeout=2 * PATIENCE)
+        if failed := [task for task in saves if task.cancel() or task.exception()]:
+            log.error("%d of %d sensors could not be saved on the way out", len(failed), len(saves))
+
+    async def _keep_pruning(self) -> None:
+        fastest = max(runner.clock.speed for runner in self.runners.values())
+        while True:
+            await asyncio.sleep(min(max(self.config.storage.retention / fastest / 4, 0.1), 30.0))
+            await self.storage.prune({name: runner.clock() for name, runner in self.runners.items()})
+
+    async def _keep_watch(self) -> None:
+        """This runs on the loop that steps, so whatever holds that up also starves the watchdog."""
+        clocks, timeout = {runner.clock for runner in self.runners.values()}, systemd.watchdog_timeout()
+        while True:
+            self._beat = elapsed()
+            for clock in clocks:
+                clock.follow_wall()
+            if timeout:
+                systemd.notify("WATCHDOG=1")
+            await asyncio.sleep(min(0.5, (timeout or math.inf) / 4))
+
+    def _start(self, stack: AsyncExitStack, what: str, jobs: Iterable[Coroutine[Any, Any, None]]) -> None:
+        """None of these ends by itself. If one does, the service stops rather than run on in part."""
+
+        def check(task: asyncio.Task[None]) -> None:
+            if not task.cancelled():
+                log.error("%s failed", what, exc_info=task.exception())
+                self._failure = self._failure or f"{what} failed: {task.exception()!r}"
+                self.stop()
+
+        tasks = [asyncio.create_task(job, name=what) for job in jobs]
+        for task in tasks:
+            task.add_done_callback(check)
+        stack.push_async_callback(_cancel, tasks)
+
+
+async def _cancel(tasks: Sequence[asyncio.Task[None]]) -> None:
+    for _ in range(2):  # the second time for one that takes too long over its goodbye
+        if unfinished := [task for task in tasks if task.cancel()]:
+            await asyncio.wait(unfinished, timeout=3)
+
+
+def _phases(runners: Sequence[Runner]) -> Iterable[tuple[Runner, float]]:
+    """Sensors on one clock start one after the other, within a period and within a few seconds."""
+    groups: dict[Clock, list[Runner]] = {}
+    for runner in runners:
+        groups.setdefault(runner.clock, []).append(runner)
+    for clock, group in groups.items():
+        window = max(1.0, 0.002 * len(group)) * clock.speed
+        for position, runner in enumerate(group):
+            yield runner, min(runner.sensor.period, window) * position / len(group)

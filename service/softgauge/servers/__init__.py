@@ -1,0 +1,1 @@
+"""The HTTP and OPC UA servers, and the process that runs them."""

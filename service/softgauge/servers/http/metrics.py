@@ -1,0 +1,165 @@
+"""Prometheus metrics, made from the last steps when they are scraped."""
+
+import threading
+from collections.abc import Iterable, Iterator, Sequence
+from math import isfinite
+
+from fastapi import Request, Response
+from prometheus_client import CollectorRegistry, Metric, ProcessCollector, generate_latest
+from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily
+from prometheus_client.registry import Collector
+
+from softgauge.host.tick_priority import give_way
+from softgauge.runtime.service import Service
+from softgauge.servers.http.routing import router
+from softgauge.servers.http.status_routes import VERSION
+
+Series = Iterable[tuple[Sequence[str], float | None]]
+routes = router("service", prefix="")
+_one_scrape = threading.Lock()
+"""Several at once would be no quicker, and each would compete with the loop."""
+
+
+@routes.get("/metrics", response_class=Response, responses={200: {"content": {"text/plain": {}}}})
+def read_metrics(request: Request) -> Response:
+    """In the text format of Prometheus. A bad estimate is absent."""
+    with _one_scrape:
+        text = generate_latest(request.app.state.metrics)
+    return Response(text, media_type="text/plain; version=0.0.4; charset=utf-8")
+
+
+def registry(service: Service, http_expiry: float | None, opcua_expiry: float | None) -> CollectorRegistry:
+    result = CollectorRegistry()
+    result.register(_Collector(service, http_expiry, opcua_expiry))
+    ProcessCollector(registry=result)
+    return result
+
+
+def _family(name: str, text: str, labels: str, series: Series) -> Metric:
+    kind = CounterMetricFamily if name.endswith("_total") else GaugeMetricFamily
+    family = kind(f"softgauge_{name}", text, labels=labels.split())
+    for values, number in series:
+        if number is not None and isfinite(number):
+            family.add_metric(values, number)
+    return family
+
+
+class _Collector(Collector):
+    def __init__(self, service: Service, http_expiry: float | None, opcua_expiry: float | None) -> None:
+        self._service = service
+        self._http_expiry = http_expiry
+        self._opcua_expiry = opcua_expiry
+
+    def collect(self) -> Iterator[Metric]:
+        for table in (self._sensors(), self._service_health()):
+            for row in table:
+                give_way()
+                yield _family(*row)
+        for histogram in (self._service.timings.step, self._service.timings.delay):
+            for family in histogram.collect():  # without the library's own series of creation times
+                family.samples = [each for each in family.samples if not each.name.endswith("_created")]
+                yield family
+
+    def _sensors(self) -> Iterator[tuple[str, str, str, Series]]:
+        runners = self._service.runners
+        steps = {name: runner.view() for name, runner in runners.items()}
+        results = [(name, step.result) for name, step in steps.items()]
+        estimates = [
+            ((name, each.name, each.unit), each.kind, value, sd, quality)
+            for name, result in results
+            for each, value, sd, quality in zip(
+                result.variables, result.values, result.sds, result.qualities, strict=True
+            )
+        ]
+        yield (
+            "estimate",
+            "An estimate; absent while it is bad.",
+            "sensor variable unit",
+            ((labels, value) for labels, _, value, _, _ in estimates),
+        )
+        yield (
+            "estimate_sd",
+            "One standard deviation of an estimate.",
+            "sensor variable unit",
+            ((labels, sd) for labels, _, _, sd, _ in estimates),
+        )
+        yield (
+            "advice_quality",
+            "Of advice, which can be worse than its sensor: 2 good, 1 uncertain, 0 bad.",
+            "sensor variable",
+            ((labels[:2], quality.code) for labels, kind, _, _, quality in estimates if kind == "advice"),
+        )
+        yield (
+            "sensor_quality",
+            "2 good, 1 uncertain, 0 bad.",
+            "sensor",
+            (([name], result.quality.code) for name, result in results),
+        )
+        yield (
+            "quality_rule",
+            "1 for each rule, such as model_mismatch, that keeps a sensor from being good.",
+            "sensor rule",
+            (([name, rule], 1) for name, result in results for rule in dict.fromkeys(result.rules)),
+        )
+        yield (
+            "alerts",
+            "Warnings about the process that the model is raising.",
+            "sensor",
+            (([name], len(result.alerts)) for name, result in results),
+        )
+        yield (
+            "signal_quality",
+            "2 good, 1 uncertain, 0 bad.",
+            "sensor signal",
+            (
+                ([name, key], each.quality.code)
+                for name, result in results
+                for key, each in result.signals.items()
+            ),
+        )
+        yield "steps_total", "Steps taken.", "sensor", (([name], step.number) for name, step in steps.items())
+        yield (
+            "missed_ticks_total",
+            "Steps left out because the time for the next had come.",
+            "sensor",
+            (([name], runner.schedule.missed_ticks) for name, runner in runners.items()),
+        )
+        writers = [
+            (name, each.live.write_back) for name, each in runners.items() if each.live.write_back.targets
+        ]
+        yield (
+            "write_failures_total",
+            "Writes to a PLC that failed.",
+            "sensor",
+            (([name], each.failures) for name, each in writers),
+        )
+
+    def _service_health(self) -> Iterator[tuple[str, str, str, Series]]:
+        storage, sources = self._service.storage, self._service.sources.items()
+        yield (
+            "source_up",
+            "1 while a source answers.",
+            "source",
+            (([name], each.up) for name, each in sources),
+        )
+        yield (
+            "source_clock_skew_seconds",
+            "The device's clock minus ours.",
+            "source",
+            (([name], each.clock_skew) for name, each in sources),
+        )
+        yield (
+            "certificate_expiry_timestamp_seconds",
+            "When a certificate expires.",
+            "owner",
+            [
+                (["http"], self._http_expiry),
+                (["opcua"], self._opcua_expiry),
+                *(([f"sources.{name}"], each.certificate_expiry) for name, each in sources),
+            ],
+        )
+        yield "storage_up", "1 while the state folder can be written.", "", [([], storage.problem is None)]
+        yield "storage_errors_total", "Writes to the state folder that failed.", "", [([], storage.errors)]
+        yield "storage_dropped_steps_total", "Steps lost to the history.", "", [([], storage.dropped_steps)]
+        yield "storage_bytes", "The size of the databases.", "", [([], storage.size())]
+        yield "build_info", "1, with the release as a label.", "version", [([VERSION], 1)]

@@ -1,0 +1,57 @@
+"""The server's identity, endpoints and limits."""
+
+from datetime import UTC, datetime
+from importlib.metadata import version
+
+from asyncua import Server, ua
+from asyncua.crypto.security_policies import SECURITY_POLICY_TYPE_MAP
+
+from softgauge.config.opcua import OpcUaServerSettings
+from softgauge.servers.opcua.access import default_uri
+from softgauge.servers.opcua.history import MOST_NODES
+from softgauge.servers.opcua.nodes import NAMESPACE
+from softgauge_drivers.opcua.certificates import Identity
+from softgauge_drivers.opcua.compat.server import read_only_server, start_without_listening
+from softgauge_drivers.opcua.security import MODES, POLICIES
+
+_OPERATION_LIMITS = {
+    "MaxNodesPerRead": 1000,
+    "MaxNodesPerBrowse": 1000,
+    "MaxMonitoredItemsPerCall": 1000,
+    "MaxNodesPerHistoryReadData": MOST_NODES,
+}
+
+
+async def build_core(settings: OpcUaServerSettings, identity: Identity | None, url: str) -> Server:
+    """A running server that does not listen yet."""
+    server = read_only_server()
+    server.name, server.product_uri = "softgauge", NAMESPACE
+    server.application_type = ua.ApplicationType.Server
+    server.limits.max_message_size = 2_000_000
+    await server.init()
+    await server.set_application_uri(
+        identity.application_uri("opcua.certificate") if identity else default_uri()
+    )
+    await server.set_build_info(
+        NAMESPACE, "softgauge", "softgauge", version("softgauge"), "", datetime.now(UTC)
+    )
+    await server.register_namespace(NAMESPACE)
+    for name, limit in _OPERATION_LIMITS.items():
+        node = server.get_node(getattr(ua.ObjectIds, f"Server_ServerCapabilities_OperationLimits_{name}"))
+        await node.write_value(ua.Variant(limit, ua.VariantType.UInt32))
+
+    server.set_endpoint(url)
+    if settings.advertise:
+        server.set_match_discovery_endpoint_url(False)
+        server.set_match_discovery_client_ip(False)
+    offered = [ua.SecurityPolicyType.NoSecurity]
+    if identity:
+        server.iserver.certificate, server.iserver.private_key = identity
+        offered = [
+            kind
+            for kind, (policy, mode, _) in SECURITY_POLICY_TYPE_MAP.items()
+            if policy in POLICIES and mode >= MODES[settings.security]
+        ]
+    server.set_security_policy(offered)
+    await start_without_listening(server)
+    return server

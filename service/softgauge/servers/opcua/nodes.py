@@ -1,0 +1,133 @@
+"""The nodes of a sensor: their ids, types and engineering units."""
+
+from collections.abc import Callable, Sequence
+from functools import cache, partial
+from math import nan
+from typing import Any
+
+from asyncua import ua
+
+from softgauge.servers.opcua.state import SensorState
+from softgauge_drivers.opcua.compat.address_space import LazyNodes
+from softgauge_estimators.readings import Quality
+from softgauge_estimators.variables import Variable
+
+NAMESPACE, NAMESPACE_INDEX = "urn:softgauge", 2
+
+_Id = ua.ObjectIds
+_READ = ua.AccessLevel.CurrentRead.mask
+_FACTS = {
+    "heartbeat": (_Id.UInt32, "Counts the steps since the service started"),
+    "quality": (_Id.UInt32, "0 bad, 1 uncertain, 2 good"),
+    "reasons": (_Id.String, "Why the quality is not good"),
+    "alerts": (_Id.String, "Warnings about the process"),
+}
+# Common codes of UNECE Recommendation 20. Other units go by their name alone.
+UNIT_CODES = {
+    "1": "C62", "%": "P1", "ppm": "59", "K": "KEL", "degC": "CEL", "degF": "FAH",
+    "Pa": "PAL", "kPa": "KPA", "MPa": "MPA", "bar": "BAR", "mbar": "MBR",
+    "s": "SEC", "min": "MIN", "h": "HUR", "d": "DAY", "day": "DAY", "1/s": "C97",
+    "m": "MTR", "m/s": "MTS", "m^2": "MTK", "m^3": "MTQ", "L": "LTR",
+    "g": "GRM", "kg": "KGM", "mol": "C34", "kmol": "B45",
+    "mol/m^3": "C36", "mol/L": "C38", "kmol/m^3": "B46", "kg/m^3": "KMQ", "g/L": "GL", "mg/L": "M1",
+    "m^3/s": "MQS", "m^3/h": "MQH", "L/min": "L2", "kg/s": "KGS", "kg/h": "E93", "mol/s": "E95",
+    "W": "WTT", "kW": "KWT", "MW": "MAW", "J": "JOU", "kJ": "KJO", "J/kg": "J2", "kJ/kg": "B42",
+    "MJ/kg": "JK",
+}  # fmt: skip
+
+_standard = cache(ua.NodeId)
+_name = cache(ua.QualifiedName)
+
+
+def node_names(sensor: str, variables: Sequence[Variable]) -> list[str]:
+    """The string ids that a sensor takes, leaving out its properties."""
+    inner = [*_FACTS, *(variable.name + suffix for variable in variables for suffix in ("", ".sd"))]
+    return [sensor, *(f"{sensor}.{name}" for name in inner)]
+
+
+def declare_sensor(nodes: LazyNodes, state: SensorState) -> None:
+    sensor = ua.NodeId(state.name, NAMESPACE_INDEX)
+    nodes.declare(
+        ua.AddNodesItem(
+            ParentNodeId=_standard(_Id.ObjectsFolder),
+            ReferenceTypeId=_standard(_Id.Organizes),
+            RequestedNewNodeId=sensor,
+            BrowseName=ua.QualifiedName(state.name, NAMESPACE_INDEX),
+            NodeClass=ua.NodeClass.Object,
+            NodeAttributes=ua.ObjectAttributes(DisplayName=ua.LocalizedText(state.name)),
+            TypeDefinition=_standard(_Id.BaseObjectType),
+        )
+    )
+
+    def add(
+        parent: ua.NodeId, attributes: Any, kind: int, read: Callable[[], Any] | None = None
+    ) -> ua.NodeId:
+        name = attributes.DisplayName.Text
+        item = ua.AddNodesItem(
+            ParentNodeId=parent,
+            ReferenceTypeId=_standard(_Id.HasComponent if read else _Id.HasProperty),
+            RequestedNewNodeId=ua.NodeId(f"{parent.Identifier}.{name}", NAMESPACE_INDEX),
+            BrowseName=_name(name, NAMESPACE_INDEX if read else 0),
+            NodeClass=ua.NodeClass.Variable,
+            NodeAttributes=attributes,
+            TypeDefinition=_standard(kind),
+        )
+        nodes.declare(item, read and partial(state.bind, read))
+        return item.RequestedNewNodeId
+
+    def add_analog(parent: ua.NodeId, variable: Variable, read: Callable[[], Any]) -> ua.NodeId:
+        attributes = _variable(variable.name, _Id.Double, variable.description, history=True)
+        node = add(parent, attributes, _Id.AnalogItemType, read)
+        add(node, _unit(variable.unit), _Id.PropertyType)
+        add(node, _range(*(variable.span or (nan, nan))), _Id.PropertyType)  # NaN says "not known"
+        return node
+
+    for index, variable in enumerate(state.variables):
+        node = add_analog(sensor, variable, partial(state.value, index))
+        sd = Variable("sd", variable.unit, variable.kind, "One standard deviation of the estimate")
+        add_analog(node, sd, partial(state.sd, index))
+    for name, (data_type, description) in _FACTS.items():
+        kind = _Id.MultiStateDiscreteType if name == "quality" else _Id.BaseDataVariableType
+        node = add(sensor, _variable(name, data_type, description), kind, getattr(state, name))
+        if name == "quality":
+            add(node, _quality_names(), _Id.PropertyType)
+
+
+def _attributes(name: str, data_type: int, access: int = _READ, rank: int = -1, **more: Any) -> Any:
+    return ua.VariableAttributes(
+        DisplayName=ua.LocalizedText(name),
+        DataType=_standard(data_type),
+        ValueRank=rank,
+        AccessLevel=access,
+        UserAccessLevel=access,
+        Historizing=access != _READ,
+        **more,
+    )
+
+
+@cache
+def _variable(name: str, data_type: int, description: str, history: bool = False) -> Any:
+    access = _READ | ua.AccessLevel.HistoryRead.mask if history else _READ
+    return _attributes(name, data_type, access, Description=ua.LocalizedText(description))
+
+
+@cache
+def _unit(unit: str) -> Any:
+    information = ua.EUInformation(
+        NamespaceUri="http://www.opcfoundation.org/UA/units/un/cefact",
+        UnitId=int.from_bytes(UNIT_CODES[unit].encode()) if unit in UNIT_CODES else -1,
+        DisplayName=ua.LocalizedText(unit),
+        Description=ua.LocalizedText(unit),
+    )
+    return _attributes("EngineeringUnits", _Id.EUInformation, Value=ua.Variant(information))
+
+
+@cache
+def _range(low: float, high: float) -> Any:
+    return _attributes("EURange", _Id.Range, Value=ua.Variant(ua.Range(float(low), float(high))))
+
+
+@cache
+def _quality_names() -> Any:
+    names = [ua.LocalizedText(quality.value) for quality in sorted(Quality, key=lambda each: each.code)]
+    return _attributes("EnumStrings", _Id.LocalizedText, rank=1, Value=ua.Variant(names))

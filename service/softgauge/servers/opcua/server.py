@@ -1,0 +1,159 @@
+"""The publisher that the service talks to."""
+
+import asyncio
+import time
+from collections import Counter
+from collections.abc import Callable, Sequence
+from contextlib import AsyncExitStack, suppress
+from pathlib import Path
+from typing import Any, Self
+
+from asyncua import ua
+
+from softgauge.config.opcua import OpcUaServerSettings
+from softgauge.host.sockets import bind
+from softgauge.servers.opcua.access import AllowList, stored_identity, warn_about
+from softgauge.servers.opcua.core import build_core
+from softgauge.servers.opcua.history import History, HistoryService, RecentHistory
+from softgauge.servers.opcua.nodes import declare_sensor, node_names
+from softgauge.servers.opcua.state import SensorState
+from softgauge_drivers.opcua.certificates import Identity
+from softgauge_drivers.opcua.compat.connections import Listener
+from softgauge_estimators.errors import InputError
+from softgauge_estimators.sensor.results import Result
+from softgauge_estimators.variables import Variable
+
+_WATCH_INTERVAL = 0.25
+_VALUES_PER_TURN = 200
+
+
+class OpcUaServer:
+    """Add the sensors, start it, then `publish` each step. Building it checks the files and opens nothing."""
+
+    def __init__(
+        self,
+        settings: OpcUaServerSettings,
+        folder: Path,
+        state_dir: Path,
+        history: History | None = None,
+        clock: Callable[[], float] = time.monotonic,
+    ) -> None:
+        """Paths in `settings` are relative to `folder`. Without `history`, recent steps stay in memory."""
+        self.settings, self._own_folder = settings, state_dir / "opcua"
+        self.url = f"opc.tcp://{settings.advertise or settings.listen}"
+        self.certificate_expiry: float | None = None
+        """Unix time, once started with security."""
+        self._history, self._clock = history, clock
+        self._recent: RecentHistory | None = None
+        self._sensors: dict[str, SensorState] = {}
+        self._names: set[str] = set()
+        self._changed: dict[SensorState, None] = {}
+        self._news = asyncio.Event()
+        self._exit = AsyncExitStack()
+        self._allow_list: AllowList | None = None
+        self._identity: Identity | None = None
+        if settings.clients:
+            self._allow_list = AllowList(folder / settings.clients, self._own_folder / "rejected")
+        if settings.certificate and settings.private_key:
+            files = folder / settings.certificate, folder / settings.private_key
+            self._identity = Identity.load(*files, "opcua.certificate")
+            self._identity.application_uri("opcua.certificate")
+
+    def add_sensor(self, name: str, variables: Sequence[Variable], period: float) -> None:
+        """`period` is in seconds of the clock. When the sensor stalls, its values turn bad."""
+        names = Counter(node_names(name, variables))
+        if taken := [each for each, count in names.items() if count > 1 or each in self._names]:
+            raise InputError(
+                f"sensors.{name}: the OPC UA node {taken[0]!r} would mean two things; rename one"
+            )
+        self._names.update(names)
+        self._sensors[name] = SensorState(name, variables, period)
+
+    def publish(self, sensor: str, result: Result, wall_time: float) -> None:
+        """Never waits. `wall_time` is the Unix time of the step."""
+        state = self._sensors[sensor]
+        state.show(result, wall_time, self._clock())
+        self._announce(state)
+        if self._recent:
+            self._recent.add(sensor, result, wall_time)
+
+    async def start(self) -> None:
+        async with AsyncExitStack() as stack:
+            listening = stack.enter_context(bind(self.settings.listen, "OPC UA server"))
+            if not self.settings.advertise:  # port 0 has become a real one
+                self.url = f"{self.url.rpartition(':')[0]}:{listening.getsockname()[1]}"
+            if self.settings.security != "none":
+                self._identity = self._identity or stored_identity(self.settings, self._own_folder)
+                self.certificate_expiry = self._identity.certificate.not_valid_after_utc.timestamp()
+                warn_about(self._identity, self.settings)
+            core = await build_core(self.settings, self._identity, self.url)
+            stack.push_async_callback(core.iserver.stop)
+            for state in self._sensors.values():
+                declare_sensor(core.iserver.nodes, state)
+                await asyncio.sleep(0)
+            history = self._history
+            if history is None:
+                history = self._recent = RecentHistory(self._sensors)
+            core.iserver.history_manager = HistoryService(self._sensors, history)
+            await stack.enter_async_context(Listener(core, listening, self._allow_list))
+            stack.push_async_callback(self._say_goodbye, core.iserver.subscription_service)
+            self._keeper = asyncio.create_task(self._keep_current(), name="opcua server")
+            stack.callback(self._keeper.cancel)
+            self._exit = stack.pop_all()
+
+    async def watch(self) -> None:
+        """Raises if the started server can no longer keep its values current: they would stay good."""
+        await asyncio.shield(self._keeper)
+
+    async def stop(self) -> None:
+        """Tell subscribers that the values have ended, then close."""
+        await self._exit.aclose()
+
+    async def __aenter__(self) -> Self:
+        await self.start()
+        return self
+
+    async def __aexit__(self, *_: object) -> None:
+        await self.stop()
+
+    def _announce(self, state: SensorState) -> None:
+        if state.visited:
+            self._changed[state] = None
+            self._news.set()
+
+    async def _keep_current(self) -> None:
+        watched = 0.0
+        while True:
+            with suppress(TimeoutError):
+                async with asyncio.timeout(_WATCH_INTERVAL):
+                    await self._news.wait()
+            self._news.clear()
+            if time.monotonic() - watched >= _WATCH_INTERVAL:
+                watched, now = time.monotonic(), self._clock()
+                for state in self._sensors.values():
+                    if now > state.deadline:
+                        state.withdraw(ua.StatusCodes.BadTimeout, "the sensor has stopped stepping")
+                        self._announce(state)
+            await self._notify()
+
+    async def _notify(self) -> None:
+        """Queue the newest values for those who subscribe to them, giving way to the sensors in between."""
+        changed, self._changed, count = self._changed, {}, 0
+        for state in changed:
+            for attribute in state.visited:
+                if attribute.datachange_callbacks:
+                    value, count = attribute.value_callback(None, None), count + 1
+                    for handle, notify in attribute.datachange_callbacks.items():
+                        await notify(handle, value)
+            if count > _VALUES_PER_TURN:
+                count = 0
+                await asyncio.sleep(0)
+
+    async def _say_goodbye(self, subscriptions: Any) -> None:
+        for state in self._sensors.values():
+            state.withdraw(ua.StatusCodes.BadShutdown, "the service has stopped")
+            self._announce(state)
+        await self._notify()
+        await subscriptions.flush()
+        if subscriptions.subscriptions:
+            await asyncio.sleep(0.2)  # for a client whose next publish request is still on its way

@@ -1,0 +1,157 @@
+"""The charts of the report, as SVG."""
+
+import io
+import re
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from matplotlib import dates, rc_context
+from matplotlib.figure import Figure
+
+from softgauge.tools.replay.job import MODEL_ALONE, Outcome, Picture
+from softgauge.tools.replay.scoring import BAND
+from softgauge.tools.replay.stepping import Array
+from softgauge_drivers.historian.time_form import SECONDS
+
+COLOURS = ("#0b62a4", "#d55e00", "#009e73", "#a8509a", "#b58900", "#56b4e9")
+QUALITY_COLOURS = {"good": "#8fcf9f", "uncertain": "#f0b429", "bad": "#c9352b"}
+_STYLE: Any = {
+    "font.size": 9, "svg.fonttype": "none", "svg.hashsalt": "softgauge", "text.parse_math": False,
+    "axes.grid": True, "grid.color": "#e4e7eb", "axes.axisbelow": True, "axes.edgecolor": "#9aa5b1",
+    "axes.spines.top": False, "axes.spines.right": False, "axes.formatter.useoffset": False,
+    "lines.linewidth": 1.2, "legend.frameon": False,
+}  # fmt: skip
+_WIDTH, _LEFT, _BELOW = 10.5, 0.85, 0.48
+_FEW_POINTS = 200
+
+
+class Charts:
+    """All charts of a run share one time axis, so that they line up on the page."""
+
+    def __init__(self, outcome: Outcome) -> None:
+        self._outcome, self._times = outcome, outcome.pictures[0].values.times
+        self._contenders = [picture for picture in outcome.pictures if picture.label != MODEL_ALONE]
+        span, unit = self._times[-1] - self._times[0], outcome.form.unit
+        self._unit = "h" if span > 36000 or unit == "clock" else "min" if unit == "mm:ss" else unit
+
+    def estimate(self, name: str, unit: str, height: float) -> str:
+        with rc_context(_STYLE):
+            axes, inner = self._axes(height, above=0.32), []
+            for colour, picture in zip(COLOURS * 3, self._outcome.pictures, strict=False):
+                names = [each.name for each in picture.variables]
+                if name in names:
+                    inner += self._estimate(axes, picture, names.index(name), colour)
+            if reference := self._outcome.references.get(name):
+                values = reference.mean[:, 0]
+                known = np.isfinite(values)
+                size = 4.5 if known.sum() < _FEW_POINTS else 1.6
+                at = self._x(reference.times[known])
+                axes.plot(
+                    at,
+                    values[known],
+                    "o",
+                    markersize=size,
+                    color="#111",
+                    markeredgewidth=0,
+                    label="reference",
+                    zorder=2.5 if size > 2 else 1.5,
+                )
+                inner.append(values)
+            _frame(axes, inner)
+            axes.set_ylabel("" if unit == "1" else unit)
+            _legend(axes)
+            return _svg(axes)
+
+    def innovations(self, name: str) -> str:
+        with rc_context(_STYLE):
+            axes, x = self._axes(1.9, above=0.32), self._x(self._times)
+            for colour, picture in zip(COLOURS * 3, self._contenders, strict=False):
+                trace, column = picture.innovations, picture.measurements.index(name)
+                low, high = (np.clip(edge[:, column], -8, 8) for edge in (trace.low, trace.high))
+                axes.fill_between(x, low, high, color=colour, alpha=0.2, linewidth=0)
+                mean = np.clip(trace.mean[:, column], -8, 8)
+                axes.plot(x, mean, ".", markersize=2, color=colour, label=picture.label)
+            for edge in (-BAND, BAND):
+                axes.axhline(edge, color="#52606d", linewidth=0.8, linestyle="--")
+            axes.set_ylabel("sd (cut at ±8)")
+            _legend(axes)
+            return _svg(axes)
+
+    def quality(self) -> str:
+        """A bin has the colour of its worst step, so that a short fault stays visible."""
+        with rc_context(_STYLE):
+            axes = self._axes(0.55 + 0.3 * len(self._contenders), above=0.05)
+            edges = self._x(
+                np.concatenate([self._times[:1], (self._times[1:] + self._times[:-1]) / 2, self._times[-1:]])
+            )
+            for row, picture in enumerate(self._contenders):
+                for seen, colour in zip(picture.qualities.high.T > 0, QUALITY_COLOURS.values(), strict=True):
+                    starts, ends = np.flatnonzero(np.diff(seen, prepend=False, append=False)).reshape(-1, 2).T
+                    spans = list(zip(edges[starts], edges[ends] - edges[starts], strict=True))
+                    axes.broken_barh(spans, (row - 0.35, 0.7), color=colour, linewidth=0.6)
+            axes.set_yticks(range(len(self._contenders)), [picture.label for picture in self._contenders])
+            axes.set_ylim(len(self._contenders) - 0.5, -0.5)
+            axes.grid(False)
+            return _svg(axes)
+
+    def _estimate(self, axes: Any, picture: Picture, column: int, colour: str) -> list[Array]:
+        """Draw one estimator, and return what the axes should hold of it."""
+        x, trace = self._x(self._times), picture.values
+        mean, low, high = trace.mean[:, column], trace.low[:, column], trace.high[:, column]
+        if picture.label == MODEL_ALONE:
+            axes.plot(x, mean, "--", color="#7b8794", linewidth=1, label=picture.label)
+            return [mean]
+        axes.plot(x, mean, color=colour, label=picture.label)
+        if (high > low).any():
+            axes.fill_between(x, low, high, color=colour, alpha=0.55, linewidth=0)
+        lower, upper = picture.bands.low[:, column], picture.bands.high[:, len(picture.variables) + column]
+        if picture is not self._contenders[0] or not np.isfinite(upper).any():
+            return [low, high]
+        axes.fill_between(
+            x, lower, upper, color=colour, alpha=0.16, linewidth=0, label="95 % band", zorder=0.9
+        )
+        # The band of the first steps can be far wider than anything of interest.
+        return [low, high, np.nanpercentile(lower, [5]), np.nanpercentile(upper, [95])]
+
+    def _x(self, times: Array) -> Array:
+        form = self._outcome.form
+        if form.dated:  # matplotlib counts days since 1970
+            times = form.wall_clock(times).to_physical().to_numpy() / 1e6
+        return np.asarray(times / SECONDS["d" if form.dated else self._unit])
+
+    def _axes(self, height: float, above: float) -> Any:
+        figure = Figure(figsize=(_WIDTH, height))
+        axes: Any = figure.add_axes(
+            (_LEFT / _WIDTH, _BELOW / height, 0.985 - _LEFT / _WIDTH, 1 - (_BELOW + above) / height)
+        )
+        axes.set_xlim(*self._x(self._times[[0, -1]]))
+        if self._outcome.form.dated:
+            calendar: Any = dates
+            axes.xaxis.set_major_locator(locator := calendar.AutoDateLocator())
+            axes.xaxis.set_major_formatter(calendar.ConciseDateFormatter(locator))
+        else:
+            axes.set_xlabel(f"time ({self._unit})")
+        return axes
+
+
+def _legend(axes: Any) -> None:
+    legend = axes.legend(loc="lower right", bbox_to_anchor=(1, 0.99), ncols=8, borderaxespad=0)
+    for line in legend.get_lines():
+        line.set_markersize(5)
+
+
+def _frame(axes: Any, shown: Sequence[Array]) -> None:
+    values = np.concatenate(shown)
+    values = values[np.isfinite(values)]
+    if len(values):
+        margin = max(0.06 * np.ptp(values), 1e-6 * abs(values).max()) or 1.0
+        axes.set_ylim(values.min() - margin, values.max() + margin)
+
+
+def _svg(axes: Any) -> str:
+    buffer = io.StringIO()
+    axes.figure.savefig(buffer, format="svg", metadata=dict.fromkeys(["Creator", "Date", "Format", "Type"]))
+    svg = buffer.getvalue()
+    # Inside HTML the namespaces are implied; without them the page names no address at all.
+    return re.sub(r' xmlns(:\w+)?="[^"]*"', "", svg[svg.index("<svg") :])

@@ -1,0 +1,119 @@
+"""From the command line's words to a trial."""
+
+import re
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+from softgauge.config import load_target
+from softgauge.config.document import VERSION, read_document
+from softgauge.tools.arguments import target_files
+from softgauge.tools.simulate.process import process
+from softgauge_estimators.closed_loop import Trial
+from softgauge_estimators.control.changes import Change, changed
+from softgauge_estimators.control.connection import Connection
+from softgauge_estimators.errors import InputError
+from softgauge_estimators.model.declarations import Input
+from softgauge_estimators.naming import unknown
+from softgauge_estimators.observers import ESTIMATORS
+from softgauge_estimators.sensor.sensor import Sensor
+from softgauge_estimators.sensor.settings import SignalRules
+
+
+class Setup:
+    """The simulated process, its scenario, and the model that controllers and the estimator have of it."""
+
+    def __init__(
+        self, target: str, sensor: str | None, scenario: str | None, duration: str | None, noise: bool | None
+    ) -> None:
+        config, self.sensor = load_target(target, sensor)
+        self.scenario, self.truth, self.model = process(self.sensor, scenario, duration, noise)
+        self.files = target_files(config, [self.sensor])
+        """Those that were read, and must not be written over."""
+        wired = self.sensor.rules if config.path else dict.fromkeys(self.sensor.units, SignalRules())
+        self._signals = {
+            name: wired[name] for name in (*self.model.inputs, *self.model.measurements) if name in wired
+        }
+
+    def connections(self, references: Sequence[str], feedback: str | None) -> dict[str, Connection]:
+        if feedback not in (None, "measured", "estimated"):
+            raise InputError(f"--feedback: {unknown('feedback', feedback or '', ['measured', 'estimated'])}")
+        found: dict[str, Connection] = {}
+        for reference in references:
+            for name, (table, place) in self._named(reference).items():
+                if name in found:
+                    raise InputError(f"--controller: there are two named {name!r}")
+                table = {**table, "feedback": feedback} if feedback else table
+                found[name] = Connection(table, self.model, self.truth.period, place)
+        return found
+
+    def changes(self, texts: Sequence[str], connections: Mapping[str, Connection]) -> list[Change]:
+        units = {name: each.unit for name, each in {**self.truth.inputs, **self.truth.parameters}.items()}
+        units |= {f"{name}.setpoint": each.controlled.unit for name, each in connections.items()}
+        controlled = {each.controlled.name: each.controlled.unit for each in connections.values()}
+        if len(controlled) == 1:
+            (units["setpoint"],) = controlled.values()
+        changes = []
+        for text in texts:
+            try:
+                changes.append(Change.parse(text, units))
+                if changes[-1].time > self.scenario.duration:
+                    raise InputError(
+                        f"the run ends before that, at {self.scenario.duration:g} s; see --duration"
+                    )
+                self._check_bounds(changes)
+            except InputError as error:
+                raise InputError(f"--change {text}: {error}") from None
+        return changes
+
+    def _check_bounds(self, changes: list[Change]) -> None:
+        time, name, *_ = changes[-1]
+        if declared := self.truth.inputs.get(name) or self.truth.parameters.get(name):
+            usual = declared.nominal if isinstance(declared, Input) else declared.value
+            in_turn = sorted(changes, key=lambda change: change.time)
+            value, (low, high) = changed(usual, [name], time, in_turn), declared.bounds
+            if not low <= value <= high:
+                raise InputError(f"{value:g} {declared.unit} is outside the model's {low:g} to {high:g}")
+
+    def trial(
+        self,
+        connections: Mapping[str, Connection],
+        changes: Sequence[Change],
+        estimator: str | None,
+        seed: int,
+    ) -> Trial:
+        if estimator not in (None, "true", *ESTIMATORS):
+            raise InputError(f"--estimator: {unknown('estimator', estimator or '', [*ESTIMATORS, 'true'])}")
+        sensor = None if estimator == "true" else lambda: self._sensor(estimator)
+        return Trial(self.truth, self.scenario, connections, changes, sensor, seed, self._signals)
+
+    def _sensor(self, estimator: str | None) -> Sensor:
+        signals = self._signals
+        if not self.scenario.noisy:  # then a healthy signal can stand still
+            signals = {name: rules.model_copy(update={"frozen_after": 0}) for name, rules in signals.items()}
+        return self.sensor.build(estimator, model=self.model, signals=signals, advisors=[])
+
+    def _named(self, reference: str) -> dict[str, tuple[Any, str]]:
+        """The tables that one `--controller` stands for, each with its place."""
+        name, tables = reference, self.sensor.controllers
+        place = f"sensors.{self.sensor.name}.controllers"
+        if file := re.fullmatch(r"(.*\.toml)(?::(.*))?", reference, re.IGNORECASE):
+            self.files.append(path := Path(file[1]))
+            name, tables, place = file[2] or "", _controllers(path), f"{path}: controllers"
+        if (name or not tables) and name not in tables:
+            raise InputError(f"--controller {reference}: {unknown('controller', name, tables)}")
+        return {each: (tables[each], f"{place}.{each}") for each in ([name] if name else tables)}
+
+
+def _controllers(path: Path) -> dict[str, dict[str, Any]]:
+    document = read_document(path)
+    tables = document.pop("controllers", None)
+    if (
+        document == {"version": VERSION}
+        and isinstance(tables, dict)
+        and all(isinstance(each, dict) for each in tables.values())
+    ):
+        return tables
+    raise InputError(
+        f"{path}: a file of controllers has version = {VERSION} and [controllers.NAME] tables only"
+    )
