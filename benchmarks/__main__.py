@@ -13,7 +13,6 @@ from benchmarks.measuring import HEADER
 RACES = {
     "ekf": "steps",
     "sensor": "steps",
-    "compiled": "steps",
     "mhe": "steps",
     "trays": "steps",
     "replay": "replays",

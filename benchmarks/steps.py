@@ -1,14 +1,10 @@
 """One step of an estimator or of a whole sensor, against filterpy and do-mpc."""
 
-import tempfile
-from pathlib import Path
 
-import numpy as np
 
 from benchmarks.course import Course
 from benchmarks.measuring import Line, ahead, duration, figure, race, sized
 from benchmarks.peers import by_hand, with_filterpy
-from softgauge.host.compiler import compile_sensors
 from softgauge_estimators.observers.base import unpack
 from softgauge_estimators.plants.column.options import ColumnOptions
 
@@ -85,23 +81,6 @@ def ekf(size):
         peer = do_mpc(with_do_mpc.Filter(course), course.ticks[: sized(size, 2, slow_steps, slow_steps)])
         timed = race({"softgauge": ours(course), "do-mpc": peer}, sized(size, 1, 1, 3))
         yield against(work, course, timed, "do-mpc", 100)
-
-
-def compiled(size):
-    """The cstr steps compiled to machine code, against filterpy."""
-    course, work = Course("cstr", sized(size, 30, 500, 500)), "EKF step, `cstr`, compiled"
-    plain = ours(course)()()
-    with tempfile.TemporaryDirectory() as cache:
-        if not compile_sensors([course.sensor], Path(cache)):
-            yield Line(work, "not run: no C compiler")
-            return
-    timed = race({"softgauge": ours(course), "filterpy": filterpy(course)}, sized(size, 1, 7, 30))
-    line = against(work, course, timed, "filterpy", 30)
-    same = np.allclose(timed["softgauge"].outcome, plain, rtol=1e-9, atol=0)
-    remark = "equal to the plain step" if same else "NOT equal to the plain step"
-    yield line._replace(check=f"{line.check}; {remark}", valid=line.valid and same)
-    timed = race({"softgauge": whole(course), "filterpy": filterpy(course)}, sized(size, 1, 7, 30))
-    yield against("Whole `Sensor.step`, `cstr`, compiled", course, timed, "filterpy", None)
 
 
 def sensor(size):

@@ -38,7 +38,7 @@ def test_a_win_counts_only_at_equal_accuracy(theirs, equal, verdict):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("name", ["ekf", "compiled", "sensor", "mhe", "trays", "replay"])
+@pytest.mark.parametrize("name", ["ekf", "sensor", "mhe", "trays", "replay"])
 def test_each_race_runs_and_its_contenders_agree(name, peers):
     lines = list(command.load(name)("tiny"))
     assert lines

@@ -19,6 +19,8 @@ class Declared:
     description: str = ""
     span: Range | None = None
     bounds: Range = (-math.inf, math.inf)
+    internal: bool = False
+    """Made by the model language for its own use: a sensor estimates it, and does not publish it."""
 
     def __post_init__(self) -> None:
         for label, pair in (("bounds", self.bounds), ("span", self.span)):

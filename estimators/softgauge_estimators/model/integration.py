@@ -53,7 +53,6 @@ class Integrator:
         end, error = runge_kutta(self._slope, system.x, system.x, dt, 1)
         self._substep = Kernel([system.x, system.u, system.p, self._push, dt], [end, self.excess(end, error)])
         self._rate = system.kernel(fastest_rate(ca.jacobian(self._slope, system.x)))
-        system.hot_kernels.update([self._substep, self._rate])
 
     def excess(self, end: Any, error: Any) -> Any:
         """Symbolic: the error in units of the tolerance. It is not below 1 if anything is NaN."""

@@ -1,13 +1,18 @@
 """CasADi formulas as functions of NumPy arrays, at about a microsecond of overhead per argument."""
 
+import ctypes
 import threading
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from functools import partial
 from itertools import accumulate, pairwise
 from typing import Any, TypeAlias
 
 import casadi as ca
 import numpy as np
 from numpy.typing import NDArray
+
+from softgauge_estimators.native.jit import Compilation
+from softgauge_estimators.native.llvm_ir import function_ir
 
 Array: TypeAlias = NDArray[np.float64]
 
@@ -20,14 +25,26 @@ def flat(*parts: Any) -> Any:
 class Buffers(threading.local):
     """Each thread gets its own, so sensors that share a kernel cannot mix their numbers."""
 
-    def __init__(self, function: Any, spans: list[slice]) -> None:
-        arguments, results = np.zeros(function.nnz_in(0)), np.zeros(function.nnz_out(0))
-        self.buffer, evaluate = function.buffer()
-        self.buffer.set_arg(0, arguments.data)
-        self.buffer.set_res(0, results.data)
-        self.parts = [arguments[span] for span in spans], evaluate, results
-        views: list[Any] = [arguments[span].data for span in spans]
-        self.views = views, evaluate, results
+    def __init__(self, function: Any, spans: list[slice], compilation: Compilation | None = None) -> None:
+        self._arguments = np.zeros(function.nnz_in(0))
+        self._results = np.zeros(function.nnz_out(0))
+        self._spans = spans
+        self._compilation = compilation
+        self._buffer, self._interpret = function.buffer()
+        self._buffer.set_arg(0, self._arguments.data)
+        self._buffer.set_res(0, self._results.data)
+        self._evaluate_with(self._interpret_and_count if compilation else self._interpret)
+
+    def _interpret_and_count(self) -> None:
+        self._interpret()
+        if self._compilation and (code := self._compilation.note()):
+            addresses = (ctypes.c_void_p(each.ctypes.data) for each in (self._arguments, self._results))
+            self._evaluate_with(partial(ctypes.PYFUNCTYPE(None)(code.address), *addresses))
+
+    def _evaluate_with(self, evaluate: Callable[[], None]) -> None:
+        self.parts = [self._arguments[span] for span in self._spans], evaluate, self._results
+        views: list[Any] = [part.data for part in self.parts[0]]
+        self.views = views, evaluate, self._results
         """Quicker to fill, but only from arrays of doubles of the right length."""
 
 
@@ -35,12 +52,13 @@ class Kernel:
     """Evaluates `outputs` at values of the symbols `inputs`.
 
     A call takes flat arrays and returns all outputs in one new flat array; `parts` returns them shaped.
+    It is interpreted at first, and runs as machine code once it has been called often.
     """
 
     def __init__(self, inputs: Sequence[Any], outputs: Sequence[Any]) -> None:
         self.function = ca.Function("kernel", [flat(*inputs)], [flat(*outputs)], {"cse": True})
-        self._slots = _spans(inputs)
-        self.buffers, self.is_compiled = Buffers(self.function, self._slots), False
+        self.compilation = Compilation(self.function, _module_ir)
+        self.buffers = Buffers(self.function, _spans(inputs), self.compilation)
         self._layout = [(span, part.shape) for span, part in zip(_spans(outputs), outputs, strict=True)]
 
     def __call__(self, *arguments: Any) -> Array:
@@ -52,14 +70,14 @@ class Kernel:
         evaluate()
         return results.copy()
 
-    def run_on(self, compiled: Any) -> None:
-        """From now on evaluate this in place of `function`. It must be the same formula, as machine code."""
-        self.buffers, self.is_compiled = Buffers(compiled, self._slots), True
-
     def parts(self, *arguments: Any) -> list[Array]:
         """Each output as a two-dimensional array."""
         results = self(*arguments)
         return [results[span].reshape(shape) for span, shape in self._layout]
+
+
+def _module_ir(function: Any) -> str:
+    return function_ir(function, "entry")
 
 
 def _spans(parts: Sequence[Any]) -> list[slice]:

@@ -3,7 +3,6 @@
 from collections.abc import Callable, Collection, Iterable, Sequence
 from functools import cached_property
 from typing import Any, NamedTuple, TypeVar
-from weakref import WeakSet
 
 import casadi as ca
 import numpy as np
@@ -62,8 +61,6 @@ class System:
         self.input_noise = np.array([each.noise for each in self.inputs], dtype=float)
         self.lower, self.upper = np.array([_bounds_in_x(each) for each in self.estimated]).T.copy()
         self._shared: dict[Any, Any] = {}
-        self.hot_kernels = WeakSet[Kernel]()
-        """Those that run at every step, and so are worth compiling."""
         self._derive_equations()
         self._derive_offsets()
         self._derive_start()
@@ -224,10 +221,6 @@ class System:
     def kernel(self, *formulas: Any) -> Kernel:
         """Formulas as a function of (x, u, p)."""
         return Kernel([self.x, self.u, self.p], formulas)
-
-    def hot(self, kernel: Kernel) -> Kernel:
-        self.hot_kernels.add(kernel)
-        return kernel
 
     def shared(self, key: Any, build: Callable[[], _T]) -> _T:
         """Build something once for all who use this system, such as a kernel."""

@@ -6,7 +6,7 @@ from typing import ClassVar, Generic, NamedTuple, TypeVar
 
 import numpy as np
 
-from softgauge_estimators.model.kernel import Array
+from softgauge_estimators.model.kernel import Array, Kernel
 from softgauge_estimators.model.system import Belief, System
 from softgauge_estimators.observers.numerics.linearization import Lineariser, depends, nominal, slowest_decay
 from softgauge_estimators.settings import Settings
@@ -57,6 +57,12 @@ class Observer(ABC, Generic[SettingsT]):
     """A step may take many milliseconds, so the service runs it beside the loop."""
     unknown: Collection[str] = ()
     """Published variables of the system that this estimator knows nothing about. They are left out."""
+    step_kernel: Kernel | None = None
+    """The ordinary step as one formula, if there is one, which the sensor builds into its own kernel.
+
+    From (memory, dt, held, inputs, measurements, parameters) to (memory, innovations, variances, trusted).
+    Where `trusted` is not zero, `step` gives these very numbers, with no `rates` and no `problem`.
+    """
 
     def __init__(self, system: System, settings: SettingsT, period: float) -> None:
         self.system, self.settings, self.period = system, settings, period

@@ -28,9 +28,11 @@ class Publication:
         self._system = system = observer.system
         self.advisors = advisors
         shown = {
-            index: each for index, each in enumerate(system.published) if each.name not in observer.unknown
+            index: each
+            for index, each in enumerate(system.published)
+            if each.name not in observer.unknown and not each.internal
         }
-        self._shown = list(shown) if observer.unknown else None
+        self._shown = list(shown) if len(shown) < len(system.published) else None
         estimated = [Variable(e.name, e.unit, _KINDS[type(e)], e.description, e.span) for e in shown.values()]
         self.variables = (*estimated, *(variable for advisor in advisors for variable in advisor.variables))
         self._names = [each.name for each in self.variables]

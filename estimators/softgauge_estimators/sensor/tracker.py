@@ -79,12 +79,12 @@ class Tracker:
             np.diag(wanders * system.initial_sd**2) if observer.has_covariance and wanders.any() else None
         )
         if observer.has_covariance:
-            self._report = system.hot(self._covariance_report(corrected=False))
-            self._corrected_report = system.hot(self._covariance_report(corrected=True))
+            self._report = self._covariance_report(corrected=False)
+            self._corrected_report = self._covariance_report(corrected=True)
         else:
             self._laws, self._report = (
-                system.hot(system.kernel(system.laws)),
-                system.hot(self._plain_report()),
+                (system.kernel(system.laws)),
+                (self._plain_report()),
             )
         count, readings = len(system.published), len(system.measurements)
         self._cuts = np.cumsum([count, count, len(system.conditions), readings]).tolist()

@@ -74,7 +74,7 @@ def read_config(document: Mapping[str, Any], path: Path | None, problems: Proble
     problems.check_keys(document, _KEYS, "top level")
     if type(document.get("version")) is not int or document["version"] != VERSION:
         problems.add("version", f"the file must start with version = {VERSION}")
-    if not isinstance(document.get("compile", False), bool):
+    if not isinstance(document.get("compile", True), bool):
         problems.add("compile", "must be true or false")
     groups = {key: problems.tables(document.get(key, {}), key) for key in ("sources", "sensors", "cards")}
     for key in ("sources", "sensors"):
@@ -108,7 +108,7 @@ def read_config(document: Mapping[str, Any], path: Path | None, problems: Proble
         section(OpcUaServerSettings, "opcua"),
         section(StorageSettings, "storage"),
         section(LogSettings, "log"),
-        document.get("compile") is True,
+        document.get("compile") is not False,
     )
 
 

@@ -10,7 +10,6 @@ from typing import Any, Self
 
 from softgauge.host import systemd
 from softgauge.host.clock import Clock, elapsed
-from softgauge.host.compiler import compile_sensors
 from softgauge.host.worker import Worker
 from softgauge.runtime.analyser import AnalyserWatch
 from softgauge.runtime.change_log import ChangeLog
@@ -23,6 +22,7 @@ from softgauge.storage.recorder import Recorder
 from softgauge.storage.rows import RowLayout
 from softgauge.storage.store import PATIENCE, Storage, StorageError
 from softgauge_estimators.errors import OperationError
+from softgauge_estimators.native.jit import compiling
 
 log = logging.getLogger(__name__)
 
@@ -76,13 +76,11 @@ class Service:
     async def opened(self) -> AsyncIterator[Self]:
         self.loop = asyncio.get_running_loop()
         async with AsyncExitStack() as stack:
+            stack.enter_context(compiling("background" if self.config.compile else "off"))
             self.storage = Storage(self.state_dir, self.config.storage)
             stack.push_async_callback(self.storage.close)
             stack.callback(self._close_workers)
             await self.storage.open()
-            if self.config.compile:
-                sensors = [live.sensor for live in self.site.sensors.values()]
-                await asyncio.to_thread(compile_sensors, sensors, self.state_dir / "compiled")
             for live in self.site.sensors.values():
                 self._add(live)
             yield self

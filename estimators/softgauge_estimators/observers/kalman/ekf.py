@@ -59,7 +59,7 @@ class ExtendedKalmanFilter(Observer[Settings]):
             1.5 * self._integrator.rate(*nominal) * period
         )  # leaves room for the process to speed up
         small = system.size <= _LARGEST_FUSED and self._reach <= STABLE_STEP * _MOST_FUSED_SUBSTEPS
-        self._fused = system.hot(self._fuse()) if small else None
+        self.step_kernel = (self._fuse()) if small else None
         if not small:
             self._blas  # noqa: B018  # built now, so that the first step is as quick as the others
         size, count = packed_size(system), len(system.measurements)
@@ -69,9 +69,9 @@ class ExtendedKalmanFilter(Observer[Settings]):
         return pack(belief)
 
     def step(self, memory: Array, tick: Tick) -> Step:
-        if self._fused is not None:
+        if self.step_kernel is not None:
             # Spelled out, since calling the kernel would take longer than its compiled mathematics.
-            (before, dt, held, u, y, p), evaluate, result = self._fused.buffers.views
+            (before, dt, held, u, y, p), evaluate, result = self.step_kernel.buffers.views
             before[:], dt[0], held[:] = memory, tick.dt, tick.held
             u[:], y[:], p[:] = tick.inputs, tick.measurements, tick.parameters
             evaluate()

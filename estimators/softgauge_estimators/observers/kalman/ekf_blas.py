@@ -63,7 +63,7 @@ class BlasStep:
         slopes = [entry for matrix in (*matrices[:2], slope) for entry in matrix.nonzeros()]
         finite = ca.fabs(ca.sum1(flat(rate, *slopes))) < np.inf
         givens = [start, dt, held, system.u, system.y, system.p]
-        self._from_end = system.hot(Kernel([*givens, system.x], [values, squarings, finite, ca.SX(1)]))
+        self._from_end = Kernel([*givens, system.x], [values, squarings, finite, ca.SX(1)])
         self._whole = None
         if one_substep:
             end, error = runge_kutta(ca.substitute(system.f, system.u, held), system.x, start, dt, 1)
@@ -72,7 +72,7 @@ class BlasStep:
             accurate = integrator.excess(end, error) < 1
             end = ca.fmin(ca.fmax(end, system.lower), system.upper)
             outputs = ca.substitute([values, squarings, stable, accurate], [system.x], [end])
-            self._whole = system.hot(Kernel(givens, outputs))
+            self._whole = Kernel(givens, outputs)
         self._threads = _PerThread(n, offsets, len(system.measurements), acting)
 
     def __call__(self, memory: Array, tick: Tick) -> Step | None:

@@ -33,7 +33,8 @@ def command(
     jobs: Jobs = None,
     scheduler: Scheduler = None,
     compiled: Annotated[
-        bool, typer.Option("--compile", help="Run the equations as machine code, if there is a C compiler.")
+        bool,
+        typer.Option("--compile", help="Use machine code even if the configuration says compile = false."),
     ] = False,
     as_json: AsJson = False,
     *,

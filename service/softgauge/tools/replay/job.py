@@ -9,7 +9,6 @@ import numpy as np
 import polars as pl
 
 from softgauge.config import SensorConfig, load_target
-from softgauge.host.compiler import compile_sensors
 from softgauge.tools.progress import Progress, quietly
 from softgauge.tools.replay.prepare import Prepared, prepare
 from softgauge.tools.replay.runs import RunFiles
@@ -21,6 +20,7 @@ from softgauge_drivers.historian.frames import CHUNK_STEPS
 from softgauge_drivers.historian.series import Series
 from softgauge_drivers.historian.settings import DataSettings
 from softgauge_drivers.historian.time_form import TimeForm
+from softgauge_estimators.native.jit import compiling
 from softgauge_estimators.observers.open_loop import BASELINE
 from softgauge_estimators.readings import Quality
 from softgauge_estimators.variables import Variable
@@ -39,7 +39,7 @@ class Work:
     """The first one's estimates are written. None at all means the sensor's own."""
     reasons: bool = False
     report: bool = False
-    compile: bool = False
+    compile: bool = True
 
 
 @dataclass
@@ -134,13 +134,11 @@ def replay(job: ReplayJob, progress: Progress = quietly) -> Outcome:
     estimators: list[str | None] = [*work.estimators] or [None]
     estimators += [MODEL_ALONE] * work.report
     contenders = [_EstimatorRun(prepared, estimator, references, work) for estimator in estimators]
-    if work.compile:
-        compile_sensors(each.stepper.sensor for each in contenders)
     timeline, frames, done = prepared.timeline, prepared.frames(), 0
     variables = list(contenders[0].stepper.sensor.variables)
     judged = {each.name for advisor in config.advisors for each in advisor.variables}
     size = 100 if any(each.stepper.sensor.observer.is_slow for each in contenders) else CHUNK_STEPS
-    with whole_file(job.out) as stream:
+    with compiling("on_demand" if work.compile else "off"), whole_file(job.out) as stream:
         while done < len(timeline):
             chunk = islice(frames, size) if len(contenders) == 1 else list(islice(frames, size))
             for contender in contenders:
