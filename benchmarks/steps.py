@@ -1,7 +1,5 @@
 """One step of an estimator or of a whole sensor, against filterpy and do-mpc."""
 
-
-
 from benchmarks.course import Course
 from benchmarks.measuring import Line, ahead, duration, figure, race, sized
 from benchmarks.peers import by_hand, with_filterpy

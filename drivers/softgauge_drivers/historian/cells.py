@@ -45,6 +45,8 @@ class Cells(Protocol):
     description: str
     point_is_usual: bool
     """Whether the format makes a point the decimal mark unless the numbers show otherwise."""
+    is_spaced: bool
+    """Whether runs of spaces separate the fields."""
     head: list[Row]
     """The first rows that are not empty."""
 
@@ -66,6 +68,7 @@ class TextCells:
         self.separator = settings.separator or (declared[1] if declared else _separator(lines))
         self.head = list(islice(self._rows(lines, 1, strict=False), bool(declared), HEAD_ROWS))
         self.point_is_usual = self.separator in ", "
+        self.is_spaced = self.separator == " "
         between = _SEPARATORS.get(self.separator, repr(self.separator))
         self.description = f"{self.encoding.removesuffix('-sig')} text with {between}"
 
@@ -128,7 +131,8 @@ class TextCells:
         line = first
         try:
             for cells in reader:
-                if "".join(cells).strip() and not cells[0].startswith("```"):
+                # A row of empty cells still takes its turn where rows are counted for their time.
+                if ("".join(cells).strip() or (strict and len(cells) > 1)) and not cells[0].startswith("```"):
                     yield Row(line, [cell.strip() for cell in cells])
                 line = first + reader.line_num
         except csv.Error:
@@ -162,6 +166,7 @@ class SheetCells:
         self._block, self.head = sheets[titles[0]], heads[titles[0]]
         self.description = f"sheet {titles[0]!r}"
         self.point_is_usual = True
+        self.is_spaced = False
 
     def blocks(self, first_line: int, advance: Advance | None = None) -> Iterator[pl.DataFrame]:
         yield self._block.filter(pl.col("line") >= first_line)

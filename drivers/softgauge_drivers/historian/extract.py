@@ -142,7 +142,8 @@ class Extraction:
         table = self.table
         whole = block["fields"] >= min(table.usual_width, len(table.titles))
         if not whole.all() and not self.layout.paired:
-            table.skip(block.filter(~whole & (cell(block, time.columns[0]) != ""))["line"], "fields missing")
+            begun = cell(block, time.columns[0] if time.columns else 0) != ""
+            table.skip(block.filter(~whole & begun)["line"], "fields missing")
             block = block.filter(whole)
         times = time.parse(block)
         if (known := np.isfinite(times)).all():

@@ -12,7 +12,7 @@ from softgauge_drivers.historian.names import find, key, split_unit
 from softgauge_drivers.historian.quality import QualityColumn
 from softgauge_drivers.historian.settings import FileSettings
 from softgauge_drivers.historian.table import Table, is_time_title
-from softgauge_drivers.historian.times import TimeReader, kind_of
+from softgauge_drivers.historian.times import RowCounter, TimeReader, kind_of
 from softgauge_estimators.errors import InputError
 from softgauge_estimators.naming import unknown
 
@@ -53,15 +53,18 @@ def find_layout(table: Table, names: Collection[str] | None) -> TableLayout:
         raise InputError(f"{table.path}: name the column of values with --value-column")
     is_wide = not settings.tag_column and any(table.column(name) is not None for name in names or ())
     if tag is not None and value is not None and not is_wide:
+        if settings.row_period:
+            raise InputError(f"{table.path} has one value a row, so --row-period cannot give its times")
         channel = TagColumn("", value, _shared_time(table, {tag, value}), _quality(table, *_QUALITY_TITLES))
         return TableLayout({"": channel}, [], tag)
-    return _paired(table, names) or _wide(table, names)
+    return (None if settings.row_period else _paired(table, names)) or _wide(table, names)
 
 
 def _wide(table: Table, names: Collection[str] | None) -> TableLayout:
     columns = {name: column for name in names or () if (column := table.column(name)) is not None}
     time = _shared_time(table, set(columns.values()))
     others = {title: i for i, title in enumerate(table.titles) if title and i not in time.columns}
+    others = {title: i for title, i in others.items() if kind_of(table.sample(i)) not in ("stamp", "date")}
     channels, of_rows = {}, _quality_of_rows(table, columns.values())
     for name, column in (others if names is None else columns).items():
         stem = key(split_unit(table.titles[column])[0])
@@ -120,6 +123,13 @@ def _quality(table: Table, *titles: str) -> QualityColumn | None:
 
 def _shared_time(table: Table, taken: set[int]) -> TimeReader:
     kinds = {i: kind_of(table.sample(i)) for i in range(len(table.titles)) if i not in taken}
+    if period := table.settings.row_period:
+        if table.settings.time_column:
+            raise InputError(f"{table.path}: give --time-column or --row-period, not both")
+        for i, kind in kinds.items():
+            if kind in ("stamp", "date", "clock") or key(split_unit(table.titles[i])[0]) == "time":
+                table.notes.append(f"the times in {table.titles[i]!r} are not used, because of --row-period")
+        return RowCounter(table, period)
     column = _chosen(table, table.settings.time_column, ())
     if column is None:
         column = _time_column(table, kinds)
@@ -149,6 +159,7 @@ def _time_column(table: Table, kinds: dict[int, str | None]) -> int:
     clocks = [i for i, kind in kinds.items() if kind == "clock"]
     named = [i for i in kinds if is_time_title(titles[i])]
     plain = [i for i in named if key(split_unit(titles[i])[0]) in ("time", "t", "timestamp", "x_value")]
+    named = [i for i in named if 2 * len(table.sample(i)) > len(table.rows)]
     for candidates in (
         [i for i in kinds if key(titles[i]) == "time"],
         clocks if dated and all(kinds[i] == "date" or _all_midnight(table, i) for i in dated) else [],
@@ -169,7 +180,8 @@ def _time_column(table: Table, kinds: dict[int, str | None]) -> int:
             choice = " or ".join(repr(titles[i]) for i in candidates)
             raise InputError(f"{table.path}: the time could be in {choice}; choose with --time-column")
     raise InputError(
-        f"{table.path} has no time column among {', '.join(filter(None, titles))}; name it with --time-column"
+        f"{table.path} has no time column among {', '.join(filter(None, titles))}; name it with "
+        "--time-column, or give the time from row to row with --row-period"
     )
 
 

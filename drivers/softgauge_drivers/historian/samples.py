@@ -37,7 +37,8 @@ def read_samples(
 ) -> tuple[list[Delivery], list[str]]:
     """Samples in the order of their reports and in `units`, which names the variables; and notes."""
     # Options that describe the layout of the data files say nothing about this one.
-    shared = settings.model_copy(update=dict.fromkeys(["columns", "separator", "sheet", "encoding"]))
+    layout_keys = ["columns", "separator", "sheet", "encoding", "row_period"]
+    shared = settings.model_copy(update=dict.fromkeys(layout_keys))
     own = shared.for_file(path)
     try:
         table = Table(path, own, _REQUIRED)

@@ -8,7 +8,7 @@ from zoneinfo import ZoneInfo
 
 from pydantic import Field, field_validator
 
-from softgauge_estimators.settings import Settings
+from softgauge_estimators.settings import Duration, Settings
 
 DateOrder = Literal["dmy", "mdy", "ymd"]
 _SEPARATOR_WORDS = {"tab": "\t", "\\t": "\t", "space": " "}
@@ -27,6 +27,8 @@ class FileSettings(Settings):
     """The names of all columns, for a file without a header."""
     time_column: str | None = None
     """The column that holds the time."""
+    row_period: Duration | None = None
+    """For a file without a time column, the time from one row to the next. The first row is at 0 s."""
     time_unit: Literal["ns", "us", "ms", "s", "min", "h", "d", "excel", "hh:mm", "mm:ss"] | None = None
     """What a time given as a number counts ("excel" is spreadsheet days), or what one like 10:30 means."""
     date_order: DateOrder | None = None

@@ -42,12 +42,11 @@ class Table:
             raise NoRowsError(f"{path} has no rows of data")
         self.rows = [row for row in head[start:] if _is_data(row)]
         self.first_line = head[start].line
-        if header is None and not settings.columns:
-            raise InputError(
-                f"{path} has no header: line {self.first_line} is already data. Name its "
-                f"{_filled_width(head[start].cells)} columns with --columns, as in --columns time,flow,level"
-            )
-        self.titles = list(settings.columns or head[header or 0].cells)
+        if header is not None and self._is_caption(head[header]):
+            header = None
+        self.titles = list(
+            settings.columns or (self._default_titles(head[:start]) if header is None else head[header].cells)
+        )
         self.titles[0] = self.titles[0].lstrip("#;% ") or self.titles[0]
         units = [] if header is None else _unit_row(details, head[header + 1 : start])
         widths = Counter(len(row.cells) for row in self.rows)
@@ -63,6 +62,28 @@ class Table:
             self.description += f", header on line {head[header].line}"
         if FORMAT_COLUMN in self.titles:
             check_format(path, self.sample(self.titles.index(FORMAT_COLUMN)))
+
+    def _is_caption(self, row: Row) -> bool:
+        """Between spaces, the words of a caption look like titles, but they do not match the columns."""
+        if not self.cells.is_spaced or any(map(is_time_title, row.cells[:1])):
+            return False
+        return all(len(row.cells) != len(each.cells) for each in self.rows)
+
+    def _default_titles(self, above: list[Row]) -> list[str]:
+        """For a table without a header: the names that its caption lists in brackets, or else numbers."""
+        width = max(_filled_width(row.cells) for row in self.rows)
+        if not self.settings.row_period:
+            raise InputError(
+                f"{self.path} has no header: line {self.first_line} is already data. Name its {width} "
+                "columns with --columns, as in --columns time,flow,level. Without times, give --row-period"
+            )
+        caption = " ".join(above[-1].cells) if above else ""
+        listed = re.search(r"\(([^()]*)\)$", caption)
+        titles = re.findall(r"[^\s,;]+", listed[1]) if listed else []
+        if len(set(titles)) != width:
+            titles = [f"column_{number}" for number in range(1, width + 1)]
+        self.notes.append(f"no header, so the columns are {titles[0]} to {titles[-1]}; --columns names them")
+        return titles
 
     def _align(self, units: list[str]) -> None:
         """Some loggers write a field that is always empty and has no title."""
@@ -92,8 +113,12 @@ class Table:
         return next((known.index(each) for each in keys if each in known), None)
 
     def blocks(self, advance: Advance | None = None) -> Iterator[pl.DataFrame]:
+        """The rows of data, each with its number from zero in the column `row`."""
+        count = 0
         for block in self.cells.blocks(self.first_line, advance):
-            yield self._checked(block)
+            rows = self._padded(block).filter(~pl.col("0").str.contains(r"^#( |$)"), ~self._repeats_header)
+            yield self._without_long_rows(rows.with_columns(row=pl.int_range(count, count + rows.height)))
+            count += rows.height
 
     def preview(self) -> Iterator[pl.DataFrame]:
         """The blocks again, for looking ahead: nothing is checked or counted."""
@@ -108,11 +133,9 @@ class Table:
     def _padded(self, block: pl.DataFrame) -> pl.DataFrame:
         return block.with_columns(pl.lit("").alias(str(i)) for i in range(block.width - 2, len(self.titles)))
 
-    def _checked(self, block: pl.DataFrame) -> pl.DataFrame:
-        beyond = [
-            pl.col(str(index)).str.strip_chars() != "" for index in range(len(self.titles), block.width - 2)
-        ]
-        block = self._padded(block).filter(~pl.col("0").str.contains(r"^#( |$)"), ~self._repeats_header)
+    def _without_long_rows(self, block: pl.DataFrame) -> pl.DataFrame:
+        surplus = [name for name in block.columns if name.isdigit() and int(name) >= len(self.titles)]
+        beyond = [pl.col(name).str.strip_chars() != "" for name in surplus]
         if beyond and (long := block.filter(pl.any_horizontal(beyond))).height:
             fields = long["fields"][0]
             problem = f"{fields} fields for {len(self.titles)} columns (is the separator inside a value?)"
@@ -181,7 +204,7 @@ def _locate(head: list[Row], names: Collection[str]) -> tuple[int | None, int | 
         found = sum(any(closeness(text, name) for text in head[index].cells) for name in names)
         return found, any(map(is_time_title, words)), len(words), -index
 
-    wide_enough = max(2, min(_filled_width(row.cells) for row in body) // 2)
+    wide_enough = max(min(2, width), min(_filled_width(row.cells) for row in body) // 2)
     candidates = [
         index
         for index, row in enumerate(head[:run])

@@ -11,7 +11,7 @@ from softgauge_drivers.historian.names import key
 from softgauge_drivers.historian.numbers import Floats, NumberReader
 from softgauge_drivers.historian.spellings import CLOCK, is_number, stamp_spelling
 from softgauge_drivers.historian.table import Table, cell
-from softgauge_drivers.historian.time_form import EXCEL_DAY_OF_1970, SECONDS, TimeForm
+from softgauge_drivers.historian.time_form import EXCEL_DAY_OF_1970, SECONDS, TimeForm, duration
 from softgauge_estimators.errors import InputError
 
 _UNIT_WORDS = {
@@ -217,6 +217,23 @@ class TimeReader:
             f"{' or '.join(_ORDER_WORDS[order] for order in readings)}. "
             f"Give {' or '.join(f'--date-order {order}' for order in readings)}"
         )
+
+
+class RowCounter(TimeReader):
+    """Times for a table that has none: the rows are `period` seconds apart, from zero."""
+
+    def __init__(self, table: Table, period: float) -> None:
+        self.table = table
+        self.period = period
+        self.columns = []
+        self.form = TimeForm()
+
+    @property
+    def description(self) -> str:
+        return f"a row every {duration(self.period)}"
+
+    def parse(self, block: pl.DataFrame) -> Floats:
+        return np.round(block["row"].to_numpy() * self.period, 6).astype(float)
 
 
 def _read(texts: pl.Series, pattern: str, zone: str) -> Floats:

@@ -18,6 +18,7 @@ _FLAGS = {
     "sheet": ("NAME", "The sheet of a workbook."),
     "columns": (_LIST, "The names of all columns, for a file without a header."),
     "time_column": ("NAME", "The column that holds the time."),
+    "row_period": ("TIME", "For a file without times: the time from row to row, such as 4s or 15min."),
     "time_unit": ("UNIT", "What times count: ns, us, ms, s, min, h, d, excel, hh:mm or mm:ss."),
     "date_order": ("ORDER", "The order in dates such as 01/02/2024: dmy, mdy or ymd."),
     "timezone": ("ZONE", "The zone of time stamps that have no offset, such as Europe/Berlin."),
