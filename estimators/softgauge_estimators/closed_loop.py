@@ -11,7 +11,9 @@ from softgauge_estimators.errors import DivergenceError, InputError
 from softgauge_estimators.model.language import Model
 from softgauge_estimators.readings import Frame, Quality
 from softgauge_estimators.sensor.sensor import Sensor
-from softgauge_estimators.simulation import Row, Scenario, Simulator, Upset
+from softgauge_estimators.simulation import Block, Row, Scenario, Simulator
+
+_BLOCK_ROWS = 500
 
 
 class ClosedLoop:
@@ -91,7 +93,7 @@ class Trial:
         if self.loops:
             self._own_loop = scenario.loop(truth) if scenario.loop else None
             scenario = replace(scenario, inputs=self._inputs, loop=lambda _: self._control)
-        self._simulator = Simulator(truth, scenario, seed)
+        self._simulator = Simulator(truth, replace(scenario, changes=self._changes), seed)
         self.period = self._simulator.period
         self.added_signals = {f"{loop.controlled}_setpoint": loop.setpoints for loop in self.loops}
         estimating = filter(self._needs_estimates, self.loops)
@@ -99,22 +101,35 @@ class Trial:
         self.events: list[int] = []
         """The steps at which a set point or a disturbance began to change, the start included."""
 
+    def blocks(self) -> Iterator[Block]:
+        if not self.loops:
+            yield from self._simulator.blocks()
+            return
+        pending: list[Row] = []
+        try:
+            for row in self.run():
+                pending.append(row)
+                if len(pending) == _BLOCK_ROWS:
+                    yield Block.of(pending)
+                    pending = []
+        except DivergenceError:
+            if pending:  # the rows before a runaway show how it came about
+                yield Block.of(pending)
+            raise
+        if pending:
+            yield Block.of(pending)
+
     def run(self) -> Iterator[Row]:
-        before, moving = None, False
-        for step in range(int(self.scenario.duration / self.period + 1e-9) + 1):
-            time = round(step * self.period, 9)
-            due = [change for change in self._changes if change.time <= time]
-            upsets = {str(index): Upset("", *change[1:]) for index, change in enumerate(due)}
-            self._simulator.upsets = upsets
-            try:
-                row = self._simulator.step()
-            except DivergenceError as error:
-                raise DivergenceError(f"the plant ran away at {time:g} s: {error}") from None
+        before = None
+        was_moving = False
+        for step, row in enumerate(self._simulator.run()):
             if self.loops:
-                now = due, self._inputs(time), self.scenario.hidden(time, row.truth)
-                if now != before and not moving:
+                due = [change for change in self._changes if change.time <= row.time]
+                now = due, self._inputs(row.time), self.scenario.hidden(row.time, row.truth)
+                if now != before and not was_moving:
                     self.events.append(step)
-                before, moving = now, now != before
+                was_moving = now != before
+                before = now
             row.signals.update({name: record[-1] for name, record in self.added_signals.items()})
             yield row
 

@@ -132,7 +132,7 @@ class SimulatedPlant:
             self._apply_changes()
             self._row = self._simulator.step()
         except DivergenceError as error:
-            log.warning("the simulated %s has run away and starts again: %s", self.name, error)
+            log.warning("the simulated %s starts again: %s", self.name, error)
             self.settings, self.upsets, listeners = {}, {}, [*self.on_change, *self.on_restart]
             self._start()
         self._truths.append(array("d", self._row.truth.values()))

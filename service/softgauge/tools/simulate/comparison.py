@@ -14,8 +14,9 @@ from softgauge_drivers.files import whole_file
 from softgauge_estimators.closed_loop import ClosedLoop, Trial
 from softgauge_estimators.control.performance import Performance, performance
 from softgauge_estimators.errors import DivergenceError
+from softgauge_estimators.model.kernel import Array
 
-BAND = 0.02
+SETTLED_SHARE_OF_PEAK = 0.02
 
 
 class TrialResult(NamedTuple):
@@ -26,24 +27,24 @@ class TrialResult(NamedTuple):
 
 def run(trials: Sequence[Trial], out: Path | None) -> list[TrialResult]:
     """Several trials follow one another in the file, told apart by a `controller` column."""
-    runs, columns, several = [], list[str](), len(trials) > 1
+    runs = []
+    names: list[str] = []
+    several = len(trials) > 1
     with whole_file(out) if out else nullcontext() as stream, progress_bar() as progress:
         for done, trial in enumerate(trials):
-            failure, label = None, [trial.loops[0].name] if several else []
+            failure = None
             try:
-                for step, row in enumerate(trial.run()):
-                    if step % 200 == 0:
-                        progress("simulating", (done + row.time / trial.scenario.duration) / len(trials))
+                for block in trial.blocks():
+                    progress("simulating", (done + block.time[-1] / trial.scenario.duration) / len(trials))
                     if not stream:
                         continue
-                    values = row.signals | {f"true_{name}": value for name, value in row.truth.items()}
-                    if not columns:
+                    columns = block.signals | {f"true_{name}": each for name, each in block.truth.items()}
+                    if not names:
                         added = [name for each in trials for name in each.added_signals]
-                        columns = list(dict.fromkeys([*row.signals, *added, *values]))
-                        stream.write(_line("time", *["controller"] * several, *columns))
-                    stream.write(
-                        _line(_number(row.time), *label, *(_number(values.get(name)) for name in columns))
-                    )
+                        names = list(dict.fromkeys([*block.signals, *added, *columns]))
+                        stream.write(",".join(["time", *["controller"] * several, *names]).encode() + b"\n")
+                    label = trial.loops[0].name if several else None
+                    stream.write(_lines(block.time, label, [columns.get(name) for name in names]))
             except DivergenceError as error:
                 if not several:
                     raise
@@ -52,12 +53,16 @@ def run(trials: Sequence[Trial], out: Path | None) -> list[TrialResult]:
     return runs
 
 
-def _number(value: float | None) -> str:
-    return "" if value is None or value != value else f"{value:.12g}"
-
-
-def _line(*cells: str) -> bytes:
-    return (",".join(cells) + "\n").encode()
+def _lines(time: Array, label: str | None, columns: Sequence[Array | None]) -> bytes:
+    """CSV rows, in which a missing value is an empty cell."""
+    numbers = np.column_stack([np.full(len(time), np.nan) if each is None else each for each in columns])
+    row_format = ",%.12g" * len(columns) + "\n"
+    suffix = "" if label is None else f",{label}"
+    lines = (
+        f"{stamp:.12g}{suffix}{(row_format % tuple(row)).replace('nan', '')}"
+        for stamp, row in zip(time.tolist(), numbers.tolist(), strict=True)
+    )
+    return "".join(lines).encode()
 
 
 def scores(runs: Sequence[TrialResult], band: float | None) -> list[dict[str, Any]]:
@@ -68,7 +73,7 @@ def scores(runs: Sequence[TrialResult], band: float | None) -> list[dict[str, An
         peaks[loop.controlled] = max(peaks.get(loop.controlled, 0.0), 0.0 if failure else np.abs(error).max())
     found = []
     for (trial, loop, failure), error in zip(runs, errors, strict=True):
-        width = band or max(BAND * peaks[loop.controlled], 1e-9 * abs(loop.values[0]))
+        width = band or max(SETTLED_SHARE_OF_PEAK * peaks[loop.controlled], 1e-9 * abs(loop.values[0]))
         figures = dict.fromkeys(Performance._fields)
         if not failure:
             figures = performance(error.tolist(), loop.outputs, trial.period, trial.events, width)._asdict()
