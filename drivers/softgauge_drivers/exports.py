@@ -5,8 +5,10 @@ from pathlib import Path
 
 from softgauge_estimators.errors import InputError
 
-FORMAT_COLUMN, FORMAT = "softgauge.format", 1
-"""No estimate or signal can have that name. The number rises only if an older reader would be misled."""
+FORMAT_COLUMN = "softgauge.format"
+"""No estimate or signal can have this name."""
+FORMAT = 1
+"""It rises only if an older reader would be misled."""
 
 
 def check_format(path: Path, cells: Iterable[str]) -> None:

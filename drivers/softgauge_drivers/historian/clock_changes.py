@@ -1,4 +1,4 @@
-"""From what a wall clock showed to a time axis that only runs forward."""
+"""Turning local clock times into a continuous time axis, across midnights and daylight saving changes."""
 
 import numpy as np
 import polars as pl
@@ -7,7 +7,7 @@ from softgauge_drivers.historian.numbers import Floats
 from softgauge_drivers.historian.time_form import TimeForm
 from softgauge_estimators.errors import InputError
 
-_PIECE = 1_000_000
+_BLOCK_POINTS = 1_000_000
 
 
 def place_times(times: Floats, form: TimeForm, place: str, notes: list[str]) -> None:
@@ -81,8 +81,8 @@ def _look_for_changes(times: Floats, form: TimeForm, place: str, notes: list[str
 def _to_utc(times: Floats, form: TimeForm, place: str, notes: list[str]) -> None:
     as_written = TimeForm(form.unit, True, form.pattern, digits=form.digits)
     twice, shifts = [], []
-    for start in range(0, len(times), _PIECE):
-        piece = times[start : start + _PIECE]
+    for start in range(0, len(times), _BLOCK_POINTS):
+        piece = times[start : start + _BLOCK_POINTS]
         stamps = as_written.wall_clock(piece)
         early, late = (
             stamps.dt.replace_time_zone(form.timezone, ambiguous=which, non_existent="null")
@@ -107,7 +107,8 @@ def _to_utc(times: Floats, form: TimeForm, place: str, notes: list[str]) -> None
     nights = np.round((times[rows] - times[rows[:1]]) / 86400 / 30)
     for night in np.unique(nights):
         hour = rows[nights == night]
-        steps, when = np.diff(times[hour]), form.text(times[hour[0]])
+        steps = np.diff(times[hour])
+        when = form.text(times[hour[0]])
         turns = np.flatnonzero(steps < 0 if (steps < 0).any() else steps == 0)
         if len(turns) > 1:
             raise InputError(

@@ -20,9 +20,13 @@ _STATED: dict[TwoFields, str] = {
 
 
 class ClockReader:
+    """Reads a column of times of day or elapsed times as seconds."""
+
     def __init__(self, table: Table, column: int, usual_unit: str | None) -> None:
         """`usual_unit` is that of the times in another file of the run."""
-        self._table, self._column, self._usual_unit = table, column, usual_unit
+        self._table = table
+        self._column = column
+        self._usual_unit = usual_unit
         self.two_fields: TwoFields | None = None
         """What a time such as 10:30 means, once one has been met."""
 
@@ -72,12 +76,15 @@ class ClockReader:
 
     def _shown(self) -> TwoFields | None:
         """Only seconds have a fraction, and only hours go on from 23 to 0."""
-        highest, midnight, last = 0.0, False, np.empty(0)
+        highest = 0.0
+        midnight = False
+        last = np.empty(0)
         for block in self._table.preview():
             fields = self._fields(block).filter(pl.col("short"))
             if fields["fraction"].is_not_null().any():
                 return "mm:ss"
             firsts = np.append(last, fields["first"].to_numpy())
-            highest, last = firsts.max(initial=highest), firsts[-1:]
+            highest = firsts.max(initial=highest)
+            last = firsts[-1:]
             midnight |= bool((abs(np.diff(firsts)) == 23).any())
         return "hh:mm" if midnight and highest == 23 else None

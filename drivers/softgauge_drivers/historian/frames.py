@@ -19,10 +19,11 @@ from softgauge_estimators.fast_tuples import maker
 from softgauge_estimators.readings import STALE_INTERVALS, Frame, Reading
 
 CHUNK_STEPS = 5_000
-_SAME_TIME = 2e-6
-_JITTER = 0.25
+_SAME_TIME_SECONDS = 2e-6
+_JITTER_PERIODS = 0.25
 """A step waits this much of a period for a row that is due, and then takes that row's time."""
-_LONG_GAP, _STEPS_INTO_GAP = 100_000, 1_000
+_LONG_GAP_STEPS = 100_000
+_STEPS_INTO_GAP = 1_000
 
 
 class Steps(NamedTuple):
@@ -36,11 +37,15 @@ class Steps(NamedTuple):
 
 
 class Timeline:
+    """The steps of a replay, and the readings that each of them sees."""
+
     def __init__(
         self, signals: Mapping[str, Series], period: float, form: TimeForm, on_change: Collection[str] = ()
     ) -> None:
         """`signals` are in the model's units. Those named in `on_change` stand until their next point."""
-        self.signals, self.period, self.form = signals, period, form.fine_enough_for(period)
+        self.signals = signals
+        self.period = period
+        self.form = form.fine_enough_for(period)
         self.on_change = {name for name in signals if name in on_change}
         self.notes: list[str] = []
         logged = {name: series for name, series in signals.items() if name not in self.on_change}
@@ -56,7 +61,7 @@ class Timeline:
             if 1.05 * period < series.spacing < inf
         }
         """For signals logged less often than the sensor steps: how long a point stands for the signal."""
-        self._tell(logged)
+        self._note_spacing_and_gaps(logged)
 
     def __len__(self) -> int:
         return sum(map(len, self._runs))
@@ -67,12 +72,12 @@ class Timeline:
         for times in self._times():
             points, news = {}, {}
             for name, cursor in cursors.items():
-                latest = points[name] = cursor.latest(times + _SAME_TIME)
+                latest = points[name] = cursor.latest(times + _SAME_TIME_SECONDS)
                 recorded = latest["time"]
                 standing = np.isfinite(recorded) & (name in self.on_change)
                 news[name] = standing | (recorded > np.append(seen[name], recorded[:-1]))
                 seen[name] = recorded[-1]
-                latest["time"] = np.where(standing | (times - recorded < _SAME_TIME), times, recorded)
+                latest["time"] = np.where(standing | (times - recorded < _SAME_TIME_SECONDS), times, recorded)
             yield Steps(times, points, news)
 
     def frames(self) -> Iterator[Frame]:
@@ -80,11 +85,16 @@ class Timeline:
 
     def _frames(self, steps: Steps) -> Iterator[Frame]:
         """Frames are made one at a time: thousands of live ones would keep the garbage collector busy."""
-        names, columns, complete = list(steps.points), [], True
+        names = list(steps.points)
+        columns = []
+        complete = True
         for name, points in steps.points.items():
-            column, news, verdicts = points["value"].tolist(), steps.news[name], self.signals[name].verdicts
+            column = points["value"].tolist()
+            news = steps.news[name]
+            verdicts = self.signals[name].verdicts
             for index in np.flatnonzero(~news).tolist():
-                column[index], complete = None, False
+                column[index] = None
+                complete = False
             marked = np.flatnonzero(news & ((points["verdict"] != 0) | (points["time"] != steps.times)))
             for index, (time, value, verdict) in zip(marked.tolist(), points[marked].tolist(), strict=True):
                 column[index] = Reading(value, time, *verdicts[verdict])
@@ -100,38 +110,41 @@ class Timeline:
                 grid = self.start + self.period * np.arange(first, min(first + CHUNK_STEPS, run.stop))
                 times = grid
                 for cursor in cursors:
-                    due = cursor.latest(grid + _JITTER * self.period)["time"]
-                    times = np.where(due > times + _SAME_TIME, due, times)
+                    due = cursor.latest(grid + _JITTER_PERIODS * self.period)["time"]
+                    times = np.where(due > times + _SAME_TIME_SECONDS, due, times)
                 yield times
 
     def _keeps_step(self, series: Series) -> bool:
         """Whether a series is logged at the steps, give or take its jitter."""
-        periods, phase = series.spacing / self.period, (series.start - self.start) / self.period
+        periods = series.spacing / self.period
+        phase = (series.start - self.start) / self.period
         return 0.9 < periods < inf and max(abs(periods - round(periods)), abs(phase - round(phase))) < 0.1
 
     def _step_numbers(self, logged: Mapping[str, Series]) -> list[range]:
-        """All steps, but for the depths of a very long silence of every signal."""
+        """All steps, except those far into a very long gap in every signal."""
         spans: list[tuple[float, float]] = []
         for series in logged.values():
             edges = [series.start, *chain.from_iterable(series.gaps), series.end]
             spans += zip(edges[::2], edges[1::2], strict=True)
-        runs, first, reached = [], 0, self.start
+        runs = []
+        first = 0
+        reached = self.start
         for start, end in sorted(spans):
-            if start - reached > _LONG_GAP * self.period:
+            if start - reached > _LONG_GAP_STEPS * self.period:
                 runs.append(range(first, floor((reached - self.start) / self.period) + _STEPS_INTO_GAP))
-                first = ceil((start - self.start) / self.period - _JITTER)
+                first = ceil((start - self.start) / self.period - _JITTER_PERIODS)
                 self.notes.append(
                     f"no data from {self.form.text(reached)} to {self.form.text(start)}; "
                     f"no steps there after the first {_STEPS_INTO_GAP:,}"
                 )
             reached = max(reached, end)
-        return [*runs, range(first, floor((self.end - self.start) / self.period + _JITTER) + 1)]
+        return [*runs, range(first, floor((self.end - self.start) / self.period + _JITTER_PERIODS) + 1)]
 
     def _check_spans(self, logged: Mapping[str, Series]) -> None:
         lasting = {name: series for name, series in logged.items() if len(series) > 1}
         if not lasting:
             return
-        if (spacing := min(series.spacing for series in lasting.values())) > _LONG_GAP * self.period:
+        if (spacing := min(series.spacing for series in lasting.values())) > _LONG_GAP_STEPS * self.period:
             raise InputError(
                 f"the rows are {duration(spacing)} apart, and the period is {duration(self.period)}. "
                 "Is a time mistyped, or does it count something else (--time-unit)?"
@@ -145,21 +158,22 @@ class Timeline:
                 "If a signal is stored only when it changes, name it with --on-change"
             )
 
-    def _tell(self, logged: Mapping[str, Series]) -> None:
+    def _note_spacing_and_gaps(self, logged: Mapping[str, Series]) -> None:
         groups: dict[str, list[str]] = {}
         for name, series in logged.items():
-            every, remarks = f"logged every {duration(series.spacing)}", []
+            every = f"logged every {duration(series.spacing)}"
+            remarks = []
             if name in self.stale_after:
                 remarks.append(f"{every}; a value stands for up to {duration(self.stale_after[name])}")
             elif series.spacing < 0.6 * self.period:
                 remarks.append(f"{every}; each step of {duration(self.period)} takes the latest value")
             lasts = self.stale_after.get(name, STALE_INTERVALS * self.period)
-            silences = [(self.start, series.start), *series.gaps, (series.end, self.end)]
-            if silences := [(start, end) for start, end in silences if end - start > lasts]:
-                start, end = max(silences, key=lambda gap: gap[1] - gap[0])
+            gaps = [(self.start, series.start), *series.gaps, (series.end, self.end)]
+            if gaps := [(start, end) for start, end in gaps if end - start > lasts]:
+                start, end = max(gaps, key=lambda gap: gap[1] - gap[0])
                 remarks.append(
                     f"no values for {duration(end - start)} after {self.form.text(start)}"
-                    + ", and in shorter gaps" * (len(silences) > 1)
+                    + ", and in shorter gaps" * (len(gaps) > 1)
                     + "; if values are stored only on change, give --on-change"
                 )
             for remark in remarks:

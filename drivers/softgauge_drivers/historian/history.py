@@ -13,8 +13,9 @@ from softgauge_drivers.historian.series import Cursor
 from softgauge_estimators.readings import Frame, Reading
 from softgauge_estimators.sensor.sensor import Sensor
 
-_STEP, _EVENT = "quality", "event"
-_ROUNDING = 3e-6
+_STEP = "quality"
+_EVENT = "event"
+_AGE_ROUNDING_SECONDS = 3e-6
 
 
 class RecordedEvent(NamedTuple):
@@ -49,7 +50,9 @@ class History:
     """Frames exactly as the sensor was given them, in the model's units and at the times of its steps."""
 
     def __init__(self, recording: Recording, signals: list[str], constants: Mapping[str, float]) -> None:
-        self._series, self._signals, self._steps = recording.series, signals, recording.series[_STEP]
+        self._series = recording.series
+        self._signals = signals
+        self._steps = recording.series[_STEP]
         self._constants: dict[str, Reading | float] = dict(constants)
         self.form = recording.time_form
         self.start, self.end = self._steps.start, self._steps.end
@@ -73,7 +76,9 @@ class History:
 
     def _readings(self, name: str) -> Iterator[Reading | None]:
         series = self._series[signal_column(name)]
-        values, ages, last = Cursor(series), Cursor(self._series[signal_column(name) + ".age"]), np.inf
+        values = Cursor(series)
+        ages = Cursor(self._series[signal_column(name) + ".age"])
+        last = np.inf
         for block in self._steps.blocks():
             times = block["time"]
             points, age = values.latest(times), ages.latest(times)
@@ -82,5 +87,5 @@ class History:
                 times.tolist(), read_at.tolist(), points.tolist(), strict=True
             ):
                 # A reading that stood for several steps keeps one time, whatever the rounding of its ages.
-                last = last if abs(time - last) < _ROUNDING else time
+                last = last if abs(time - last) < _AGE_ROUNDING_SECONDS else time
                 yield Reading(value, last, *series.verdicts[verdict]) if recorded == step else None

@@ -1,4 +1,4 @@
-"""The one way in for recorded data: files in, a series for each name out, and word of what was understood."""
+"""Reading the files of one run into a series for each name, with notes on how they were read."""
 
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass
@@ -24,6 +24,8 @@ from softgauge_estimators.naming import unknown
 
 @dataclass
 class Recording:
+    """What was read from the files of one run."""
+
     series: dict[str, Series]
     time_form: TimeForm
     """That of the first file."""

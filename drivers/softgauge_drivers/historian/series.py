@@ -18,10 +18,13 @@ POINT = np.dtype([("time", "f8"), ("value", "f8"), ("verdict", "u2")])
 Points = NDArray[np.void]
 BLOCK_POINTS = 50_000
 _BYTES_IN_MEMORY = 4_000_000
-_MOST_VERDICTS, _MOST_GAPS = 60_000, 1_000
+_MOST_VERDICTS = 60_000
+_MOST_GAPS = 1_000
 
 
 class Verdict(NamedTuple):
+    """The quality of a point, and what the file said about it."""
+
     quality: Quality
     reason: str | None
 
@@ -72,7 +75,9 @@ class Series:
         """What the file calls it."""
         self.unit = unit
         """What the file says its unit is."""
-        self.verdicts, self._spool, self._conversion = verdicts, Spool(), Conversion()
+        self.verdicts = verdicts
+        self._spool = Spool()
+        self._conversion = Conversion()
         self._spool.write(points)
         times = points["time"]
         self.start, self.end = (float(times[0]), float(times[-1])) if len(times) else (inf, -inf)
@@ -82,7 +87,7 @@ class Series:
         silent = np.flatnonzero(steps > STALE_INTERVALS * self.spacing)
         longest = np.sort(silent[np.argsort(steps[silent])[-_MOST_GAPS:]])
         self.gaps = [(float(times[index]), float(times[index + 1])) for index in longest]
-        """The times before and after each of the longest silences."""
+        """The times before and after each of the longest gaps."""
 
     @classmethod
     def of(cls, title: str, times: ArrayLike, values: ArrayLike) -> "Series":
@@ -136,7 +141,8 @@ class Cursor:
 
     def latest(self, times: NDArray[np.float64]) -> Points:
         """The last point at or before each of these rising times; before the first, one at minus infinity."""
-        found, done = np.empty(len(times), POINT), 0
+        found = np.empty(len(times), POINT)
+        done = 0
         while True:
             known = np.ascontiguousarray(self._held["time"])
             found[done:] = self._held.take(np.searchsorted(known, times[done:], "right") - 1)

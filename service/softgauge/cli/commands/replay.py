@@ -1,3 +1,5 @@
+"""The `replay` command."""
+
 from pathlib import Path
 from typing import Annotated, Any
 

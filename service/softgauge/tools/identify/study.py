@@ -16,6 +16,8 @@ from softgauge_estimators.identification.study import Check, IdentificationStudy
 
 @dataclass(frozen=True)
 class IdentificationRequest:
+    """The options of `identify`, checked."""
+
     input: str
     output: str
     input_before: float | None

@@ -33,7 +33,7 @@ from softgauge_estimators.sensor.settings import SignalRules
 from softgauge_estimators.sensor.wiring import BATCH_SIGNAL
 from softgauge_estimators.units import quantity
 
-_FOREVER_AGO = -1e15
+_CONSTANT_SINCE_SECONDS = -1e15
 
 
 class _Wanted(NamedTuple):
@@ -48,6 +48,8 @@ class _Wanted(NamedTuple):
 
 @dataclass
 class Prepared:
+    """A run's data, samples and references, ready for a sensor to step through."""
+
     config: SensorConfig
     model: Model
     """With the run's own values."""
@@ -91,23 +93,22 @@ def prepare(
         optional=[*columns.values(), *compared.values(), *(history_columns(columns) if exported else ())],
         advance=partial(progress, "reading"),
     )
-    notes, found = recording.notes, _found(recording, columns, model, run)
+    notes = recording.notes
+    found = _found(recording, columns, model, run)
     rules = {name: each.rules for name, each in wanted.items() if name in found or name in constants}
     notes += _left_out(config, wanted, rules, recording.titles, settings)
     timeline: Timeline | History
     if exported:
         timeline = History(recording, list(found), constants)
-        events, notes[:] = (
-            list(timeline.events()),
-            [f"{notes[0]}; an exported history, replayed step for step"],
-        )
+        events = list(timeline.events())
+        notes[:] = [f"{notes[0]}; an exported history, replayed step for step"]
     else:
         series = {
             name: recording.in_unit(column, config.units[name], wanted[name].conditioning)
             for name, column in found.items()
         }
         notes += _assumed_units(config, recording, found)
-        series |= {name: Series.of(name, _FOREVER_AGO, value) for name, value in constants.items()}
+        series |= {name: Series.of(name, _CONSTANT_SINCE_SECONDS, value) for name, value in constants.items()}
         on_change = [name for name, column in found.items() if {"*", name, column} & set(settings.on_change)]
         timeline = Timeline(series, config.period, recording.time_form, [*on_change, *constants])
         notes += timeline.notes
@@ -116,7 +117,8 @@ def prepare(
         events = _batches(recording, list(found.values()), timeline) if by_file else []
     units = {each.name: each.unit for each in variables}
     references = _references(recording, compared, units, settings, list(found.values()))
-    deliveries, sampled = [], {each.name: each.unit for each in variables if each.kind != "advice"}
+    deliveries = []
+    sampled = {each.name: each.unit for each in variables if each.kind != "advice"}
     for path in run.samples:
         own, told = read_samples(path, sampled, recording.time_form, settings)
         deliveries += own
@@ -183,7 +185,8 @@ def _left_out(
     settings: DataSettings,
 ) -> Iterator[str]:
     """The sensor runs without these signals and calls itself good, so a user has to be told."""
-    model, in_use = config.model, config.build().system.inputs_in_use
+    model = config.model
+    in_use = config.build().system.inputs_in_use
     if unlisted := [
         name
         for name in (*model.inputs, *model.measurements)
