@@ -78,6 +78,13 @@ class TimeForm:
             else counts.round(6 if scale <= 1 else 9)
         )
 
+    def typed(self, times: ArrayLike) -> pl.Series:
+        """A column for Parquet: date-times, in UTC where the zone is known, or else seconds."""
+        if not self.dated:
+            return pl.Series("time", np.round(np.asarray(times, dtype=float), 6))
+        stamps = TimeForm().wall_clock(times)
+        return stamps if self.is_local else stamps.dt.replace_time_zone("UTC")
+
     def text(self, time: float) -> str:
         shown = self.format([time])[0]
         if isinstance(shown, str):

@@ -16,7 +16,8 @@ def command(
         list[Path], typer.Argument(metavar="DATA", help="The files of one run, or a folder for each run.")
     ],
     out: Annotated[
-        Path, typer.Option(metavar="CSV", help="The estimates; a folder if there are several runs.")
+        Path,
+        typer.Option(metavar="FILE", help="The estimates, as .csv or .parquet; a folder for several runs."),
     ],
     sensor: Annotated[
         Many, typer.Option(metavar="NAME", help="One of several sensors, or * for all. Can be repeated.")

@@ -10,7 +10,7 @@ from softgauge.tools.arguments import target_files
 from softgauge.tools.parallel import Failure
 from softgauge.tools.replay.job import Outcome, ReplayJob, Work
 from softgauge.tools.replay.runs import RunFiles
-from softgauge_drivers.files import check_output
+from softgauge_drivers.files import check_output, is_parquet
 from softgauge_drivers.historian.settings import DataSettings
 from softgauge_estimators.errors import InputError, OperationError
 from softgauge_estimators.naming import unknown
@@ -79,7 +79,7 @@ def plan_jobs(
         for sensor in sensors:
             names = [run.name] * (len(runs) > 1 or len(sensors) == 1) + [sensor.name] * (len(sensors) > 1)
             path = out / f"{'.'.join(names)}.csv" if as_folder else out
-            check_output(path, inputs)
+            check_output(path, inputs, table=True)
             if report and report.resolve() == path.resolve():
                 raise InputError(f"the estimates and the report cannot both go to {report}")
             target = str(config.path.absolute()) if config.path else sensor.reference
@@ -98,7 +98,7 @@ def raise_failures(jobs: Sequence[ReplayJob], results: Sequence[Outcome | Failur
 
 
 def _make_folder(out: Path) -> None:
-    if not out.is_dir() and (out.exists() or out.suffix.lower() == ".csv"):
+    if not out.is_dir() and (out.exists() or out.suffix.lower() == ".csv" or is_parquet(out)):
         raise InputError(f"each run and sensor gets a file of its own, so --out must be a folder, not {out}")
     out.mkdir(parents=True, exist_ok=True)
 
