@@ -11,7 +11,7 @@ from softgauge_estimators.batch.advisors import declared_advisors
 from softgauge_estimators.errors import InputError, ModelError
 from softgauge_estimators.model.language import Model
 from softgauge_estimators.model.system import System
-from softgauge_estimators.model_imports import Neighbours
+from softgauge_estimators.model_imports import ModelFolderImporter
 from softgauge_estimators.naming import unknown
 from softgauge_estimators.observers import ESTIMATORS
 from softgauge_estimators.plants import PLANTS, load_plant
@@ -20,7 +20,7 @@ from softgauge_estimators.plants import PLANTS, load_plant
 def load_model(reference: str, folder: Path, options: Mapping[str, Any] | None = None) -> Model:
     """`reference` is a plant's name, or `file.py:name` for a model or a function that returns one.
 
-    A file is code and is run, and can import its neighbours. `options` are the function's keyword arguments.
+    A file is code and is run, and can import from its folder. `options` are the function's keyword arguments.
     """
     file, _, name = reference.rpartition(":") if ".py:" in reference else (reference, "", "model")
     if reference in PLANTS:
@@ -30,13 +30,13 @@ def load_model(reference: str, folder: Path, options: Mapping[str, Any] | None =
     path = folder / file
     if not path.is_file():
         raise ModelError(f"there is no model file {path}")
-    neighbours = Neighbours(path)
+    importer = ModelFolderImporter(path)
     try:
-        with neighbours.importable():
+        with importer.importable():
             model = _picked(runpy.run_path(str(path)), name, options or {})
         _check(model)
     except (Exception, SystemExit) as error:
-        raise ModelError(_located(error, path, neighbours)) from error
+        raise ModelError(_located(error, path, importer)) from error
     return model
 
 
@@ -73,14 +73,14 @@ def _built(build: Callable[..., Model], options: Mapping[str, Any]) -> Model:
     return build(**options)
 
 
-def _located(error: BaseException, path: Path, neighbours: Neighbours) -> str:
+def _located(error: BaseException, path: Path, importer: ModelFolderImporter) -> str:
     """The cause, at the last line of the user's own code that was reached."""
     if isinstance(error, SyntaxError):
         return f"{error.filename or path}, line {error.lineno}: {error.msg}"
     places = [
         f"{frame.filename}, line {frame.lineno}"
         for frame in traceback.extract_tb(error.__traceback__)
-        if frame.filename == str(path) or neighbours.holds(frame.filename)
+        if frame.filename == str(path) or importer.holds(frame.filename)
     ]
     cause = str(error) if isinstance(error, InputError) else f"{type(error).__name__}: {error}"
     return f"{places[-1] if places else path}: {cause}"

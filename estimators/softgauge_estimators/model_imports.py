@@ -10,26 +10,28 @@ from pathlib import Path
 from pkgutil import iter_modules
 from types import ModuleType
 
-_ONE_AT_A_TIME = threading.RLock()  # a cluster's worker loads models on several threads
+_IMPORT_LOCK = threading.RLock()  # a cluster's worker loads models on several threads
 
 
-class Neighbours:
+class ModelFolderImporter:
     """An import finder for the folder of one model file. It comes before every installed package."""
 
     def __init__(self, model_file: Path) -> None:
-        self._folder, self._own_name = model_file.absolute().parent, model_file.stem
+        self._folder = model_file.absolute().parent
+        self._own_name = model_file.stem
         self._imported: set[str] = set()
 
     @contextmanager
     def importable(self) -> Iterator[None]:
         """Afterwards they are forgotten, since another folder may have modules of the same names."""
-        with _ONE_AT_A_TIME:
+        with _IMPORT_LOCK:
             self._forget_listings()
-            namesakes = _unload(
+            hidden_modules = _unload(
                 [each.name for each in iter_modules([self._folder]) if self._hides(each.name)]
             )
             # Cached bytecode would miss an edit within the same second, and litter the user's folder.
-            before, sys.dont_write_bytecode = sys.dont_write_bytecode, True
+            before = sys.dont_write_bytecode
+            sys.dont_write_bytecode = True
             sys.meta_path.insert(0, self)
             try:
                 yield
@@ -37,7 +39,7 @@ class Neighbours:
                 sys.meta_path.remove(self)
                 sys.dont_write_bytecode = before
                 _unload(self._imported)
-                sys.modules.update(namesakes)
+                sys.modules.update(hidden_modules)
 
     def find_spec(self, name: str, path: object = None, target: object = None) -> ModuleSpec | None:
         # Libraries import the standard modules too, and would break on a user's signal.py or numbers.py.

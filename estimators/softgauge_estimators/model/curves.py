@@ -23,10 +23,10 @@ def curve(
     """
     if not low < high:
         raise ModelError(f"a curve runs from low to high, not from {low} to {high}")
-    middle, reach = (low + high) / 2, (high - low) / 2
-    series = _series(lambda z: [function(middle + reach * each) for each in z.tolist()], tolerance)
+    middle, half_width = (low + high) / 2, (high - low) / 2
+    series = _series(lambda z: [function(middle + half_width * each) for each in z.tolist()], tolerance)
     x = ca.SX.sym("x")
-    z = (x - middle) / reach
+    z = (x - middle) / half_width
     inside = ca.fmin(ca.fmax(z, -1), 1)
     first_slope, last_slope = chebyshev.chebval([-1, 1], chebyshev.chebder(series)).tolist()
     # Beyond an end `inside` is -1 or 1, and so picks that end's slope.
@@ -37,7 +37,8 @@ def curve(
 
 def _summed(series: Any, z: Any) -> Any:
     """By Horner's rule where powers lose no digits, since it is a third quicker than Clenshaw's."""
-    nearer, farther, powers = ca.SX(0), ca.SX(0), chebyshev.cheb2poly(series)
+    powers = chebyshev.cheb2poly(series)
+    nearer = farther = ca.SX(0)
     if np.abs(powers).sum() < 100 * np.abs(series).sum():
         for coefficient in powers[::-1].tolist():
             nearer = coefficient + z * nearer

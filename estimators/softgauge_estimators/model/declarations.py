@@ -13,6 +13,8 @@ Bounds = tuple[float | None, float | None]
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Declared:
+    """What every named quantity and instrument of a model has."""
+
     name: str
     unit: str
     symbol: Expr
@@ -101,7 +103,7 @@ class Condition:
 
 @dataclass(frozen=True)
 class Recipe:
-    """Quantities are given by name."""
+    """The path that a batch is steered along. Quantities are given by name."""
 
     controlled: str
     manipulated: str
@@ -117,7 +119,7 @@ class Recipe:
 
 @dataclass(frozen=True)
 class Objective:
-    """Quantities are given by name, and times in seconds."""
+    """What a batch is stopped at the peak of. Quantities are given by name, and times in seconds."""
 
     utility: str
     clock: str
@@ -130,6 +132,7 @@ class Objective:
 
 
 def closed(bounds: Bounds | None) -> Range:
+    """Bounds with an infinity in place of each missing limit."""
     try:
         low, high = (None, None) if bounds is None else bounds
     except (TypeError, ValueError):

@@ -40,8 +40,10 @@ class Model(Quantities):
         headline: str | None = None,
     ) -> None:
         super().__init__(name)
-        self.estimator, self.headline = estimator, headline
-        self.starts_at_rest, self.batch = starts_at_rest, batch
+        self.estimator = estimator
+        self.headline = headline
+        self.starts_at_rest = starts_at_rest
+        self.batch = batch
         self.period = number_in(period, "s", f"period of model {name!r}")
         if self.period <= 0:
             raise ModelError(f"period of model {name!r} must be more than zero")

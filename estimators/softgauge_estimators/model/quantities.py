@@ -28,6 +28,8 @@ _DeclaredT = TypeVar("_DeclaredT", bound=Declared)
 
 
 class Quantities:
+    """The tables of a model's quantities, and the methods that fill them."""
+
     def __init__(self, name: str) -> None:
         self.name = name
         self.states: dict[str, State] = {}
@@ -103,15 +105,24 @@ class Quantities:
 
         The sum is published under the input's name, and the offset as `<name>_offset`.
         """
-        told = self.inputs[self._name_in(self.inputs, signal, "an input")]
+        declared = self.inputs[self._name_in(self.inputs, signal, "an input")]
         offset = self.parameter(
-            f"{told.name}_offset", told.unit, 0, sd=sd, drift=drift, description=f"Correction to {told.name}"
+            f"{declared.name}_offset",
+            declared.unit,
+            0,
+            sd=sd,
+            drift=drift,
+            description=f"Correction to {declared.name}",
         )
-        corrected = Expr((signal + offset).sx, told.name)
+        corrected = Expr((signal + offset).sx, declared.name)
         return self._add(
             self.outputs,
             Output(
-                name=told.name, unit=told.unit, symbol=corrected, span=told.span, description=told.description
+                name=declared.name,
+                unit=declared.unit,
+                symbol=corrected,
+                span=declared.span,
+                description=declared.description,
             ),
         )
 
@@ -190,8 +201,10 @@ class Quantities:
         formula = Expr(symbolic(what, "a measurement"), getattr(what, "name", None))
         known = next((table[str(what.name)] for table in self._tables() if self._owns(table, what)), None)
         if known:
-            name, unit = name or known.name, unit or known.unit
-            span, description = span or known.span, description or known.description
+            name = name or known.name
+            unit = unit or known.unit
+            span = span or known.span
+            description = description or known.description
         if name is None or unit is None:
             raise ModelError(f"the measurement of {what!r} needs a name and a unit")
         if name in self.measurements or name in self.inputs:

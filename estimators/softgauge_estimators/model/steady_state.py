@@ -8,10 +8,10 @@ import numpy as np
 from softgauge_estimators.model.kernel import Array
 from softgauge_estimators.model.system import Belief, System
 
-_FOREVER = 1e7
-"""In periods: a mode slower than this is taken to be at rest wherever it is."""
-_MOST_STEPS = 400
-_MOST_FITS = 30
+_LONGEST_STEP_PERIODS = 1e7
+"""A mode slower than this is taken to be at rest wherever it is."""
+_MAX_SETTLING_STEPS = 400
+_MAX_FIT_ITERATIONS = 30
 
 
 def first_belief(system: System, inputs: Array, parameters: Array, measurements: Array) -> Belief:
@@ -20,19 +20,25 @@ def first_belief(system: System, inputs: Array, parameters: Array, measurements:
     if not system.model.starts_at_rest:
         return belief
     try:
-        return system.shared("rest", lambda: _Rest(system)).fit(belief, inputs, parameters, measurements)
+        return system.shared("rest", lambda: _SteadyStateFit(system)).fit(
+            belief, inputs, parameters, measurements
+        )
     except (ArithmeticError, np.linalg.LinAlgError):
         return belief
 
 
-class _Point(NamedTuple):
+class _SteadyState(NamedTuple):
+    """A steady state and its sensitivities."""
+
     x: Array
     by_learned: Array
     """How the rest point moves with each learned parameter."""
     by_offsets: Array
 
 
-class _Rest:
+class _SteadyStateFit:
+    """Finds the steady state whose learned parameters fit a set of readings best."""
+
     def __init__(self, system: System) -> None:
         self._system = system
         self._free = [
@@ -45,24 +51,29 @@ class _Rest:
 
     def fit(self, belief: Belief, u: Array, p: Array, y: Array) -> Belief:
         """Gauss-Newton on the learned parameters, which their own uncertainty holds back."""
-        system, learned, seen = self._system, self._learned, np.isfinite(y)
+        system = self._system
+        learned = self._learned
+        seen = np.isfinite(y)
         if not self._free:
             return belief
         sds = system.initial_sd[learned]
         step: Array = np.zeros(len(learned))
-        best, lowest = None, np.inf
-        accepted, x = step, belief.x.copy()
-        for _ in range(_MOST_FITS):
+        best = None
+        lowest = np.inf
+        accepted = step
+        x = belief.x.copy()
+        for _ in range(_MAX_FIT_ITERATIONS):
             shift = accepted + step
             x[learned] = belief.x[learned] + sds * shift
             point = self._settle(np.clip(x, system.lower, system.upper), u, p)
             predicted, by_state, noise = (part[seen] for part in self._readings.parts(point.x, u, p))
-            misfit, gain = (
-                (y[seen] - predicted[:, 0]) / noise[:, 0],
-                by_state @ point.by_learned * sds / noise,
-            )
+            misfit = (y[seen] - predicted[:, 0]) / noise[:, 0]
+            gain = by_state @ point.by_learned * sds / noise
             if (cost := float(misfit @ misfit + shift @ shift)) < lowest:
-                best, lowest, accepted, x = point, cost, shift, point.x.copy()
+                best = point
+                lowest = cost
+                accepted = shift
+                x = point.x.copy()
                 step = np.linalg.solve(gain.T @ gain + np.eye(len(sds)), gain.T @ misfit - shift).astype(
                     float
                 )
@@ -73,17 +84,20 @@ class _Rest:
                 break
         if best is None:
             return belief
-        own, spread = system.initial_sd**2, best.by_learned * sds
+        own = system.initial_sd**2
+        spread = best.by_learned * sds
         own[learned] = 0
         sensitivity = belief.sensitivity.copy()
         sensitivity[self._free] = best.by_offsets
         return Belief(best.x, np.diag(own) + spread @ spread.T, sensitivity)
 
-    def _settle(self, x: Array, u: Array, p: Array) -> _Point:
+    def _settle(self, x: Array, u: Array, p: Array) -> _SteadyState:
         """Implicit Euler steps that grow until they are Newton's (pseudo-transient continuation)."""
-        system, free = self._system, self._free
-        dt, forever = system.model.period, _FOREVER * system.model.period
-        for _ in range(_MOST_STEPS):
+        system = self._system
+        free = self._free
+        dt = system.model.period
+        longest_step = _LONGEST_STEP_PERIODS * system.model.period
+        for _ in range(_MAX_SETTLING_STEPS):
             slope, jacobian, forcing = self._balances.parts(x, u, p)
             matrix = np.eye(len(free)) / dt - jacobian[:, free]
             change = np.linalg.solve(matrix, slope[:, 0])
@@ -92,9 +106,9 @@ class _Rest:
                 dt /= 4
                 continue
             x[free] = np.clip(x[free] + change, system.lower[free], system.upper[free])
-            if dt == forever and size < 1e-6:
+            if dt == longest_step and size < 1e-6:
                 by_learned = np.eye(system.size)[:, self._learned]
                 by_learned[free] = np.linalg.solve(matrix, jacobian[:, self._learned])
-                return _Point(x, by_learned, np.linalg.solve(matrix, forcing).astype(float))
-            dt = min(dt * (10 if size < 0.1 else 2 if size < 1 else 1), forever)
+                return _SteadyState(x, by_learned, np.linalg.solve(matrix, forcing).astype(float))
+            dt = min(dt * (10 if size < 0.1 else 2 if size < 1 else 1), longest_step)
         raise ArithmeticError("no rest point")

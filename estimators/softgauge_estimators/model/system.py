@@ -46,8 +46,10 @@ class System:
             if name not in model.measurements:
                 raise ModelError(unknown("measurement", name, model.measurements))
         self.model = model
-        self.states, self.inputs = list(model.states.values()), list(model.inputs.values())
-        self.parameters, self.rates = list(model.parameters.values()), list(model.rates.values())
+        self.states = list(model.states.values())
+        self.inputs = list(model.inputs.values())
+        self.parameters = list(model.parameters.values())
+        self.rates = list(model.rates.values())
         self.drifting = [each for each in self.parameters if each.drift is not None]
         self.measurements = [
             m for m in model.measurements.values() if measurements is None or m.name in measurements
@@ -67,7 +69,8 @@ class System:
 
     def _derive_equations(self) -> None:
         model = self.model
-        self.u, self.r = _symbols(self.inputs), _symbols(self.rates)
+        self.u = _symbols(self.inputs)
+        self.r = _symbols(self.rates)
         self.p = ca.SX.sym("p", len(self.parameters))
         self.y = ca.SX.sym("y", len(self.measurements))
         learned = {each.name: ca.SX.sym(each.name) for each in self.drifting}

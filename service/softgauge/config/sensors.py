@@ -107,7 +107,9 @@ class SensorConfig:
         return make()
 
 
-class _Core(NamedTuple):
+class _TunedModel(NamedTuple):
+    """What sensors with the same model, tuning and advisors share."""
+
     model: Model
     period: float
     advisors: list[Advisor]
@@ -125,12 +127,16 @@ class SensorReader:
         cards: Mapping[str, Card],
         problems: Problems,
     ) -> None:
-        self._folder, self._sources, self._cards, self._problems = folder, sources, cards, problems
+        self._folder = folder
+        self._sources = sources
+        self._cards = cards
+        self._problems = problems
         self._known: dict[str, Any] = {}
 
     def read(self, name: str, table: Mapping[str, Any]) -> SensorConfig | None:
         """After a mistake this goes on with defaults for as long as it can, to find the others."""
-        problems, place = self._problems, f"sensors.{name}"
+        problems = self._problems
+        place = f"sensors.{name}"
         problems.check_keys(table, _KEYS, place)
         naming, timing = problems.part(_Naming, table, place), problems.part(_Timing, table, place)
         quality = problems.parse(QualityRules, table.get("quality", {}), f"{place}.quality")
@@ -140,7 +146,11 @@ class SensorReader:
             problems.add(f"{place}.estimator", 'must be a name, or a table such as { kind = "mhe" }')
             estimator = None
 
-        core = self._core(naming.model, timing.period if timing else None, tables, place) if naming else None
+        core = (
+            self._tuned_model(naming.model, timing.period if timing else None, tables, place)
+            if naming
+            else None
+        )
         units = signal_units(core.model) | core.extra_signals if core else {}
         signals = self._signals(tables["signals"], core, units, f"{place}.signals")
         if not naming or not core:
@@ -169,25 +179,30 @@ class SensorReader:
             sensor.build()
         return sensor
 
-    def _core(self, reference: str, period: float | None, tables: dict[str, Any], place: str) -> _Core | None:
-        problems, options, model = self._problems, tables["options"], None
+    def _tuned_model(
+        self, reference: str, period: float | None, tables: dict[str, Any], place: str
+    ) -> _TunedModel | None:
+        problems = self._problems
+        options = tables["options"]
+        model = None
         with problems.at(f"{place}.model"):
             model = _once(self._known, [reference, options], lambda: self._load(reference, options))
         if model is None:
             return None
         keys = ("options", "parameters", "states", "controllers", "identifiers")
-        key, count = _key([reference, period, *map(tables.get, keys)]), len(problems.lines)
+        key = _key([reference, period, *map(tables.get, keys)])
+        count = len(problems.lines)
         if key in self._known:
-            known: _Core = self._known[key]
+            known: _TunedModel = self._known[key]
             return known
         with problems.at(place):
             model = tuned(model, parameters=tables["parameters"], states=tables["states"])
-        period, advisors = period or model.period, None
+        period = period or model.period
         with problems.at(place):
             advisors = build_advisors(model, period, tables["controllers"], tables["identifiers"], place)
             everyone = [*declared_advisors(model), *advisors]
             extra = {name: unit for each in everyone for name, unit in each.signals.items()}
-            core = _Core(model, period, advisors, extra, {})
+            core = _TunedModel(model, period, advisors, extra, {})
             if len(problems.lines) == count:
                 self._known[key] = core
             return core
@@ -202,9 +217,10 @@ class SensorReader:
             raise InputError(f"the model cannot be built with these options: {error}") from None
 
     def _signals(
-        self, tables: Mapping[str, Any], core: _Core | None, units: Mapping[str, str], within: str
+        self, tables: Mapping[str, Any], core: _TunedModel | None, units: Mapping[str, str], within: str
     ) -> dict[str, SignalConfig]:
-        problems, signals = self._problems, {}
+        problems = self._problems
+        signals = {}
         for name, table in problems.tables(tables, within).items():
             place = f"{within}.{name}"
             if core and name not in units:
