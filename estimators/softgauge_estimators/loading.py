@@ -9,6 +9,7 @@ from typing import Any
 
 from softgauge_estimators.batch.advisors import declared_advisors
 from softgauge_estimators.errors import InputError, ModelError
+from softgauge_estimators.model.expressions import POWER_HINT
 from softgauge_estimators.model.language import Model
 from softgauge_estimators.model.system import System
 from softgauge_estimators.model_imports import ModelFolderImporter
@@ -83,4 +84,6 @@ def _located(error: BaseException, path: Path, importer: ModelFolderImporter) ->
         if frame.filename == str(path) or importer.holds(frame.filename)
     ]
     cause = str(error) if isinstance(error, InputError) else f"{type(error).__name__}: {error}"
+    if isinstance(error, TypeError) and "operand type(s) for ^" in cause:
+        cause = POWER_HINT
     return f"{places[-1] if places else path}: {cause}"

@@ -10,6 +10,7 @@ if TYPE_CHECKING:
         cos,
         exp,
         log,
+        log10,
         maximum,
         minimum,
         root,
@@ -21,6 +22,7 @@ if TYPE_CHECKING:
     from softgauge_estimators.model.language import Model
     from softgauge_estimators.readings import Frame, Quality, Reading, Sample
     from softgauge_estimators.sensor.sensor import Sensor
+    from softgauge_estimators.units import define_unit
 
 __all__ = [
     "Frame",
@@ -32,8 +34,10 @@ __all__ = [
     "Sensor",
     "cos",
     "curve",
+    "define_unit",
     "exp",
     "log",
+    "log10",
     "maximum",
     "minimum",
     "root",
@@ -43,7 +47,15 @@ __all__ = [
     "where",
 ]
 
-_HOMES = ("errors", "readings", "model.expressions", "model.curves", "model.language", "sensor.sensor")
+_HOMES = (
+    "errors",
+    "units",
+    "readings",
+    "model.expressions",
+    "model.curves",
+    "model.language",
+    "sensor.sensor",
+)
 
 
 def __dir__() -> list[str]:

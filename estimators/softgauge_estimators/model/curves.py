@@ -32,7 +32,7 @@ def curve(
     # Beyond an end `inside` is -1 or 1, and so picks that end's slope.
     beyond = (z - inside) * ((last_slope + first_slope) / 2 + (last_slope - first_slope) / 2 * inside)
     formula = ca.Function("curve", [x], [_summed(series, inside) + beyond], {"cse": True})
-    return lambda value: apply(formula, value)
+    return lambda value: apply("curve", formula, value)
 
 
 def _summed(series: Any, z: Any) -> Any:

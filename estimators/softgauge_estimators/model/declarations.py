@@ -4,8 +4,9 @@ import math
 from dataclasses import dataclass
 from typing import Literal
 
-from softgauge_estimators.errors import ModelError
+from softgauge_estimators.errors import InputError, ModelError
 from softgauge_estimators.model.expressions import Expr, Value
+from softgauge_estimators.units import conversion
 
 Range = tuple[float, float]
 Bounds = tuple[float | None, float | None]
@@ -21,10 +22,17 @@ class Declared:
     description: str = ""
     span: Range | None = None
     bounds: Range = (-math.inf, math.inf)
+    display_unit: str | None = None
+    """The unit to show it in. Formulas and published numbers keep `unit`."""
     internal: bool = False
     """Made by the model language for its own use: a sensor estimates it, and does not publish it."""
 
     def __post_init__(self) -> None:
+        if self.display_unit is not None:
+            try:
+                conversion(self.unit, self.display_unit)
+            except InputError as error:
+                raise ModelError(f"display_unit of {self.name!r}: {error}") from None
         for label, pair in (("bounds", self.bounds), ("span", self.span)):
             if pair is not None and not (len(pair) == 2 and pair[0] < pair[1]):
                 raise ModelError(f"{label} of {self.name!r} must be (low, high), not {pair}")

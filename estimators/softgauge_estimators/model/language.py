@@ -1,13 +1,15 @@
 """The model language: a process as named quantities with units, and its equations."""
 
+import traceback
 from collections.abc import Mapping
+from pathlib import Path
 from typing import Any, Literal
 
 import casadi as ca
 
 from softgauge_estimators.errors import ModelError
 from softgauge_estimators.model.declarations import Condition, Declared, Objective, Recipe
-from softgauge_estimators.model.expressions import Expr, Value, symbolic
+from softgauge_estimators.model.expressions import Expr, Value, as_formula
 from softgauge_estimators.model.quantities import Quantities, number_in
 
 
@@ -55,6 +57,7 @@ class Model(Quantities):
         self.advice: list[Literal["recipe", "stop"]] = []
         """The advice that its sensors publish, in the order in which it was declared."""
         self.views: list[dict[str, Any]] = []
+        self.diagram: Path | None = None
         self.recipe: Recipe | None = None
         self.objective: Objective | None = None
         self._clock: Expr | None = None
@@ -75,24 +78,22 @@ class Model(Quantities):
 
     def valid_if(self, condition: Expr, otherwise: str) -> None:
         """Where the equations hold. Elsewhere the estimate is uncertain, for the reason `otherwise`."""
-        self.conditions.append(
-            Condition(~Expr(symbolic(condition, "a condition")), otherwise, "outside_range")
-        )
+        self.conditions.append(Condition(~as_formula(condition, "a condition"), otherwise, "outside_range"))
 
     def running_if(self, condition: Expr, otherwise: str) -> None:
         """When the plant runs, judged from inputs. Otherwise the sensor rests and its estimate is bad."""
-        formula = symbolic(condition, "a condition")
+        formula = as_formula(condition, "a condition")
         for each in (*self.states.values(), *self.rates.values()):
-            if ca.depends_on(formula, each.symbol.sx):
+            if ca.depends_on(formula.sx, each.symbol.sx):
                 raise ModelError(
                     f"running_if cannot use {each.name!r}: an estimate stands still while the sensor rests, "
                     "so it would never run again. Use inputs, or valid_if"
                 )
-        self.conditions.append(Condition(~Expr(formula), otherwise, "shut_down"))
+        self.conditions.append(Condition(~formula, otherwise, "shut_down"))
 
     def alert_if(self, condition: Expr, message: str) -> None:
         """A warning about the process itself. It leaves the quality as it is."""
-        self.conditions.append(Condition(Expr(symbolic(condition, "a condition")), message, "alert"))
+        self.conditions.append(Condition(as_formula(condition, "a condition"), message, "alert"))
 
     def tune(self, estimator: str, **settings: Any) -> None:
         """Default settings for one kind of estimator on this model."""
@@ -164,6 +165,17 @@ class Model(Quantities):
         self.views.append(
             {"kind": "margin", "title": title, "variable": self._published_name(variable), **levels}
         )
+
+    def show_diagram(self, path: str | Path) -> None:
+        """Have the operator page show this SVG drawing. Its path is relative to the model's file."""
+        caller = Path(traceback.extract_stack(limit=2)[0].filename)
+        folder = caller.parent if caller.is_file() else Path.cwd()  # a notebook has no file
+        diagram = (folder / path).absolute()
+        if diagram.suffix.lower() != ".svg":
+            raise ModelError(f"the diagram must be an SVG file, not {diagram.name}")
+        if not diagram.is_file():
+            raise ModelError(f"there is no diagram file {diagram}")
+        self.diagram = diagram
 
     def _published(self) -> dict[str, Declared]:
         return {**self.states, **self.rates, **self.outputs}

@@ -19,7 +19,7 @@ from softgauge_estimators.model.declarations import (
     State,
     closed,
 )
-from softgauge_estimators.model.expressions import Expr, Value, symbolic
+from softgauge_estimators.model.expressions import Expr, Value, as_formula, named, symbolic
 from softgauge_estimators.units import conversion, parse_unit, quantity
 
 _NAME = re.compile(r"[A-Za-z][A-Za-z0-9_]*")
@@ -52,6 +52,7 @@ class Quantities:
         from_reading: bool = True,
         span: Range | None = None,
         description: str = "",
+        display_unit: str | None = None,
     ) -> Expr:
         """A quantity with a balance.
 
@@ -61,8 +62,9 @@ class Quantities:
             drift: how far the state may stray from its balance in one time unit (process noise, 1 sd).
             from_reading: if the state is measured, start it at its first reading.
             span: the range of a display or transmitter.
+            display_unit: the unit in which people see it, such as "degC" for a state in K.
         """
-        common = self._common(name, unit, description, span, bounds)
+        common = self._common(name, unit, description, display_unit, span, bounds)
         start = initial if isinstance(initial, Expr) else number_in(initial, unit, f"initial of {name!r}")
         state = State(**common, initial=start, initial_sd=initial_sd, drift=drift, from_reading=from_reading)
         return self._add(self.states, state)
@@ -80,6 +82,7 @@ class Quantities:
         bounds: Bounds | None = None,
         span: Range | None = None,
         description: str = "",
+        display_unit: str | None = None,
     ) -> Expr:
         """A signal that drives the balances. It holds its value from one step to the next.
 
@@ -91,7 +94,7 @@ class Quantities:
             bounds: readings outside these are impossible, and are dropped.
         """
         signal = Input(
-            **self._common(name, unit, description, span, bounds),
+            **self._common(name, unit, description, display_unit, span, bounds),
             nominal=number_in(nominal, unit, f"nominal of {name!r}"),
             noise=noise,
             accuracy=accuracy,
@@ -114,7 +117,7 @@ class Quantities:
             drift=drift,
             description=f"Correction to {declared.name}",
         )
-        corrected = Expr((signal + offset).sx, declared.name)
+        corrected = named(signal + offset, declared.name)
         return self._add(
             self.outputs,
             Output(
@@ -123,6 +126,7 @@ class Quantities:
                 symbol=corrected,
                 span=declared.span,
                 description=declared.description,
+                display_unit=declared.display_unit,
             ),
         )
 
@@ -138,6 +142,7 @@ class Quantities:
         bounds: Bounds | None = None,
         span: Range | None = None,
         description: str = "",
+        display_unit: str | None = None,
     ) -> Expr:
         """A constant of the process.
 
@@ -146,23 +151,32 @@ class Quantities:
             drift: its change in one time unit (1 sd). Any number, 0 too, makes it estimated online.
             relative: `sd` and `drift` are fractions of the value, which then keeps its sign.
         """
-        common = self._common(name, unit, description, span, bounds)
+        common = self._common(name, unit, description, display_unit, span, bounds)
         number = number_in(value, unit, f"value of {name!r}")
         return self._add(
             self.parameters, Parameter(**common, value=number, sd=sd, drift=drift, relative=relative)
         )
 
-    def rate(self, name: str, unit: str, law: Value, *, description: str = "") -> Expr:
+    def rate(
+        self, name: str, unit: str, law: Value, *, description: str = "", display_unit: str | None = None
+    ) -> Expr:
         """A term whose law is uncertain. Estimators that need no kinetics work around it or estimate it."""
         symbolic(law, f"the law of rate {name!r}")
-        return self._add(self.rates, Rate(**self._common(name, unit, description), law=law))
+        return self._add(self.rates, Rate(**self._common(name, unit, description, display_unit), law=law))
 
     def output(
-        self, name: str, unit: str, formula: Value, *, span: Range | None = None, description: str = ""
+        self,
+        name: str,
+        unit: str,
+        formula: Value,
+        *,
+        span: Range | None = None,
+        description: str = "",
+        display_unit: str | None = None,
     ) -> Expr:
         """A formula to publish beside the states."""
-        common = self._common(name, unit, description, span)
-        common["symbol"] = Expr(symbolic(formula, f"output {name!r}"), name)
+        common = self._common(name, unit, description, display_unit, span)
+        common["symbol"] = named(as_formula(formula, f"output {name!r}"), name)
         return self._add(self.outputs, Output(**common))
 
     def derivative(self, state: Expr, formula: Value) -> None:
@@ -174,7 +188,7 @@ class Quantities:
         name = str(state.name)
         if name in self.derivatives:
             raise ModelError(f"state {name!r} has two derivatives")
-        self.derivatives[name] = Expr(symbolic(formula, f"the derivative of {name!r}"))
+        self.derivatives[name] = as_formula(formula, f"the derivative of {name!r}")
 
     def measure(
         self,
@@ -188,6 +202,7 @@ class Quantities:
         bounds: Bounds | None = None,
         span: Range | None = None,
         description: str = "",
+        display_unit: str | None = None,
     ) -> None:
         """An instrument on a state, an output or any formula. A sensor uses the ones that are wired.
 
@@ -198,12 +213,13 @@ class Quantities:
             delay: dead time of the reading.
             bounds: readings outside these are impossible, and are dropped.
         """
-        formula = Expr(symbolic(what, "a measurement"), getattr(what, "name", None))
+        formula = as_formula(what, "a measurement")
         known = next((table[str(what.name)] for table in self._tables() if self._owns(table, what)), None)
         if known:
             name = name or known.name
             unit = unit or known.unit
             span = span or known.span
+            display_unit = display_unit or known.display_unit
             description = description or known.description
         if name is None or unit is None:
             raise ModelError(f"the measurement of {what!r} needs a name and a unit")
@@ -212,18 +228,23 @@ class Quantities:
         if not known or name != known.name:
             self._check_new(name, unit)
         if known and unit != known.unit:
-            formula = Expr(symbolic(conversion(known.unit, unit)(formula)))  # type: ignore[arg-type]
+            formula = as_formula(conversion(known.unit, unit)(formula))  # type: ignore[arg-type]
         self.measurements[name] = Measurement(
             name=name,
             unit=unit,
             symbol=formula,
             description=description,
+            display_unit=display_unit,
             span=span,
             bounds=closed(bounds),
             noise=noise,
             accuracy=accuracy,
             delay=number_in(delay, "s", f"delay of {name!r}"),
         )
+
+    def declared(self) -> list[Declared]:
+        """Every measurement and quantity. A measurement may share its name with what it measures."""
+        return [each for table in (self.measurements, *self._tables()) for each in table.values()]
 
     def _tables(self) -> tuple[Mapping[str, Declared], ...]:
         return self.states, self.inputs, self.parameters, self.rates, self.outputs
@@ -251,7 +272,13 @@ class Quantities:
             raise ModelError(f"unknown unit {unit!r} for {name!r}") from None
 
     def _common(
-        self, name: str, unit: str, description: str, span: Range | None = None, bounds: Bounds | None = None
+        self,
+        name: str,
+        unit: str,
+        description: str,
+        display_unit: str | None,
+        span: Range | None = None,
+        bounds: Bounds | None = None,
     ) -> dict[str, Any]:
         self._check_new(name, unit)
         symbol = Expr(ca.SX.sym(name), name)
@@ -260,6 +287,7 @@ class Quantities:
             "unit": unit,
             "symbol": symbol,
             "description": description,
+            "display_unit": display_unit,
             "span": span,
             "bounds": closed(bounds),
         }

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Collection, Iterable, Sequence
 from functools import cached_property
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, Literal, NamedTuple, TypeVar
 
 import casadi as ca
 import numpy as np
@@ -10,6 +10,7 @@ import numpy as np
 from softgauge_estimators.errors import ModelError
 from softgauge_estimators.model.declarations import Condition, Declared, Parameter, State
 from softgauge_estimators.model.expressions import Expr, Value, symbolic
+from softgauge_estimators.model.failures import FailureFinder
 from softgauge_estimators.model.kernel import Array, Kernel, flat
 from softgauge_estimators.model.language import Model
 from softgauge_estimators.naming import unknown
@@ -199,6 +200,22 @@ class System:
         x, root, sensitivity = self.start_kernel.parts(inputs, parameters, measurements, self.initial_sd, 0)
         return Belief(np.clip(x[:, 0], self.lower, self.upper), root @ root.T, sensitivity)
 
+    def why_not_a_number(
+        self, kind: Literal["derivative", "measurement", "output"], name: str, x: Array, u: Array, p: Array
+    ) -> str:
+        """Which part of a formula has no finite value here, or "" if the formula has one.
+
+        An "output" is any published quantity. An answer reads "root found no solution in output 'ph'".
+        """
+
+        def to_kernel(parts: list[Expr]) -> Kernel:
+            return self.kernel(self.close(self.open(parts)))
+
+        finder = self.shared(
+            ("failure", kind, name), lambda: FailureFinder(self.model, kind, name, to_kernel)
+        )
+        return finder.explain(x, u, p)
+
     def open(self, formulas: Iterable[Value]) -> Any:
         """Formulas of the model language as a column in x, u, p and r."""
         column = flat(*(symbolic(each) for each in formulas))
@@ -238,8 +255,8 @@ def _symbols(declared: Sequence[Declared]) -> Any:
 
 
 def _check_complete(model: Model) -> None:
-    if not model.states:
-        raise ModelError(f"model {model.name!r} has no state")
+    if not model.states and all(each.drift is None for each in model.parameters.values()):
+        raise ModelError(f"model {model.name!r} has no state and no parameter with a drift to estimate")
     if lacking := [repr(name) for name in model.states if name not in model.derivatives]:
         raise ModelError(f"state {', '.join(lacking)} of model {model.name!r} has no derivative")
 

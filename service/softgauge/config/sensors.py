@@ -22,12 +22,23 @@ from softgauge_estimators.sensor.sensor import Sensor
 from softgauge_estimators.sensor.settings import QualityRules, SignalRules
 from softgauge_estimators.sensor.wiring import signal_units
 from softgauge_estimators.settings import Duration, Settings
+from softgauge_estimators.units import conversion
 
 if TYPE_CHECKING:
     from softgauge_estimators.simulation import Plant
 
 T = TypeVar("T")
-_TABLES = ("options", "parameters", "states", "controllers", "identifiers", "signals", "write", "samples")
+_TABLES = (
+    "options",
+    "parameters",
+    "states",
+    "controllers",
+    "identifiers",
+    "signals",
+    "write",
+    "samples",
+    "display_units",
+)
 
 
 class _Naming(Settings):
@@ -66,6 +77,8 @@ class SensorConfig:
     """Those that the configuration lists."""
     _built: dict[str, Any] = field(repr=False)
     """Shared among sensors with the same model and tuning."""
+    display_units: Mapping[str, str] = field(default_factory=dict)
+    """The unit to show a variable or a signal in, where the configuration or else the model gives one."""
 
     @property
     def plant(self) -> "Plant | None":
@@ -174,6 +187,7 @@ class SensorReader:
             required,
             signals,
             built,
+            self._display_units(tables["display_units"], core, f"{place}.display_units"),
         )
         with problems.at(place):
             sensor.build()
@@ -207,6 +221,21 @@ class SensorReader:
                 self._known[key] = core
             return core
         return None
+
+    def _display_units(self, table: Mapping[str, Any], core: _TunedModel, place: str) -> dict[str, str]:
+        declared = [each for each in core.model.declared() if not each.internal]
+        advisors = [*declared_advisors(core.model), *core.advisors]
+        units = {each.name: each.unit for advisor in advisors for each in advisor.variables}
+        units |= core.extra_signals | {each.name: each.unit for each in declared}
+        chosen = {each.name: each.display_unit for each in declared if each.display_unit}
+        for name, unit in table.items():
+            if name not in units:
+                self._problems.add(place, unknown("variable or signal", name, units))
+                continue
+            with self._problems.at(f"{place}.{name}"):
+                conversion(units[name], unit)
+                chosen[name] = unit
+        return chosen
 
     def _load(self, reference: str, options: Mapping[str, Any]) -> Model:
         try:
