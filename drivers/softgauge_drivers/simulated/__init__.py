@@ -1,1 +1,1 @@
-"""The built-in plants as equipment: in this process, or behind real Modbus and OPC UA servers."""
+"""Simulated plants as equipment: in this process, or behind real Modbus and OPC UA servers."""

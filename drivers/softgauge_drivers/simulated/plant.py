@@ -14,7 +14,7 @@ from softgauge_estimators.errors import DivergenceError, InputError
 from softgauge_estimators.naming import unknown
 from softgauge_estimators.plants import load_plant
 from softgauge_estimators.readings import Quality
-from softgauge_estimators.simulation import Scenario, Upset
+from softgauge_estimators.simulation import Plant, Scenario, Upset
 
 log = logging.getLogger(__name__)
 
@@ -34,7 +34,8 @@ class Remote:
 
     def scan(self, time: float, patience: float) -> None:
         if self.heartbeat != self._seen:
-            self._seen, self._changed_at = self.heartbeat, time
+            self._seen = self.heartbeat
+            self._changed_at = time
         alive = time - self._changed_at <= patience
         self.following = alive and self.quality == Quality.GOOD.code and isfinite(self.value)
 
@@ -43,12 +44,23 @@ class SimulatedPlant:
     """Times are seconds of the plant's own time since it was built. Its instruments are always noisy."""
 
     def __init__(
-        self, name: str, scenario: str | Scenario | None = None, *, seed: int = 0, speed: float = 1.0
+        self,
+        name: str,
+        scenario: str | Scenario | None = None,
+        *,
+        seed: int = 0,
+        speed: float = 1.0,
+        plant: Plant | None = None,
     ) -> None:
-        """The default scenario is the demo's. `speed` is plant seconds per real second."""
+        """`name` is that of a built-in plant, unless `plant` is given. The default scenario is the demo's.
+
+        `speed` is plant seconds per real second.
+        """
         if not 0 < speed < inf:
             raise InputError(f"the speed must be more than zero, not {speed}")
-        self.name, self.speed, self.plant = name, speed, load_plant(name)
+        self.name = name
+        self.speed = speed
+        self.plant = plant or load_plant(name)
         if not isinstance(scenario, Scenario):
             scenario = self.plant.scenario(scenario or self.plant.demo_scenario)
         self.scenario = replace(scenario, noisy=True)
@@ -64,7 +76,8 @@ class SimulatedPlant:
         """Called when the plant has run away and been started again."""
         self.on_change: list[Callable[[], None]] = []
         """Called when the signals have changed."""
-        self._seed, self._steps = seed, 0
+        self._seed = seed
+        self._steps = 0
         self._start()
         self.period = self._simulator.period
         self._truths = deque([array("d", self._row.truth.values())], maxlen=REMEMBERED_STEPS)
@@ -133,7 +146,10 @@ class SimulatedPlant:
             self._row = self._simulator.step()
         except DivergenceError as error:
             log.warning("the simulated %s starts again: %s", self.name, error)
-            self.settings, self.upsets, listeners = {}, {}, [*self.on_change, *self.on_restart]
+            self.settings = {}
+            self.upsets = {}
+            self.scenario = replace(self.scenario, changes=())
+            listeners = [*self.on_change, *self.on_restart]
             self._start()
         self._truths.append(array("d", self._row.truth.values()))
         _call(listeners)

@@ -83,7 +83,8 @@ def wire(*models: Model) -> dict[str, Instrument]:
 
 def remote_names(model: Model) -> list[str]:
     """What the PLC takes by write-back, in register order: the main estimate to display, then each input."""
-    return [model.headline or next(iter(model.states)), *model.inputs]
+    shown = [name for name, each in model.states.items() if not each.internal]
+    return [model.headline or next(iter(shown or model.outputs)), *model.inputs]
 
 
 def node_name(plant: str, signal: str, remote_field: str | None = None) -> str:

@@ -33,6 +33,12 @@ class Change(NamedTuple):
         return cls(time, name, factor, shift)
 
 
+def changed_name(text: str) -> str | None:
+    """What the text of a change names; None if it is not written as one."""
+    match = _FORM.fullmatch(text)
+    return match[1] if match else None
+
+
 def changed(value: float, names: Collection[str], time: float, changes: Iterable[Change]) -> float:
     for change in changes:
         if change.name in names and change.time <= time:

@@ -175,5 +175,11 @@ PLANT = Plant(
         Upset("Foul the jacket", "ua", factor=0.7),
         Upset("Warm the coolant", "coolant_temperature", shift=5),
         Upset("Raise the set point", "temperature_setpoint", shift=5),
+        Upset(
+            "Make the model wrong: less heat of reaction",
+            "reaction_enthalpy",
+            factor=0.88,
+            is_model_error=True,
+        ),
     ),
 )

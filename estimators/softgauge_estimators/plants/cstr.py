@@ -133,5 +133,6 @@ PLANT = Plant(
         Upset("Halve the feed", "feed_flow", factor=0.5),
         Upset("Foul the jacket", "ua", factor=0.8),
         Upset("Poison the catalyst", "k0", factor=0.8),
+        Upset("Make the model wrong: a richer feed", "feed_concentration", factor=1.08, is_model_error=True),
     ),
 )

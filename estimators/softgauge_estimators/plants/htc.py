@@ -208,5 +208,6 @@ PLANT = Plant(
     upsets=(
         Upset("Add water", "water_in_flow", shift=0.2),
         Upset("Open the vent", "vent_flow", factor=3),
+        Upset("Make the model wrong: a lower yield of char", "char_yield", factor=0.9, is_model_error=True),
     ),
 )

@@ -69,3 +69,5 @@ class Upset(NamedTuple):
     name: str
     factor: float = 1.0
     shift: float = 0.0
+    is_model_error: bool = False
+    """The model does not allow for it, so only laboratory samples can put the estimate right."""

@@ -3,13 +3,14 @@
 import math
 from collections import deque
 from collections.abc import Iterator, Mapping, Sequence
+from contextlib import suppress
 from itertools import chain
 from typing import Any
 
 import numpy as np
 
 from softgauge_estimators.control.changes import Change
-from softgauge_estimators.errors import DivergenceError
+from softgauge_estimators.errors import DivergenceError, ModelError
 from softgauge_estimators.model.integration import Integrator, steady_state
 from softgauge_estimators.model.kernel import Array
 from softgauge_estimators.model.language import Model
@@ -68,7 +69,8 @@ class Simulator:
         for name, value in (scenario.initial or {}).items():
             self._x[system.names.index(name)] = value
         if scenario.initial is None and not self.model.batch:
-            self._x = steady_state(system, u, p, self._x)
+            with suppress(ModelError):  # a process that has no rest point starts at its initial values
+                self._x = steady_state(system, u, p, self._x)
 
     @property
     def time(self) -> float:

@@ -10,10 +10,11 @@ from softgauge_drivers.simulated.plant import REMEMBERED_STEPS, SimulatedPlant
 from softgauge_drivers.source import Slot
 from softgauge_estimators.readings import Quality
 
-_STANDSTILL = 1e-12
+STANDSTILL_SPEED = 1e-12
+"""For a plant that only its clock moves."""
 _RESTART_GAP_PERIODS = 500
-_LONGEST_WAIT = 1.0
-_MOST_CATCH_UP = 0.25
+_LONGEST_WAIT_SECONDS = 1.0
+_MOST_CATCH_UP_SECONDS = 0.25
 
 
 class PlantClock(Clock):
@@ -22,12 +23,13 @@ class PlantClock(Clock):
     A machine that cannot keep the pace thus slows the plant down, rather than starve the sensor of readings.
     """
 
-    def __init__(self, name: str, speed: float) -> None:
+    def __init__(self, plant: SimulatedPlant, speed: float) -> None:
         super().__init__(speed)
-        self.plant = SimulatedPlant(name, speed=_STANDSTILL)
+        self.plant = plant
         self.slots: Sequence[Slot] = ()
         """What the sensor reads."""
-        self._start, self._due = float(math.floor(time.time())), -math.inf
+        self._start = float(math.floor(time.time()))
+        self._due = -math.inf
 
     def __call__(self) -> float:
         return self._start + self.plant.time
@@ -36,10 +38,10 @@ class PlantClock(Clock):
         period = self.plant.period
         if stamp > self() + period / 2:
             self.plant.step()
-        self._due = max(self._due + period / self.speed, self.monotonic() - _MOST_CATCH_UP)
+        self._due = max(self._due + period / self.speed, self.monotonic() - _MOST_CATCH_UP_SECONDS)
         await asyncio.sleep(self._due - self.monotonic())
-        deadline = self.monotonic() + _LONGEST_WAIT
-        while not self._has_news() and self.monotonic() < deadline:  # noqa: ASYNC110
+        deadline = self.monotonic() + _LONGEST_WAIT_SECONDS
+        while not self._readings_have_arrived() and self.monotonic() < deadline:  # noqa: ASYNC110
             await asyncio.sleep(0.002)
 
     def resume(self, stamp: float, offset: float) -> None:
@@ -60,6 +62,6 @@ class PlantClock(Clock):
         count = min(round(self.plant.time / period) + 1, REMEMBERED_STEPS)
         return [now - back * period for back in reversed(range(count))]
 
-    def _has_news(self) -> bool:
+    def _readings_have_arrived(self) -> bool:
         now = self()
         return all(each.reading.time >= now or each.reading.quality is Quality.BAD for each in self.slots)

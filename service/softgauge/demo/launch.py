@@ -16,7 +16,8 @@ from rich.console import Console
 from rich.live import Live
 from rich.text import Text
 
-from softgauge.demo.clock import PlantClock
+from softgauge.demo.clock import STANDSTILL_SPEED, PlantClock
+from softgauge.demo.laboratory import Laboratory
 from softgauge.demo.routes import add_routes
 from softgauge.host.logs import logging_to
 from softgauge.host.worker import Worker
@@ -25,28 +26,27 @@ from softgauge.runtime.service import Service
 from softgauge.servers.preflight import install
 from softgauge.servers.process import Endpoints, published, stay
 from softgauge.tools.sample_config import sample_config
+from softgauge.tools.simulate.rehearsal import Rehearsal, rehearsed_plants
 from softgauge.tools.tables import table
 from softgauge_drivers.simulated.site import Site, serve
 from softgauge_estimators.errors import InputError
-from softgauge_estimators.plants import PLANTS, load_plant
+from softgauge_estimators.plants import PLANTS
 
-_REDRAW_SECONDS, _REPRINT_SECONDS = 0.5, 5.0
+_REDRAW_SECONDS = 0.5
+_REPRINT_SECONDS = 5.0
 
 
 @asynccontextmanager
 async def simulated_service(
-    names: Sequence[str], speed: float | None, overrides: Mapping[str, Any]
+    targets: Sequence[str], rehearsal: Rehearsal, speed: float | None, overrides: Mapping[str, Any]
 ) -> AsyncIterator[tuple[Service, dict[str, PlantClock], Site]]:
     """Plants served on free ports, and a service that is configured for them but not yet started."""
     if speed is not None and not 0 < speed < math.inf:
         raise InputError(f"--speed must be more than zero, not {speed:g}")
-    clocks = {
-        name: PlantClock(name, speed or load_plant(name).demo_speed)
-        for name in dict.fromkeys(names or PLANTS)
-    }
-    plants = [clock.plant for clock in clocks.values()]
+    plants, origins = rehearsed_plants(targets or list(PLANTS), rehearsal, STANDSTILL_SPEED)
+    clocks = {plant.name: PlantClock(plant, speed or plant.plant.demo_speed) for plant in plants}
     async with serve(plants, modbus_port=0, opcua_port=0) as site:
-        document = tomllib.loads(sample_config(plants, site.modbus_url, site.opcua_url))
+        document = tomllib.loads(sample_config(plants, site.modbus_url, site.opcua_url, origins))
         readers: dict[str, PlantClock] = {}
         for name, sensor in document["sensors"].items():
             sensor["description"] = clocks[name].plant.plant.description
@@ -71,7 +71,9 @@ async def simulated_service(
         yield service, clocks, site
 
 
-async def run_demo(names: Sequence[str], speed: float | None, overrides: Mapping[str, Any]) -> None:
+async def run_demo(
+    targets: Sequence[str], rehearsal: Rehearsal, speed: float | None, overrides: Mapping[str, Any]
+) -> None:
     console = Console(markup=False, highlight=False, emoji=False)
     on_terminal = sys.stdout.isatty()
     with ExitStack() as stack:
@@ -79,9 +81,11 @@ async def run_demo(names: Sequence[str], speed: float | None, overrides: Mapping
         if is_temporary := not overrides["storage"]:
             folder = stack.enter_context(TemporaryDirectory(prefix="softgauge-demo-"))
             changes["storage"] = {"state_dir": folder}
-        async with simulated_service(names, speed, changes) as (service, clocks, site):
+        async with simulated_service(targets, rehearsal, speed, changes) as (service, clocks, site):
             with logging_to(service.config.log):
                 async with published(service, partial(add_routes, clocks)) as places:
+                    for name, runner in service.runners.items():
+                        Laboratory(runner, service.operations[name], clocks[name])
                     # A terminal is not a log, and this token ends with the folder.
                     print(_directions(places, site, with_token=on_terminal and is_temporary), flush=True)
                     showing = asyncio.create_task(_show(service, clocks, console if on_terminal else None))

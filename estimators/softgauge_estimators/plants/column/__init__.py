@@ -2,7 +2,7 @@
 
 import math
 
-from softgauge_estimators.plants.column.model import FEED_COMPOSITION, build
+from softgauge_estimators.plants.column.model import FEED_COMPOSITION, build, build_process
 from softgauge_estimators.simulation import Plant, Scenario, Upset, schedule
 
 _MORE_REFLUX = schedule((300, {"reflux_ratio": 1.5}))
@@ -10,6 +10,7 @@ _MORE_REFLUX = schedule((300, {"reflux_ratio": 1.5}))
 PLANT = Plant(
     description="Distillation column: the composition profile from tray temperatures",
     build=build,
+    truth=build_process,
     scenarios={
         "steady": Scenario(
             "The published steady state",
@@ -44,5 +45,8 @@ PLANT = Plant(
         Upset("Thin the feed", "feed_composition_offset", shift=-0.08),
         Upset("Halve the reflux ratio", "reflux_ratio", factor=0.5),
         Upset("Boil harder", "vapor_flow", factor=1.3),
+        Upset(
+            "Make the model wrong: a higher pressure", "boiling_point_rise", shift=1.5, is_model_error=True
+        ),
     ),
 )

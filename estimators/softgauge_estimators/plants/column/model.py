@@ -1,5 +1,6 @@
 """The balances of a binary tray column with weirs, a reboiler under level control and a total condenser."""
 
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 from softgauge_estimators.model.expressions import Expr, maximum, where
@@ -33,6 +34,15 @@ class _Weir(NamedTuple):
 
     def holdup_for(self, flow: Expr) -> Any:
         return self.retained + where(flow > 0, (flow / self.coefficient) ** (1 / self.exponent), 0)
+
+
+def build_process(**given: Any) -> Model:
+    """The simulated column, whose boiling points can be off those that the sensor's model assumes."""
+    model = build(**given)
+    rise = model.parameter("boiling_point_rise", "K", 0, description="As from a higher pressure")
+    for name, thermometer in model.measurements.items():
+        model.measurements[name] = replace(thermometer, symbol=thermometer.symbol + rise)
+    return model
 
 
 def build(**given: Any) -> Model:

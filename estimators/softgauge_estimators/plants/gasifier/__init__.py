@@ -73,5 +73,6 @@ PLANT = Plant(
         Upset("Feed less reactive coal", "k_steam", factor=0.7),
         Upset("Damage the lining", "heat_loss", shift=400),
         Upset("Lower the fluidization set point", "fluidization_number_setpoint", shift=-1.5),
+        Upset("Make the model wrong: denser particles", "particle_density", factor=1.15, is_model_error=True),
     ),
 )

@@ -11,6 +11,18 @@ ConfigFile = Annotated[Path, typer.Argument(metavar="CONFIG", help="The configur
 Target = Annotated[
     str, typer.Argument(metavar="TARGET", help="A configuration file, or the name of a built-in plant.")
 ]
+ModelTarget = Annotated[
+    str,
+    typer.Argument(metavar="TARGET", help="A configuration, a model file, or the name of a built-in plant."),
+]
+Changes = Annotated[
+    Many,
+    typer.Option(
+        "--change",
+        metavar="NAME=VALUE@TIME",
+        help="Step an input, a parameter or a controller's `setpoint`; also +=, -= and *=. Can be repeated.",
+    ),
+]
 SensorName = Annotated[str | None, typer.Option(metavar="NAME", help="One of a configuration's sensors.")]
 Plot = Annotated[Path | None, typer.Option(metavar="FILE", help="A .png, .svg or .pdf to draw.")]
 AsJson = Annotated[bool, typer.Option("--json", help="Print JSON.")]

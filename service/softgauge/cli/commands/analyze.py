@@ -1,12 +1,14 @@
+"""The `analyze` command."""
+
 from typing import Annotated
 
 import typer
 
-from softgauge.cli.commands._options import AsJson, SensorName, Target
+from softgauge.cli.commands._options import AsJson, ModelTarget, SensorName
 
 
 def command(
-    target: Target,
+    target: ModelTarget,
     sensor: SensorName = None,
     variable: Annotated[
         list[str] | None,

@@ -1,11 +1,16 @@
+"""The `simulate` command."""
+
 import math
 from pathlib import Path
-from typing import Annotated, Any
+from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
-from softgauge.cli.commands._options import SensorName, Target
+from softgauge.cli.commands._options import Changes, ModelTarget, SensorName
 from softgauge_estimators.errors import InputError
+
+if TYPE_CHECKING:
+    from softgauge.tools.simulate.rehearsal import Rehearsal
 
 
 def _option(panel: str, metavar: str | None, text: str, *names: str) -> Any:
@@ -16,24 +21,20 @@ _CONTROL, _SERVE = "Control", "Serving"
 
 
 def command(
-    target: Target,
+    target: ModelTarget,
     scenario: Annotated[
         str | None, typer.Option(metavar="NAME", help="One of the plant's scenarios.")
     ] = None,
     seed: Annotated[int, typer.Option(min=0, metavar="N", help="The same seed gives the same noise.")] = 0,
     out: Annotated[Path | None, typer.Option(metavar="CSV", help="Write signals and true values.")] = None,
     sensor: SensorName = None,
-    duration: Annotated[str | None, typer.Option(metavar="TIME", help='Such as "20 min".')] = None,
+    duration: Annotated[
+        str | None, typer.Option(metavar="TIME", help='Such as "20 min". With --serve, of one batch.')
+    ] = None,
     noise: Annotated[
         bool | None, typer.Option("--noise/--no-noise", help="In place of the scenario's choice.")
     ] = None,
-    change: Annotated[
-        list[str] | None,
-        typer.Option(
-            metavar="NAME=VALUE@TIME",
-            help="Step an input, a parameter or `setpoint`; also +=, -= and *=. Can be repeated.",
-        ),
-    ] = None,
+    change: Changes = None,
     controller: Annotated[
         list[str] | None,
         _option(
@@ -63,12 +64,13 @@ def command(
     """Simulate a plant: to a file, behind real servers, or under controllers to compare."""
     given = {name for name, value in locals().items() if value is not None and value is not False}
     given |= {"noise"} if noise is False else set()
-    _check_flags(given - {"target", "scenario", "seed"})
+    _check_flags(given - {"target", "scenario", "seed", "sensor", "duration", "change"})
     if serve:
+        from softgauge.tools.simulate.rehearsal import Rehearsal
+
         addresses = {"host": host, "modbus_port": modbus_port, "opcua_port": opcua_port}
-        _serve(
-            target, scenario, seed, speed, {key: value for key, value in addresses.items() if key in given}
-        )
+        addresses = {key: value for key, value in addresses.items() if key in given}
+        _serve(target, Rehearsal(sensor, scenario, duration, change or (), seed), speed, addresses)
         return
 
     import json
@@ -113,15 +115,11 @@ def _check_flags(given: set[str]) -> None:
         raise InputError("say what to do: --out CSV, --serve or --controller")
 
 
-def _serve(
-    name: str, scenario: str | None, seed: int, speed: float | None, addresses: dict[str, Any]
-) -> None:
+def _serve(target: str, rehearsal: "Rehearsal", speed: float | None, addresses: dict[str, Any]) -> None:
     import asyncio
 
-    from softgauge_drivers.simulated.plant import SimulatedPlant
+    from softgauge.tools.simulate.rehearsal import rehearsed_plants
     from softgauge_drivers.simulated.site import serve_until_stopped
 
-    if Path(name).suffix:
-        raise InputError("--serve takes the name of a built-in plant, not a configuration")
-    plant = SimulatedPlant(name, scenario, seed=seed, speed=1.0 if speed is None else speed)
-    asyncio.run(serve_until_stopped([plant], **addresses))
+    plants, _ = rehearsed_plants([target], rehearsal, 1.0 if speed is None else speed)
+    asyncio.run(serve_until_stopped(plants, **addresses))

@@ -4,9 +4,8 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from softgauge.config import load_target
 from softgauge.config.sensors import SensorConfig
-from softgauge.tools.arguments import duration_given
+from softgauge.tools.arguments import duration_given, one_sensor
 from softgauge_estimators.analysis.study import ModelStudy, study
 from softgauge_estimators.errors import InputError
 from softgauge_estimators.model.kernel import Array
@@ -24,7 +23,7 @@ def analyze(
     changes: Sequence[str],
     duration: str | None,
 ) -> ModelStudy:
-    _, config = load_target(target, sensor_name)
+    _, config = one_sensor(target, sensor_name)
     system = config.build().system
     inputs = _usual_inputs(config, system)
     for name, value in _changed_inputs(system, changes).items():

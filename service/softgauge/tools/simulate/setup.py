@@ -5,15 +5,14 @@ from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
-from softgauge.config import load_target
 from softgauge.config.document import VERSION, read_document
-from softgauge.tools.arguments import target_files
+from softgauge.tools.arguments import one_sensor, target_files
+from softgauge.tools.simulate.changes import changeable_units, parse_changes
 from softgauge.tools.simulate.process import process
 from softgauge_estimators.closed_loop import Trial
-from softgauge_estimators.control.changes import Change, changed
+from softgauge_estimators.control.changes import Change
 from softgauge_estimators.control.connection import Connection
 from softgauge_estimators.errors import InputError
-from softgauge_estimators.model.declarations import Input
 from softgauge_estimators.naming import unknown
 from softgauge_estimators.observers import ESTIMATORS
 from softgauge_estimators.sensor.sensor import Sensor
@@ -26,7 +25,7 @@ class Setup:
     def __init__(
         self, target: str, sensor: str | None, scenario: str | None, duration: str | None, noise: bool | None
     ) -> None:
-        config, self.sensor = load_target(target, sensor)
+        config, self.sensor = one_sensor(target, sensor)
         self.scenario, self.truth, self.model = process(self.sensor, scenario, duration, noise)
         self.files = target_files(config, [self.sensor])
         """Those that were read, and must not be written over."""
@@ -48,32 +47,12 @@ class Setup:
         return found
 
     def changes(self, texts: Sequence[str], connections: Mapping[str, Connection]) -> list[Change]:
-        units = {name: each.unit for name, each in {**self.truth.inputs, **self.truth.parameters}.items()}
+        units = changeable_units(self.truth)
         units |= {f"{name}.setpoint": each.controlled.unit for name, each in connections.items()}
         controlled = {each.controlled.name: each.controlled.unit for each in connections.values()}
         if len(controlled) == 1:
             (units["setpoint"],) = controlled.values()
-        changes = []
-        for text in texts:
-            try:
-                changes.append(Change.parse(text, units))
-                if changes[-1].time > self.scenario.duration:
-                    raise InputError(
-                        f"the run ends before that, at {self.scenario.duration:g} s; see --duration"
-                    )
-                self._check_bounds(changes)
-            except InputError as error:
-                raise InputError(f"--change {text}: {error}") from None
-        return changes
-
-    def _check_bounds(self, changes: list[Change]) -> None:
-        time, name, *_ = changes[-1]
-        if declared := self.truth.inputs.get(name) or self.truth.parameters.get(name):
-            usual = declared.nominal if isinstance(declared, Input) else declared.value
-            in_turn = sorted(changes, key=lambda change: change.time)
-            value, (low, high) = changed(usual, [name], time, in_turn), declared.bounds
-            if not low <= value <= high:
-                raise InputError(f"{value:g} {declared.unit} is outside the model's {low:g} to {high:g}")
+        return parse_changes(texts, units, self.truth, self.scenario.duration)
 
     def trial(
         self,
