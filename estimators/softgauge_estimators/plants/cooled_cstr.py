@@ -26,7 +26,12 @@ def build(cooling: str = "jacket") -> Model:
     if cooling not in COOLING:
         raise ModelError(f"options.cooling: {unknown('kind of cooling', cooling, COOLING)}")
     model = Model("cooled_cstr", period="1.2 s", warm_up="1 min", headline="c_a")
-    thermometer: dict[str, Any] = {"noise": 0.1, "accuracy": 0.1, "bounds": (200.0, 600.0)}
+    thermometer: dict[str, Any] = {
+        "noise": 0.1,
+        "accuracy": 0.1,
+        "bounds": (200.0, 600.0),
+        "display_unit": "degC",
+    }
     cold: dict[str, Any] = thermometer | {"span": (290.0, 335.0)}
     hot: dict[str, Any] = thermometer | {"span": (340.0, 395.0)}
 
@@ -43,7 +48,7 @@ def build(cooling: str = "jacket") -> Model:
     )
     model.input(
         "temperature_setpoint", "K", nominal=TEMPERATURE, optional=True, span=hot["span"],
-        description="Set point of the temperature loop; the estimate does not use it",
+        display_unit="degC", description="Set point of the temperature loop; the estimate does not use it",
     )  # fmt: skip
 
     c_in = model.parameter(
@@ -51,7 +56,8 @@ def build(cooling: str = "jacket") -> Model:
         span=(700, 1200), description="Concentration of A in the feed",
     )  # fmt: skip
     ua = model.parameter(
-        "ua", "W/K", 4.88e4, sd=0.15, drift=4e-3, relative=True, description="Heat transfer",
+        "ua", "W/K", 4.88e4, sd=0.15, drift=4e-3, relative=True, display_unit="kW/K",
+        description="Heat transfer",
     )  # fmt: skip
     k0 = model.parameter("k0", "1/s", 8.75e8, sd=0.01, relative=True)
     energy = model.parameter("activation_energy", "J/mol", 67340)
@@ -70,26 +76,27 @@ def build(cooling: str = "jacket") -> Model:
     )  # fmt: skip
     temperature = model.state(
         "temperature", "K", initial=356.43 if cooling == "coil" else TEMPERATURE, initial_sd=10, drift=0.01,
-        span=hot["span"], description="Reactor temperature",
+        span=hot["span"], display_unit="degC", description="Reactor temperature",
     )  # fmt: skip
     flow = model.state(
         "coolant_flow", "m^3/s", initial=demand, initial_sd=0.01 * FULL_FLOW, drift=5e-4 * FULL_FLOW,
-        bounds=(0, None), span=(0, FULL_FLOW), description="Coolant flow",
+        bounds=(0, None), span=(0, FULL_FLOW), display_unit="m^3/h", description="Coolant flow",
     )  # fmt: skip
 
     law = k0 * exp(-energy / (GAS_CONSTANT * temperature)) * c_a
     reaction = model.rate("reaction", "mol/m^3/s", law, description="Reaction rate")
-    about = "Coolant at the outlet"
+    about: dict[str, Any] = {"display_unit": "degC", "description": "Coolant at the outlet"}
+    duty: dict[str, Any] = {"display_unit": "kW", "description": "Heat to the coolant"}
     if cooling == "coil":
         capacity = coolant_heat_capacity * maximum(flow, 1e-9 * full_flow)
         rise = (temperature - inlet) * (1 - exp(-ua / capacity))
-        heat = model.rate("cooling", "W", capacity * rise, description="Heat to the coolant")
-        outlet = model.output("coolant_outlet_temperature", "K", inlet + rise, description=about)
+        heat = model.rate("cooling", "W", capacity * rise, **duty)
+        outlet = model.output("coolant_outlet_temperature", "K", inlet + rise, **about)
     else:
         outlet = model.state(
-            "coolant_outlet_temperature", "K", initial=355.15, initial_sd=10, drift=0.08, description=about
+            "coolant_outlet_temperature", "K", initial=355.15, initial_sd=10, drift=0.08, **about
         )
-        heat = model.rate("cooling", "W", ua * (temperature - outlet), description="Heat to the coolant")
+        heat = model.rate("cooling", "W", ua * (temperature - outlet), **duty)
         jacket_volume = model.parameter("jacket_volume", "m^3", 0.01)
         model.derivative(outlet, (flow * (inlet - outlet) + heat / coolant_heat_capacity) / jacket_volume)
 
@@ -112,7 +119,8 @@ class TemperatureLoop:
     def __init__(self, model: Model, gain: float = -1.72, reset_time: float = 63) -> None:
         placement = LoopContext("temperature", "valve_command", model.period, (0, 100))
         self._controller = build_controller({"gain": gain, "reset_time": reset_time}, placement)
-        self._period, self._memory = model.period, None
+        self._period = model.period
+        self._memory = None
 
     def __call__(self, row: Row) -> dict[str, float]:
         signals = row.signals

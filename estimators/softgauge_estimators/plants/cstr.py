@@ -6,7 +6,7 @@ from typing import Any
 
 from softgauge_estimators.model.expressions import Expr, exp
 from softgauge_estimators.model.language import Model
-from softgauge_estimators.simulation import Plant, Scenario, Upset
+from softgauge_estimators.simulation import Plant, Scenario, Upset, schedule
 
 GAS_CONSTANT = 8.3174  # not quite the true one, but k0 and the activation energy were fitted with it
 ACTIVATION_ENERGY = 75361.14
@@ -24,6 +24,7 @@ def build() -> Model:
         "noise": 0.05,
         "span": (273.15, 373.15),
         "bounds": (200.0, 600.0),
+        "display_unit": "degC",
     }
 
     feed_flow = _flow_meter(model, "feed_flow", FEED_FLOW)
@@ -36,14 +37,16 @@ def build() -> Model:
         description="Concentration of A",
     )  # fmt: skip
     temperature = model.state(
-        "temperature", "K", initial=310.655, initial_sd=10, drift=1e-3, description="Reactor temperature"
-    )
+        "temperature", "K", initial=310.655, initial_sd=10, drift=1e-3, display_unit="degC",
+        description="Reactor temperature",
+    )  # fmt: skip
     jacket = model.state(
         "jacket_temperature",
         "K",
         initial=282.671,
         initial_sd=10,
         drift=1e-3,
+        display_unit="degC",
         description="Jacket temperature",
     )
 
@@ -61,7 +64,9 @@ def build() -> Model:
 
     law = k0 * exp(-energy / (GAS_CONSTANT * temperature)) * c_a
     reaction = model.rate("reaction", "mol/m^3/s", law, description="Reaction rate")
-    cooling = model.rate("cooling", "W", ua * (temperature - jacket), description="Heat to the jacket")
+    cooling = model.rate(
+        "cooling", "W", ua * (temperature - jacket), display_unit="kW", description="Heat to the jacket"
+    )
 
     dilution = feed_flow / volume
     model.derivative(c_a, dilution * (c_in - c_a) - reaction)
@@ -89,7 +94,10 @@ def _flow_meter(model: Model, name: str, nominal: float) -> Expr:
     error = 0.005 * nominal
     span = (0.0, round(2 * nominal * 3600) / 3600)
     bounds = (-0.05 * nominal, None)
-    return model.input(name, "m^3/s", nominal=nominal, noise=error, accuracy=error, span=span, bounds=bounds)
+    return model.input(
+        name, "m^3/s", nominal=nominal, noise=error, accuracy=error, span=span, bounds=bounds,
+        display_unit="m^3/h",
+    )  # fmt: skip
 
 
 def _upsets(description: str, duration: float, times: tuple[float, ...], *, noisy: bool = False) -> Scenario:
@@ -110,9 +118,7 @@ def _upsets(description: str, duration: float, times: tuple[float, ...], *, nois
             "feed_temperature": FEED_TEMPERATURE * (1 + 0.1 * pulse(hot_feed, 10)),
         }
 
-    def inputs(time: float) -> dict[str, float]:
-        return {"feed_flow": FEED_FLOW / 2 if time >= less_feed else FEED_FLOW}
-
+    inputs = schedule((less_feed, {"feed_flow": FEED_FLOW / 2}))
     return Scenario(description, duration, inputs=inputs, hidden=hidden, noisy=noisy)
 
 

@@ -22,9 +22,9 @@ def build() -> Model:
     # Noise takes a reading of no flow below zero. Cutting that off would add heat that never came.
     steam_reading = model.input(
         "steam_flow", "kg/s", noise=0.0833, accuracy=0.003, bounds=(-1, None), span=(0, 12),
-        description="Steam to the coil",
+        display_unit="t/h", description="Steam to the coil",
     )  # fmt: skip
-    small: dict[str, Any] = {"noise": 1.33e-4, "accuracy": 1e-4}
+    small: dict[str, Any] = {"noise": 1.33e-4, "accuracy": 1e-4, "display_unit": "kg/h"}
     water_in = model.input(
         "water_in_flow",
         "kg/s",
@@ -45,11 +45,11 @@ def build() -> Model:
     )
     ambient = model.input(
         "ambient_temperature", "K", nominal=ROOM_TEMPERATURE, noise=0.167, accuracy=0.5, optional=True,
-        bounds=(200, 350), span=(253, 323), description="Air around the reactor",
+        bounds=(200, 350), span=(253, 323), display_unit="degC", description="Air around the reactor",
     )  # fmt: skip
     setpoint = model.input(
         "temperature_setpoint", "K", nominal=ROOM_TEMPERATURE, optional=True, span=(273, 523),
-        description="Set point of the temperature; only the advice uses it",
+        display_unit="degC", description="Set point of the temperature; only the advice uses it",
     )  # fmt: skip
 
     credible = model.parameter("largest_charge_error", "1", 0.15, bounds=(0, None))
@@ -84,7 +84,7 @@ def build() -> Model:
     )
     temperature = model.state(
         "temperature", "K", initial=ROOM_TEMPERATURE, initial_sd=1, drift=0, span=(273, 523),
-        description="Reactor temperature",
+        display_unit="degC", description="Reactor temperature",
     )  # fmt: skip
     cost = model.state(
         "cost",
@@ -118,7 +118,7 @@ def build() -> Model:
 
     utility = model.output(
         "utility_rate", "$/s", (char_price * char - cost) / (model.clock() + turnaround) - operating_cost,
-        description="Profit per second if the batch ended now",
+        display_unit="$/h", description="Rate of profit if the batch ended now",
     )  # fmt: skip
     model.valid_if(water > 0, "there is no water in the reactor")
     model.valid_if(temperature < 573, "it is hotter than 573 K")
@@ -159,9 +159,11 @@ class TrackingLoop:
     """The tracking law, on the logged temperature and on masses integrated from the stated charge."""
 
     def __init__(self, model: Model) -> None:
-        self._steering, self._period = Steering(model), model.period
+        self._steering = Steering(model)
+        self._period = model.period
         system = self._system = self._steering.system
-        self._slopes, self._x = system.kernel(system.f), system.nominal_state.copy()
+        self._slopes = system.kernel(system.f)
+        self._x = system.nominal_state.copy()
         self._parameters = {each.name: each.value for each in system.parameters}
         self._first: float | None = None
 

@@ -22,9 +22,11 @@ class Instruments:
         self._scenario = scenario
         self._random = np.random.default_rng(seed)
         learned = [each for each in model.parameters.values() if each.drift is not None and not each.internal]
-        self._true_names = [each.name for each in (*system.inputs, *system.published, *learned)]
+        shown = [index for index, each in enumerate(system.published) if not each.internal]
+        published = [system.published[index] for index in shown]
+        self._true_names = [each.name for each in (*system.inputs, *published, *learned)]
         values = system.open([each.symbol for each in learned])
-        self._observe = system.kernel(system.h, system.noise, system.u, system.g, values)
+        self._observe = system.kernel(system.h, system.noise, system.u, system.g[shown, 0], values)
         self._delay_steps = {each.name: round(each.delay / model.period) for each in system.measurements}
         self._lines: dict[str, deque[float]] = {}
 

@@ -1,6 +1,7 @@
 """Stepping a model through a scenario, a row or a block of rows at a time."""
 
 import math
+import sys
 from collections import deque
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import suppress
@@ -78,20 +79,20 @@ class Simulator:
         return round(max(self._steps - self._first_step, 0) * self.period, 9)
 
     @property
-    def rows_left(self) -> int:
-        """Up to the scenario's end."""
-        return math.floor((self.scenario.duration + 1e-9) / self.period) + 1 - self._steps
+    def _rows_left(self) -> int:
+        last = min((self.scenario.duration + 1e-9) / self.period, sys.maxsize)  # a duration may be infinite
+        return math.floor(last) + 1 - self._steps
 
     def run(self) -> Iterator[Row]:
         """The rows from time 0 to the scenario's end."""
         if self._loop or self._repeats:
-            return (self.step() for _ in range(self.rows_left))
+            return (self.step() for _ in range(self._rows_left))
         return chain.from_iterable(block.rows() for block in self.blocks())
 
     def blocks(self) -> Iterator[Block]:
         """The same rows as columns. The first blocks are short, for a caller who wants only a few rows."""
         size = _FIRST_BLOCK_ROWS
-        while (count := min(size, self.rows_left)) > 0:
+        while (count := min(size, self._rows_left)) > 0:
             if self._loop or self._repeats:
                 yield Block.of([self.step() for _ in range(count)])
             else:

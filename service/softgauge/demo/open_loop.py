@@ -10,12 +10,15 @@ from softgauge_estimators.readings import Frame
 
 
 class Formula:
+    """Follows a sensor step by step, for the demo to show beside its estimate."""
+
     def __init__(self, runner: Runner) -> None:
         self.name = runner.sensor.variables[runner.headline].name
         self._sensor = runner.live.config.build(BASELINE)
-        names = [each.name for each in self._sensor.variables]
-        self._index = names.index(self.name)
-        self._values: OrderedDict[float, float] = OrderedDict()
+        learned = runner.live.config.model.parameters.get(self.name)
+        self._declared = learned and learned.value
+        """A formula learns nothing, so to it a learned headline keeps its declared value."""
+        self._values: OrderedDict[float, float | None] = OrderedDict()
         runner.listeners.append(self._follow)
 
     def at(self, stamp: float) -> float | None:
@@ -24,6 +27,7 @@ class Formula:
 
     def _follow(self, step: PublishedStep) -> None:
         result = self._sensor.step(Frame(step.result.time, step.result.signals))
-        self._values[round(result.time, 3)] = result.values[self._index]
+        estimate = result.estimates.get(self.name)
+        self._values[round(result.time, 3)] = estimate.value if estimate else self._declared
         if len(self._values) > REMEMBERED_STEPS:
             self._values.popitem(last=False)

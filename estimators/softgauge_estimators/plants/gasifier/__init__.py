@@ -19,7 +19,8 @@ class FeedLoops:
     """Three PIs on the true values. Their set points are the signals `<controlled>_setpoint`."""
 
     def __init__(self, model: Model) -> None:
-        self._period, self._commands = model.period, dict(FLOWS)
+        self._period = model.period
+        self._commands = dict(FLOWS)
         self._memories = dict.fromkeys(LOOPS)
         self._controllers = {
             flow: build_controller(

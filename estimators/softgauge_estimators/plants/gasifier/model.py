@@ -55,6 +55,7 @@ def _gasifier(*, pressure_loop: bool) -> Model:
         "accuracy": 2000,
         "span": (0, 1.6e6),
         "bounds": (5e4, None),
+        "display_unit": "bar",
         "description": "Absolute pressure",
     }
     if pressure_loop:
@@ -88,7 +89,7 @@ def _gasifier(*, pressure_loop: bool) -> Model:
     )  # fmt: skip
     temperature = model.state(
         "temperature", "K", initial=1204.68, initial_sd=20, drift=0.03, bounds=(250, None),
-        span=(273.15, 1573.15), description="Bed temperature",
+        span=(273.15, 1573.15), display_unit="degC", description="Bed temperature",
     )  # fmt: skip
     model.measure(y[0], noise=0.002, accuracy=0.002, bounds=(-0.02, 1.02))
     model.measure(y[1], noise=0.001, accuracy=0.001, bounds=(-0.02, 1.02))
@@ -140,14 +141,14 @@ def _combustion(model: Model) -> _Feed:
         model.input(
             name, "kg/s", nominal=nominal, noise=0.005 * nominal, accuracy=0.005 * nominal,
             span=(0, round(3 * nominal * 3600) / 3600), bounds=(-0.05 * nominal, None),
-            description=name.replace("_", " ").capitalize(),
+            display_unit="kg/h", description=name.replace("_", " ").capitalize(),
         )
         for name, nominal in FLOWS.items()
     )  # fmt: skip
     air_temperature, steam_temperature = (
         model.input(
             f"{name}_temperature", "K", nominal=INLET_TEMPERATURE, noise=0.5, accuracy=1,
-            span=(273.15, 673.15), bounds=(200, 1200), description=f"Inlet {name}",
+            span=(273.15, 673.15), bounds=(200, 1200), display_unit="degC", description=f"Inlet {name}",
         )
         for name in ("air", "steam")
     )  # fmt: skip

@@ -84,7 +84,7 @@ def command(
     connections = setup.connections(controller or [], feedback)
     changes = setup.changes(change or [], connections)
     if out:
-        check_output(out, setup.files)
+        check_output(out, setup.files, table=True)
     if plot:
         check_plot(plot, [*setup.files, *filter(None, [out])])
     if band is not None and not 0 < band < math.inf:

@@ -6,17 +6,20 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
+import polars as pl
 
 from softgauge.tools.figures import panels
 from softgauge.tools.progress import progress_bar
 from softgauge.tools.tables import table
-from softgauge_drivers.files import whole_file
+from softgauge_drivers.historian.writer import table_file
 from softgauge_estimators.closed_loop import ClosedLoop, Trial
 from softgauge_estimators.control.performance import Performance, performance
 from softgauge_estimators.errors import DivergenceError
 from softgauge_estimators.model.kernel import Array
+from softgauge_estimators.simulation import Block
 
 SETTLED_SHARE_OF_PEAK = 0.02
+_WRITTEN_DIGITS = 12
 
 
 class TrialResult(NamedTuple):
@@ -30,21 +33,16 @@ def run(trials: Sequence[Trial], out: Path | None) -> list[TrialResult]:
     runs = []
     names: list[str] = []
     several = len(trials) > 1
-    with whole_file(out) if out else nullcontext() as stream, progress_bar() as progress:
+    with table_file(out) if out else nullcontext() as append, progress_bar() as progress:
         for done, trial in enumerate(trials):
             failure = None
             try:
                 for block in trial.blocks():
                     progress("simulating", (done + block.time[-1] / trial.scenario.duration) / len(trials))
-                    if not stream:
-                        continue
-                    columns = block.signals | {f"true_{name}": each for name, each in block.truth.items()}
-                    if not names:
+                    if append:
                         added = [name for each in trials for name in each.added_signals]
-                        names = list(dict.fromkeys([*block.signals, *added, *columns]))
-                        stream.write(",".join(["time", *["controller"] * several, *names]).encode() + b"\n")
-                    label = trial.loops[0].name if several else None
-                    stream.write(_lines(block.time, label, [columns.get(name) for name in names]))
+                        names = names or list(dict.fromkeys([*block.signals, *added, *_columns(block)]))
+                        append(_table(block, names, trial.loops[0].name if several else None))
             except DivergenceError as error:
                 if not several:
                     raise
@@ -53,16 +51,15 @@ def run(trials: Sequence[Trial], out: Path | None) -> list[TrialResult]:
     return runs
 
 
-def _lines(time: Array, label: str | None, columns: Sequence[Array | None]) -> bytes:
-    """CSV rows, in which a missing value is an empty cell."""
-    numbers = np.column_stack([np.full(len(time), np.nan) if each is None else each for each in columns])
-    row_format = ",%.12g" * len(columns) + "\n"
-    suffix = "" if label is None else f",{label}"
-    lines = (
-        f"{stamp:.12g}{suffix}{(row_format % tuple(row)).replace('nan', '')}"
-        for stamp, row in zip(time.tolist(), numbers.tolist(), strict=True)
-    )
-    return "".join(lines).encode()
+def _columns(block: Block) -> dict[str, Array]:
+    return block.signals | {f"true_{name}": column for name, column in block.truth.items()}
+
+
+def _table(block: Block, names: Sequence[str], controller: str | None) -> pl.DataFrame:
+    columns, absent = _columns(block), np.full(len(block.time), np.nan)
+    numbers = pl.DataFrame({"time": block.time} | {name: columns.get(name, absent) for name in names})
+    rows = numbers.select(pl.all().fill_nan(None).round_sig_figs(_WRITTEN_DIGITS))
+    return rows if controller is None else rows.insert_column(1, pl.lit(controller).alias("controller"))
 
 
 def scores(runs: Sequence[TrialResult], band: float | None) -> list[dict[str, Any]]:
