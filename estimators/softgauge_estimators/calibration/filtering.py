@@ -51,7 +51,7 @@ class Filter:
             by_state,
             ca.if_else(present, ca.if_else(stated > 0, stated**2, noise), 1),
         ]
-        self._step = cache(lambda squarings: self.step_kernel(squarings) or self._on_jets(squarings))
+        self._step = cache(lambda squarings: self._fused(squarings) or self._on_jets(squarings))
         self._linearise: Any = None
 
     def run(self, passage: Segment, beginning: Any, unknowns: Array) -> tuple[Array, Array]:
