@@ -13,13 +13,14 @@ if TYPE_CHECKING:
         log10,
         maximum,
         minimum,
-        root,
         sin,
         sqrt,
         tanh,
         where,
     )
     from softgauge_estimators.model.language import Model
+    from softgauge_estimators.model.lookup import lookup
+    from softgauge_estimators.model.roots import root
     from softgauge_estimators.readings import Frame, Quality, Reading, Sample
     from softgauge_estimators.sensor.sensor import Sensor
     from softgauge_estimators.units import define_unit
@@ -38,6 +39,7 @@ __all__ = [
     "exp",
     "log",
     "log10",
+    "lookup",
     "maximum",
     "minimum",
     "root",
@@ -53,6 +55,8 @@ _HOMES = (
     "readings",
     "model.expressions",
     "model.curves",
+    "model.lookup",
+    "model.roots",
     "model.language",
     "sensor.sensor",
 )

@@ -109,6 +109,15 @@ class Condition:
     rule: Literal["outside_range", "shut_down", "alert"]
 
 
+@dataclass(frozen=True, eq=False)
+class Transport:
+    """A dead time that is held in internal states: `outlet` is `inlet` as it was `delay` time units ago."""
+
+    inlet: Expr
+    delay: Value
+    outlet: Expr
+
+
 @dataclass(frozen=True)
 class Recipe:
     """The path that a batch is steered along. Quantities are given by name."""

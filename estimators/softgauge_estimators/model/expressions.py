@@ -190,21 +190,3 @@ def maximum(a: Value, b: Value) -> Any:
 def where(condition: Value, then: Value, otherwise: Value) -> Any:
     """The `if` of the model language. A NaN in the branch not taken does no harm."""
     return apply("where", ca.if_else, condition, then, otherwise)
-
-
-def root(residual: Callable[[Expr], Expr], guess: Value, *, iterations: int = 6) -> Expr:
-    """The value at which `residual` is zero, by Newton's method from `guess`, such as a bubble point.
-
-    It is NaN, and the estimate therefore bad, wherever the iterations do not converge.
-    """
-    unknown = ca.SX.sym("root")
-    equation = symbolic(residual(Expr(unknown)), "the residual of a root")
-    if not ca.depends_on(equation, unknown):
-        raise ModelError("the residual of a root does not depend on its unknown")
-    newton_step = equation / ca.jacobian(equation, unknown)
-    start = value = symbolic(guess, "the guess of a root")
-    for _ in range(max(iterations, 1)):
-        step = ca.substitute(newton_step, unknown, value)
-        value = value - step
-    converged = ca.fabs(step) <= 1e-5 * (ca.fabs(value) + ca.fabs(start)) + 1e-12
-    return Expr(ca.if_else(converged, value, float("nan")), None, "root", (guess,))

@@ -41,16 +41,11 @@ class Model(Quantities):
         batch: bool = False,
         headline: str | None = None,
     ) -> None:
-        super().__init__(name)
+        super().__init__(name, period, time_unit)
         self.estimator = estimator
         self.headline = headline
         self.starts_at_rest = starts_at_rest
         self.batch = batch
-        self.period = number_in(period, "s", f"period of model {name!r}")
-        if self.period <= 0:
-            raise ModelError(f"period of model {name!r} must be more than zero")
-        self.time_unit = time_unit
-        self.seconds_per_time_unit = number_in(f"1 {time_unit}", "s", f"time_unit of model {name!r}")
         self.warm_up = None if warm_up is None else number_in(warm_up, "s", f"warm_up of model {name!r}")
         self.conditions: list[Condition] = []
         self.tunings: dict[str, dict[str, Any]] = {}
@@ -85,8 +80,9 @@ class Model(Quantities):
         formula = as_formula(condition, "a condition")
         for each in (*self.states.values(), *self.rates.values()):
             if ca.depends_on(formula.sx, each.symbol.sx):
+                subject = "a value whose delay is a formula" if each.internal else repr(each.name)
                 raise ModelError(
-                    f"running_if cannot use {each.name!r}: an estimate stands still while the sensor rests, "
+                    f"running_if cannot use {subject}: an estimate stands still while the sensor rests, "
                     "so it would never run again. Use inputs, or valid_if"
                 )
         self.conditions.append(Condition(~formula, otherwise, "shut_down"))

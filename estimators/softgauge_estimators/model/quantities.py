@@ -1,5 +1,6 @@
 """The half of the model language that declares named quantities, their balances and their instruments."""
 
+import math
 import re
 from collections.abc import Mapping
 from typing import Any, TypeVar
@@ -17,9 +18,11 @@ from softgauge_estimators.model.declarations import (
     Range,
     Rate,
     State,
+    Transport,
     closed,
 )
 from softgauge_estimators.model.expressions import Expr, Value, as_formula, named, symbolic
+from softgauge_estimators.model.transport import POINTS_PER_CELL, profile_derivatives
 from softgauge_estimators.units import conversion, parse_unit, quantity
 
 _NAME = re.compile(r"[A-Za-z][A-Za-z0-9_]*")
@@ -30,8 +33,13 @@ _DeclaredT = TypeVar("_DeclaredT", bound=Declared)
 class Quantities:
     """The tables of a model's quantities, and the methods that fill them."""
 
-    def __init__(self, name: str) -> None:
+    def __init__(self, name: str, period: float | str, time_unit: str) -> None:
         self.name = name
+        self.period = number_in(period, "s", f"period of model {name!r}")
+        if self.period <= 0:
+            raise ModelError(f"period of model {name!r} must be more than zero")
+        self.time_unit = time_unit
+        self.seconds_per_time_unit = number_in(f"1 {time_unit}", "s", f"time_unit of model {name!r}")
         self.states: dict[str, State] = {}
         self.inputs: dict[str, Input] = {}
         self.parameters: dict[str, Parameter] = {}
@@ -39,6 +47,7 @@ class Quantities:
         self.measurements: dict[str, Measurement] = {}
         self.outputs: dict[str, Output] = {}
         self.derivatives: dict[str, Expr] = {}
+        self.transports: list[Transport] = []
 
     def state(
         self,
@@ -77,7 +86,7 @@ class Quantities:
         nominal: float | str = 0.0,
         noise: float = 0.0,
         accuracy: float = 0.0,
-        delay: float | str = 0.0,
+        delay: Expr | float | str = 0.0,
         optional: bool = False,
         bounds: Bounds | None = None,
         span: Range | None = None,
@@ -89,7 +98,7 @@ class Quantities:
         Args:
             noise: one sd of the noise on a reading.
             accuracy: one sd of a constant offset of the instrument.
-            delay: dead time between the signal and its effect.
+            delay: dead time between the signal and its effect: a duration, or a formula as for `delayed`.
             optional: when it is not wired, use `nominal`.
             bounds: readings outside these are impossible, and are dropped.
         """
@@ -98,17 +107,18 @@ class Quantities:
             nominal=number_in(nominal, unit, f"nominal of {name!r}"),
             noise=noise,
             accuracy=accuracy,
-            delay=number_in(delay, "s", f"delay of {name!r}"),
+            delay=_fixed_delay(delay, name),
             optional=optional,
         )
-        return self._add(self.inputs, signal)
+        symbol = self._add(self.inputs, signal)
+        return self.delayed(symbol, delay) if isinstance(delay, Expr) else symbol
 
     def correct(self, signal: Expr, *, sd: float, drift: float = 0.0) -> Expr:
         """An input that is only roughly known, plus an offset that is estimated online.
 
         The sum is published under the input's name, and the offset as `<name>_offset`.
         """
-        declared = self.inputs[self._name_in(self.inputs, signal, "an input")]
+        declared = self.inputs[self._name_in(self.inputs, self._undelayed(signal), "an input")]
         offset = self.parameter(
             f"{declared.name}_offset",
             declared.unit,
@@ -198,7 +208,7 @@ class Quantities:
         name: str | None = None,
         unit: str | None = None,
         accuracy: float = 0.0,
-        delay: float | str = 0.0,
+        delay: Expr | float | str = 0.0,
         bounds: Bounds | None = None,
         span: Range | None = None,
         description: str = "",
@@ -210,11 +220,11 @@ class Quantities:
             noise: one sd of the noise on a reading; a formula if it varies.
             name, unit: needed for a bare formula, or for a second instrument on one quantity.
             accuracy: one sd of a constant offset of the instrument.
-            delay: dead time of the reading.
+            delay: dead time of the reading: a duration, or a formula as for `delayed`.
             bounds: readings outside these are impossible, and are dropped.
         """
         formula = as_formula(what, "a measurement")
-        known = next((table[str(what.name)] for table in self._tables() if self._owns(table, what)), None)
+        known = self._declaration_of(self._undelayed(formula))
         if known:
             name = name or known.name
             unit = unit or known.unit
@@ -229,6 +239,8 @@ class Quantities:
             self._check_new(name, unit)
         if known and unit != known.unit:
             formula = as_formula(conversion(known.unit, unit)(formula))  # type: ignore[arg-type]
+        if isinstance(delay, Expr):
+            formula = self.delayed(formula, delay)
         self.measurements[name] = Measurement(
             name=name,
             unit=unit,
@@ -239,8 +251,42 @@ class Quantities:
             bounds=closed(bounds),
             noise=noise,
             accuracy=accuracy,
-            delay=number_in(delay, "s", f"delay of {name!r}"),
+            delay=_fixed_delay(delay, name),
         )
+
+    def delayed(self, what: Expr, delay: Expr | float | str, *, cells: int = 4) -> Expr:
+        """A quantity or a formula as it comes out of a pipe or off a belt.
+
+        Args:
+            delay: the volume over the flow, as a formula in the model's time unit; or a fixed duration.
+            cells: more keep a sudden change sharper. Each costs three states.
+        """
+        inlet = as_formula(what, "what is delayed")
+        if not isinstance(delay, Expr):
+            delay = number_in(delay, "s", f"delay of {inlet!r}") / self.seconds_per_time_unit
+            if delay < 0:
+                raise ModelError(f"delay of {inlet!r} must be zero or more")
+            if delay == 0:
+                return inlet
+        if not isinstance(cells, int) or cells < 1:
+            raise ModelError(f"cells of the delay of {inlet!r} must be a whole number from 1, not {cells!r}")
+        known = self._declaration_of(inlet)
+        prefix = f"{inlet.name or 'formula'}_delay{len(self.transports) + 1}"
+        profile = []
+        for point in range(cells * POINTS_PER_CELL):
+            common = self._common(f"{prefix}_{point + 1}", known.unit if known else "1", "", None)
+            state = State(
+                **common, initial=inlet, initial_sd=0.0, drift=0.0, from_reading=False, internal=True
+            )
+            profile.append(self._add(self.states, state))
+        period = self.period / self.seconds_per_time_unit
+        slopes = profile_derivatives(inlet.sx, [each.sx for each in profile], symbolic(delay), period)
+        for each, slope in zip(profile, slopes, strict=True):
+            self.derivatives[str(each.name)] = Expr(slope, None, "transport", (inlet, delay))
+        # The profile overshoots a little at a sharp front, which must not give a negative concentration.
+        outlet = Expr(_clipped(profile[-1].sx, known) if known else profile[-1].sx, None, "delayed", (inlet,))
+        self.transports.append(Transport(inlet, delay, outlet))
+        return outlet
 
     def declared(self) -> list[Declared]:
         """Every measurement and quantity. A measurement may share its name with what it measures."""
@@ -248,6 +294,12 @@ class Quantities:
 
     def _tables(self) -> tuple[Mapping[str, Declared], ...]:
         return self.states, self.inputs, self.parameters, self.rates, self.outputs
+
+    def _declaration_of(self, symbol: Expr) -> Declared | None:
+        return next((table[str(symbol.name)] for table in self._tables() if self._owns(table, symbol)), None)
+
+    def _undelayed(self, formula: Expr) -> Expr:
+        return next((each.inlet for each in self.transports if each.outlet is formula), formula)
 
     @staticmethod
     def _owns(table: Mapping[str, Declared], symbol: Expr) -> bool:
@@ -269,7 +321,9 @@ class Quantities:
         try:
             parse_unit(unit)
         except InputError:
-            raise ModelError(f"unknown unit {unit!r} for {name!r}") from None
+            raise ModelError(
+                f"unknown unit {unit!r} for {name!r}; define_unit names one of your own"
+            ) from None
 
     def _common(
         self,
@@ -298,7 +352,20 @@ class Quantities:
         return declared.symbol
 
 
+def _fixed_delay(delay: Expr | float | str, name: str) -> float:
+    """In seconds. The sensor applies a fixed dead time to the signal; a formula becomes states instead."""
+    return 0.0 if isinstance(delay, Expr) else number_in(delay, "s", f"delay of {name!r}")
+
+
+def _clipped(value: Any, declared: Declared) -> Any:
+    low, high = declared.bounds
+    value = ca.if_else(value < low, low, value) if low > -math.inf else value
+    return ca.if_else(value > high, high, value) if high < math.inf else value
+
+
 def number_in(given: float | str, unit: str, role: str) -> float:
+    if isinstance(given, Expr):
+        raise ModelError(f"{role} must be a number, not {given!r}")
     try:
         return quantity(given, unit)
     except InputError as error:

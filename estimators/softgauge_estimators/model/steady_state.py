@@ -42,7 +42,9 @@ class _SteadyStateFit:
     def __init__(self, system: System) -> None:
         self._system = system
         self._free = [
-            i for i, each in enumerate(system.states) if each.from_reading and not system.f[i].is_zero()
+            i
+            for i, each in enumerate(system.states)
+            if (each.from_reading or each.internal) and not system.f[i].is_zero()
         ]
         self._learned = list(range(len(system.states), system.size))
         slope = system.f[self._free]

@@ -8,6 +8,7 @@ from softgauge.tools.commissioning.probing import signal_report
 from softgauge.tools.commissioning.report import CheckReport
 from softgauge_drivers.cards import PRESETS, Card
 from softgauge_estimators.errors import InputError
+from softgauge_estimators.model.unit_check import unit_warnings
 
 _FEWEST_COUNTS = 100
 
@@ -17,8 +18,11 @@ def review(site: Installation) -> CheckReport:
     used = {name for live in site.sensors.values() for name in live.sources}
     report.warnings += [f"sources.{name}: no sensor uses it" for name in site.sources if name not in used]
     cards = {**PRESETS, **site.config.cards}
+    models = {id(live.config.model): live.config.model for live in site.sensors.values()}
+    slips = {key: unit_warnings(model) for key, model in models.items()}
     for sensor, live in site.sensors.items():
         report.warnings += [*_doubtful_signals(live, cards), *_shared_tags(live), *_coarse_tags(live)]
+        report.warnings += [f"sensors.{sensor}.model: {each}" for each in slips[id(live.config.model)]]
         kinds = {target.kind for target in live.write_back.targets}
         if kinds and (lacking := [kind for kind in ("quality", "heartbeat") if kind not in kinds]):
             report.warnings.append(
