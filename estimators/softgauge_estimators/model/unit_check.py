@@ -156,9 +156,8 @@ class _Inference:
                 return a**0.5
             case ("**", [Unit() as a, _]):
                 exponent = part.operands[1]
-                if not isinstance(exponent, Expr) and exponent % 0.5 == 0:
-                    return a**exponent
-                return a if _is_same(a, Unit()) else None  # a correlation, whose coefficient hides a unit
+                # Any other power belongs to a correlation, whose coefficient hides a unit.
+                return a**exponent if not isinstance(exponent, Expr) and exponent % 0.5 == 0 else None
             case ("exp", _):
                 return None if id(part.operands[0]) in self._possible_logarithms else Unit()
             case ("compare" | "logic" | "sin" | "cos" | "tanh", _):

@@ -197,4 +197,7 @@ def test_a_feed_that_does_not_flash_is_bad_and_names_root():
         for time in (0, 10)
     ]
     assert results[-1].quality == "bad"
-    assert "root found no solution" in " ".join(results[-1].reasons)
+    cause = sensor.system.why_not_a_number(
+        "output", "vapour", np.array([0.3]), np.array([300, 1]), np.zeros(0)
+    )
+    assert cause == "root found no solution in output 'vapour'"

@@ -104,7 +104,7 @@ def test_a_delayed_input_keeps_its_bounds_and_can_be_corrected():
     model = Model("dosing")
     flow = model.input("flow", "L/s", nominal=0.4)
     feed = model.input("feed", "g/L", nominal=2, bounds=(0.5, 2), delay=PIPE_VOLUME / flow)
-    model.measure(model.correct(feed, sd=0.1), name="analyser", noise=0.01)
+    model.correct(feed, sd=0.1)
     sensor = Sensor(model, "open_loop")
     results = [sensor.step(Frame(t, {"flow": 0.4, "feed": 2 if t < 10 else 0.5})) for t in range(50)]
     arrived = np.array([each.estimates["feed"].value for each in results])
