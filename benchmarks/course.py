@@ -30,7 +30,7 @@ class Course:
         self.name, self.steps, self.sensor = plant_name, steps, Sensor(plant.build(**options), estimator)
         usual = self.sensor.model.inputs[changed].nominal
         upset = schedule((300, {changed: factor * usual}), (10_000, {changed: usual}))
-        scenario = Scenario("", np.inf, inputs=upset, noisy=True, options=options)
+        scenario = Scenario("", steps * self.sensor.period, inputs=upset, noisy=True, options=options)
         if plant_name == "cstr":
             scenario = replace(scenario, hidden=_wandering_catalyst)
         rows = list(islice(plant.simulator(scenario, seed=1).run(), steps + 1))

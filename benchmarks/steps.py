@@ -1,12 +1,13 @@
 """One step of an estimator or of a whole sensor, against filterpy and do-mpc."""
 
 from benchmarks.course import Course
-from benchmarks.measuring import Line, ahead, duration, figure, race, sized
+from benchmarks.measuring import ahead, race, sized
 from benchmarks.peers import by_hand, with_filterpy
 from softgauge_estimators.observers.base import unpack
 from softgauge_estimators.plants.column.options import ColumnOptions
 
 HORIZON = 10
+_TRAY_TARGETS = {10: 5, 100: 2}
 _ARRIVAL_SHARE = 0.01
 """Of a settled covariance, for do-mpc: the most accurate here of 1, 0.3, 0.1, 0.03 and 0.01."""
 
@@ -72,7 +73,7 @@ def ekf(size):
     """An EKF step on cstr and on column, against filterpy and do-mpc."""
     from benchmarks.peers import with_do_mpc
 
-    for name, target, slow_steps in (("cstr", 8, 500), ("column", 4, 20)):
+    for name, target, slow_steps in (("cstr", 8, 500), ("column", 5, 20)):
         course, work = Course(name, sized(size, 30, 500, 500)), f"EKF step, `{name}`"
         timed = race({"softgauge": ours(course), "filterpy": filterpy(course)}, sized(size, 1, 7, 30))
         yield against(work, course, timed, "filterpy", target)
@@ -100,15 +101,10 @@ def mhe(size):
 
 
 def trays(size):
-    """How the column's EKF step grows from 10 to 100 trays."""
-    first = None
+    """The column's EKF step with 10 to 100 trays, against filterpy."""
     for count in sized(size, (10, 12), (10, 30, 100), (10, 20, 50, 100)):
-        course = Course("column", sized(size, 10, 200, 500), trays=count)
+        course = Course("column", sized(size, 10, 500, 500), trays=count)
         contenders = {"softgauge": ours(course), "filterpy": filterpy(course, trays=count)}
-        timed = race(contenders, sized(size, 1, 1, 3))
-        step, peer = (each.seconds / course.steps for each in timed.values())
-        first = first or step
-        check, valid = course.compare(*(each.outcome for each in timed.values()))
+        timed = race(contenders, sized(size, 1, 3, 7))
         work = f"EKF step, {count} trays ({course.system.size} states)"
-        growth = f"{figure(step / first)}× the time of 10 trays"
-        yield Line(work, duration(step), f"filterpy {duration(peer)}", growth, check=check, valid=valid)
+        yield against(work, course, timed, "filterpy", _TRAY_TARGETS.get(count))

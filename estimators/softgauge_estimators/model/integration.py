@@ -1,37 +1,57 @@
-"""Advancing a system in time: Runge-Kutta sub-steps while they are accurate and stable, else CVODES."""
+"""Advancing a system in time.
+
+Runge-Kutta sub-steps serve while they are accurate and stable. Stiff equations go to a Rosenbrock method, and
+what that cannot solve goes to CVODES.
+"""
 
 import math
-from functools import cached_property
+import operator
+from collections.abc import Callable
+from functools import cached_property, partial
 from typing import Any
 
 import casadi as ca
 import numpy as np
-import scipy.optimize
 
 from softgauge_estimators.errors import DivergenceError, ModelError
-from softgauge_estimators.model.kernel import Array, Kernel, flat
+from softgauge_estimators.model.kernel import Array, Kernel, flat, within
+from softgauge_estimators.model.rosenbrock import rosenbrock
 from softgauge_estimators.model.system import System
+from softgauge_estimators.native.matrices import Matrix
+from softgauge_estimators.native.routine import Routine
+from softgauge_estimators.native.writer import Writer
 
 STABLE_STEP = 2.0
 """The largest sub-step times eigenvalue that is trusted; Runge-Kutta 4 turns unstable at 2.78."""
 _MOST_SUBSTEPS = 64
+_MOST_SUBSTEPS_OF_A_STACK = 128
+_LONGEST_INLINED_SLOPE = 400
+"""In instructions. A longer one is compiled once and called for each stage."""
+_STIFF_TOLERANCE_SHARE = 0.1
+"""Rosenbrock's sub-steps use up the error that they are allowed, while Runge-Kutta's stay far below it."""
 
 
 def runge_kutta(slope: Any, x: Any, start: Any, dt: Any, substeps: int) -> tuple[Any, Any]:
     """Symbolic RK4 of dx/dt = slope(x) from `start`: the end state, and a bound on each entry's error."""
-
-    def at(point: Any) -> Any:
-        return ca.substitute(slope, x, point)
-
-    h, error, k1 = dt / substeps, 0, at(start)
+    at = partial(ca.substitute, slope, x)
+    h, total, k1 = dt / substeps, 0, at(start)
     for _ in range(substeps):
-        k2 = at(start + h / 2 * k1)
-        k3 = at(start + h / 2 * k2)
-        k4 = at(start + h * k3)
-        start = start + h / 6 * (k1 + 2 * (k2 + k3) + k4)
-        k1 = at(start)
-        error = error + ca.fabs(h / 6 * (k4 - k1))  # against the embedded third-order method
-    return start, error
+        start, k1, error = _substep(operator.call, at, start, k1, h)
+        total = total + error
+    return start, total
+
+
+def _substep(apply: Callable[..., Any], at: Callable[[Any], Any], x: Any, k1: Any, h: Any) -> list[Any]:
+    """The end, its slope, and the error against the embedded third-order method.
+
+    `apply` evaluates a formula: at once for symbols, or as a statement of a routine.
+    """
+    k2 = at(apply(lambda x, h, k: x + h / 2 * k, x, h, k1))
+    k3 = at(apply(lambda x, h, k: x + h / 2 * k, x, h, k2))
+    k4 = at(apply(lambda x, h, k: x + h * k, x, h, k3))
+    end = apply(lambda x, h, k1, k2, k3, k4: x + h / 6 * (k1 + 2 * (k2 + k3) + k4), x, h, k1, k2, k3, k4)
+    k5 = at(end)
+    return [end, k5, apply(lambda h, k4, k5: ca.fabs(h / 6 * (k4 - k5)), h, k4, k5)]
 
 
 def fastest_rate(jacobian: Any) -> Any:
@@ -49,56 +69,105 @@ class Integrator:
         self.system, self.tolerance = system, tolerance
         self._push = ca.SX.sym("push", system.size)
         self._slope = (system.f if slope is None else slope) + self._push
-        dt = ca.SX.sym("dt")
-        end, error = runge_kutta(self._slope, system.x, system.x, dt, 1)
-        self._substep = Kernel([system.x, system.u, system.p, self._push, dt], [end, self.excess(end, error)])
-        self._rate = system.kernel(fastest_rate(ca.jacobian(self._slope, system.x)))
+        self._givens = flat(system.u, system.p, self._push)
 
     def excess(self, end: Any, error: Any) -> Any:
         """Symbolic: the error in units of the tolerance. It is not below 1 if anything is NaN."""
         allowed = self.tolerance * (self.system.scale + 1e-3 * ca.fabs(end))
         return ca.norm_2(error / allowed)
 
+    def clipped(self, x: Any) -> Any:
+        """Symbolic: x within its bounds. A NaN stays one."""
+        return within(x, self.system.lower, self.system.upper)
+
     def rate(self, x: Array, u: Array, p: Array) -> float:
         """How fast the fastest mode is here, in 1/s."""
-        return float(self._rate(x, u, p)[0])
+        return float(self._rate_kernel(x, u, p)[0])
 
     def advance(self, x: Array, u: Array, p: Array, dt: float, push: Array | float = 0.0) -> Array:
         """The state `dt` seconds later, within its bounds. Raises `DivergenceError` if there is none."""
-        needed = self.rate(x, u, p) * dt / STABLE_STEP
-        return self.refine(x, u, p, dt, max(1, math.ceil(needed)) if math.isfinite(needed) else 1, push)
+        return self._routine(x, u, p, dt, push)
 
-    def refine(
-        self, x: Array, u: Array, p: Array, dt: float, substeps: int, push: Array | float = 0.0
-    ) -> Array:
-        """`advance`, for a caller who knows that this many sub-steps are stable, and fewer not accurate."""
-        while substeps <= _MOST_SUBSTEPS:
-            end = self._explicit(x, u, p, dt, push, substeps)
-            if end is not None:
-                break
-            substeps *= 2
-        else:
-            end = self._implicit(x, u, p, dt, push)
-        return np.minimum(np.maximum(end, self.system.lower), self.system.upper)
+    def write(self, writer: Writer, x: Any, u: Any, p: Any, dt: Any, push: Any = None) -> Matrix:
+        """`advance` as a part of a routine, but with no regard for the bounds.
 
-    def _explicit(
-        self, x: Array, u: Array, p: Array, dt: float, push: Array | float, count: int
-    ) -> Array | None:
-        for _ in range(count):
-            result = self._substep(x, u, p, push, dt / count)
-            if not result[-1] < 1:
-                return None
-            x = result[:-1]
-        return x
+        A stack of points takes the same sub-steps, so that their differences are smooth.
+        """
+        system, stack = self.system, x.shape[:-2]
+        operands = [writer.matrix(each) for each in (u, p, np.zeros(system.size) if push is None else push)]
+        slope = ca.Function("slope", [system.x, system.u, system.p, self._push], [self._slope])
+        rate = ca.Function("rate", [system.x, system.u, system.p], [self._rate])
+        most = _MOST_SUBSTEPS_OF_A_STACK if stack else _MOST_SUBSTEPS
 
-    def _implicit(self, x: Array, u: Array, p: Array, dt: float, push: Array | float) -> Array:
-        given = np.concatenate([u, p, np.broadcast_to(push, x.shape), [dt]])
+        def first_count(x: Any, u: Any, p: Any, dts: Any) -> Any:
+            needed = rate(x, u, p) * ca.mmax(dts) / STABLE_STEP
+            return ca.if_else(needed < np.inf, ca.fmax(1, ca.ceil(needed)), 1), -1
+
+        def whole_substep(x: Any, k1: Any, h: Any, *givens: Any) -> Any:
+            end, k5, error = _substep(operator.call, lambda point: slope(point, *givens), x, k1, h)
+            return end, k5, self.excess(end, error)
+
+        def count_down(left: Any, excesses: Any) -> Any:
+            return [ca.if_else(ca.sum1(excesses < 1) == excesses.numel(), left - 1, -1)]
+
+        last = [each[-1] if len(each.shape) > 2 else each for each in (x, *operands[:2])]
+        # `left` counts the sub-steps that remain, and is negative after one that was not accurate.
+        count, left = writer.apply(first_count, *last, dt.reshape(-1, 1))
+        point, k1 = writer.variable(*x.shape), writer.variable(*x.shape)
+        with writer.repeat_while(lambda count, left: ca.logic_and(left < 0, count <= most), count, left):
+            writer.assign([point, k1, left], [x, writer.apply(slope, x, *operands), count])
+            h = writer.apply(operator.truediv, dt, count)
+            with writer.repeat_while(lambda left: left > 0, left):
+                if slope.n_instructions() <= _LONGEST_INLINED_SLOPE:
+                    end, k5, excess = writer.apply(whole_substep, point, k1, h, *operands)
+                else:
+                    end, k5, error = _substep(
+                        writer.apply, lambda each: writer.apply(slope, each, *operands), point, k1, h
+                    )
+                    excess = writer.apply(self.excess, end, error)
+                writer.assign([point, k1], [end, k5])
+                writer.update([left], count_down, excess.reshape(-1, 1))
+            writer.update([count], lambda count: [2 * count])
+        with writer.when(writer.flag(lambda left: left < 0, left)):
+            givens = writer.joined(*(each.stacked(stack) for each in operands))
+            rows = (each.reshape(math.prod(stack), -1) for each in (point, x, givens, dt.stacked(stack)))
+            writer.python(self._solve_stiff, *rows)
+        return point
+
+    @cached_property
+    def _rate(self) -> Any:
+        return fastest_rate(ca.jacobian(self._slope, self.system.x))
+
+    @cached_property
+    def _rate_kernel(self) -> Kernel:
+        return self.system.kernel(self._rate)
+
+    @cached_property
+    def _routine(self) -> Routine:
+        system, writer = self.system, Writer()
+        arguments = writer.arguments(system.size, system.u.numel(), system.p.numel(), 1, system.size)
+        return writer.finish(writer.apply(self.clipped, self.write(writer, *arguments)))
+
+    def _solve_stiff(self, ends: Array, starts: Array, givens: Array, dts: Array) -> None:
+        for row, x in enumerate(starts):
+            end = self._rosenbrock(x, givens[row], dts[row])
+            ends[row] = self._last_resort(x, givens[row], dts[row]) if math.isnan(end[0]) else end
+
+    @cached_property
+    def _rosenbrock(self) -> Routine:
+        def excess(end: Any, error: Any) -> Any:
+            return self.excess(end, error) / _STIFF_TOLERANCE_SHARE
+
+        return rosenbrock(self._slope, self.system.x, self._givens, self.system.scale, excess)
+
+    def _last_resort(self, x: Array, givens: Array, dt: Array) -> Array:
         solver, scale = self._cvodes, self.system.scale
         try:
-            end: Array = solver(x0=x / scale, p=given)["xf"].full()[:, 0] * scale
+            end: Array = solver(x0=x / scale, p=np.concatenate([givens, dt]))["xf"].full()[:, 0] * scale
         except RuntimeError:
             end = np.full_like(x, np.nan)
         if not np.isfinite(end).all():
+            u, p, _ = np.split(givens, [self.system.u.numel(), len(givens) - len(x)])
             raise DivergenceError(f"the equations have no finite solution{self._culprit(x, u, p)}")
         return end
 
@@ -106,7 +175,7 @@ class Integrator:
     def _cvodes(self) -> Any:
         system, dt = self.system, ca.SX.sym("dt")
         scaled_slope = ca.substitute(self._slope, system.x, system.x * system.scale) / system.scale
-        problem = {"x": system.x, "p": flat(system.u, system.p, self._push, dt), "ode": dt * scaled_slope}
+        problem = {"x": system.x, "p": flat(self._givens, dt), "ode": dt * scaled_slope}
         options = {
             "reltol": 1e-4 * self.tolerance,
             "abstol": 1e-2 * self.tolerance,
@@ -126,6 +195,8 @@ class Integrator:
 
 def steady_state(system: System, u: Array, p: Array, start: Array | None = None) -> Array:
     """The rest point that the model settles to from `start`, or else the one nearest to it."""
+    import scipy.optimize  # slow to import, and most models do not start at rest
+
     start = system.nominal_state if start is None else start
     moving = [index for index in range(system.size) if not system.f[index].is_zero()]
     balance = system.kernel(system.f[moving], ca.jacobian(system.f[moving], system.x[moving]))

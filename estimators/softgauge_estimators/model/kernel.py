@@ -22,6 +22,28 @@ def flat(*parts: Any) -> Any:
     return ca.densify(ca.vertcat(ca.SX(0, 1), *(ca.vec(ca.SX(part).T) for part in parts)))
 
 
+def is_finite(formulas: Any) -> Any:
+    return ca.fabs(formulas) < np.inf
+
+
+def finite_or_zero(slopes: Any) -> Any:
+    """Symbolic. At a kink such as sqrt(0) the slope is infinite; zero serves for one step."""
+    entries = [
+        each if each.is_constant() else ca.if_else(is_finite(each), each, 0) for each in slopes.nonzeros()
+    ]
+    return ca.SX(slopes.sparsity(), flat(*entries)) if entries else slopes
+
+
+def within(x: Any, lower: Array, upper: Array) -> Any:
+    """A symbolic column clipped to its bounds. Unlike with fmin and fmax, a NaN stays one."""
+    x = ca.SX(x)
+    for index in np.flatnonzero(lower > -np.inf).tolist():
+        x[index] = ca.if_else(x[index] < lower[index], lower[index], x[index])
+    for index in np.flatnonzero(upper < np.inf).tolist():
+        x[index] = ca.if_else(x[index] > upper[index], upper[index], x[index])
+    return x
+
+
 class Buffers(threading.local):
     """Each thread gets its own, so sensors that share a kernel cannot mix their numbers."""
 

@@ -1,6 +1,8 @@
 from concurrent.futures import ThreadPoolExecutor
+from dataclasses import replace
 from itertools import islice, pairwise
 
+import casadi as ca
 import numpy as np
 import pytest
 
@@ -12,12 +14,15 @@ from softgauge_estimators.observers.base import Tick, pack, unpack
 from softgauge_estimators.plants import load_plant
 
 
-def course(name):
+def course(name, **options):
     """A filter that takes the BLAS step, its first memory, and ticks of uneven length that lack readings."""
     plant, random = load_plant(name), np.random.default_rng(0)
-    system = System(plant.build())
+    system = System(plant.build(**options))
     p, period = system.nominal_parameters, system.model.period
-    rows = [row.signals for row in islice(plant.simulator(plant.demo_scenario).run(), 80)]
+    scenario = (
+        replace(plant.scenario(plant.demo_scenario), options=options) if options else plant.demo_scenario
+    )
+    rows = [row.signals for row in islice(plant.simulator(scenario).run(), 80)]
     inputs = [np.array([row.get(each.name, each.nominal) for each in system.inputs]) for row in rows]
     readings = np.array([[row[each.name] for each in system.measurements] for row in rows])
     memory = pack(first_belief(system, inputs[0], p, readings[0]))
@@ -26,19 +31,40 @@ def course(name):
     return build_observer(system, "ekf", period), memory, [Tick(n * period, *u, y, p) for n, u, y in steps]
 
 
-@pytest.mark.parametrize("name", ["column", "gasifier"])
-def test_equals_the_plain_algebra(name):
-    kalman, memory, ticks = course(name)
+def textbook_update(system, prior, tick):
+    """The belief after the measurements that are there, all innovations, and the variances of those."""
+    readings = system.kernel(
+        system.h, ca.jacobian(system.h, system.x), system.by_offsets(system.h - system.y)
+    )
+    predictions, h, d = readings.parts(prior.x, tick.inputs, tick.parameters)
+    innovations = tick.measurements - predictions[:, 0]
+    there = ~np.isnan(innovations)
+    h, d, r = h[there], d[there], np.diag(system.nominal_noise[there] ** 2)
+    spread = h @ prior.covariance @ h.T + r
+    gain = prior.covariance @ h.T @ np.linalg.inv(spread)
+    kept = np.eye(system.size) - gain @ h
+    x = np.clip(prior.x + gain @ innovations[there], system.lower, system.upper)
+    covariance = kept @ prior.covariance @ kept.T + gain @ r @ gain.T
+    return (x, covariance, kept @ prior.sensitivity - gain @ d), innovations, spread.diagonal()
+
+
+@pytest.mark.parametrize(
+    ("name", "options"),
+    [("column", {}), ("column", {"trays": 60}), ("gasifier", {})],
+    ids=["dense", "sparse", "stiff"],
+)
+def test_equals_the_plain_algebra(name, options):
+    kalman, memory, ticks = course(name, **options)
     for tick in ticks:
-        expected, innovations, variances = kalman.update(
-            kalman.predict(unpack(kalman.system, memory), tick), tick
-        )
-        step = kalman._blas(memory, tick)
-        memory, sds = step.memory, np.sqrt(expected.covariance.diagonal())
+        prior = kalman.predict(unpack(kalman.system, memory), tick)
+        expected, innovations, variances = textbook_update(kalman.system, prior, tick)
+        step = kalman.step(memory, tick)
+        memory, sds = step.memory, np.sqrt(expected[1].diagonal())
         scales = sds, np.outer(sds, sds), kalman.system.scale[:, None]
         for found, wanted, scale in zip(unpack(kalman.system, memory), expected, scales, strict=True):
             assert (np.abs(found - wanted) <= 1e-7 * scale).all()
-        np.testing.assert_allclose([step.innovations, step.variances], [innovations, variances], atol=1e-9)
+        np.testing.assert_allclose(step.innovations, innovations, atol=1e-9)
+        np.testing.assert_allclose(step.variances[~np.isnan(innovations)], variances, atol=1e-9)
 
 
 def test_threads_that_share_a_filter_do_not_mix_their_numbers():

@@ -21,10 +21,10 @@ from softgauge_estimators.observers.kalman.ekf import (
     ExtendedKalmanFilter,
     exponential,
     squarings_for,
-    whitened_readings,
 )
 from softgauge_estimators.observers.kalman.mhe_window import Linearised, Window
 from softgauge_estimators.observers.numerics.linearization import finite, slices
+from softgauge_estimators.observers.numerics.measurements import measurements
 from softgauge_estimators.observers.numerics.vectorized import Flow, Stacked
 from softgauge_estimators.settings import Settings
 
@@ -59,7 +59,7 @@ class MovingHorizon(Observer[HorizonSettings]):
         noisy = system.by_input_noise(system.f)[:, np.flatnonzero(system.input_noise).tolist()]
         forcing = ca.horzcat(system.by_offsets(system.f), noisy)
         self._dynamics = Stacked([system.x, system.u, system.p], [jacobian, forcing, fastest_rate(jacobian)])
-        self._readings = Stacked([system.x, system.u, system.p, system.y], whitened_readings(system)[:3])
+        self._readings = Stacked([system.x, system.u, system.p, system.y], measurements(system).whitened())
         self._drift = np.diag(np.sqrt(system.drift_variance))[:, system.drift_variance > 0]
         self._identity = np.eye(size)
         self._belief_size = packed_size(system)
