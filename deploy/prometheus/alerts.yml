@@ -109,6 +109,22 @@ groups:
         annotations:
           summary: "{{ $labels.instance }} keeps restarting"
 
+      - alert: SoftgaugeTaskRestarted
+        # The series begins at 1, which `increase` does not count as a rise.
+        expr: |
+          increase(softgauge_task_restarts_total[30m]) > 0
+          or (softgauge_task_restarts_total unless softgauge_task_restarts_total offset 30m)
+        labels: {severity: warning}
+        annotations:
+          summary: "The task {{ $labels.task }} ended unasked and was started again"
+
+      - alert: SoftgaugeTaskFailing
+        expr: softgauge_tasks_unhealthy > 0
+        for: 3m
+        labels: {severity: critical}
+        annotations:
+          summary: "A task of {{ $labels.instance }} keeps ending"
+
       - alert: SoftgaugeMissedTicks
         # One alert for the machine. The wait outlasts the window, so a single pause raises none.
         expr: |

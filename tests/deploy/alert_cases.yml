@@ -191,6 +191,27 @@ tests:
           - exp_labels: {job: softgauge, instance: a, severity: warning}
             exp_annotations: {summary: "a keeps restarting"}
 
+  - name: a task that ended once, and one that keeps ending
+    interval: 1m
+    input_series:
+      - {series: 'softgauge_task_restarts_total{instance="a",task="source plc"}', values: _x4 1x60}
+      - {series: 'softgauge_tasks_unhealthy{instance="a"}', values: 0x3 1 0x60}
+      - {series: 'softgauge_tasks_unhealthy{instance="b"}', values: 0x3 1x60}
+    alert_rule_test:
+      - {alertname: SoftgaugeTaskRestarted, eval_time: 2m, exp_alerts: []}
+      - alertname: SoftgaugeTaskRestarted
+        eval_time: 5m
+        exp_alerts:
+          - exp_labels: {instance: a, task: source plc, severity: warning}
+            exp_annotations: {summary: "The task source plc ended unasked and was started again"}
+      - {alertname: SoftgaugeTaskRestarted, eval_time: 40m, exp_alerts: []}
+      - {alertname: SoftgaugeTaskFailing, eval_time: 4m, exp_alerts: []}
+      - alertname: SoftgaugeTaskFailing
+        eval_time: 8m
+        exp_alerts:
+          - exp_labels: {instance: b, severity: critical}
+            exp_annotations: {summary: "A task of b keeps ending"}
+
   - name: ticks that are missed steadily, but not rarely or in one pause
     interval: 1m
     input_series:

@@ -64,7 +64,7 @@ def logging_to(settings: LogSettings, write: Callable[[str], None] | None = None
 
     def drain() -> None:
         for line in iter(lines.get, None):
-            with suppress(OSError, ValueError):
+            with suppress(Exception):  # a line that cannot be written must not end the thread
                 (write or _to_stderr)(line)
 
     handler, thread = _Queueing(lines), threading.Thread(target=drain, name="log", daemon=True)

@@ -45,4 +45,6 @@ class Worker:
                     future.set_result(job())
                 except Exception as error:
                     future.set_exception(error)
+                except BaseException as error:  # such as `sys.exit()` in a model, which would end the thread
+                    future.set_exception(RuntimeError(repr(error)))
                 self._began = None

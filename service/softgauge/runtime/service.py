@@ -3,17 +3,18 @@
 import asyncio
 import logging
 import math
-from collections.abc import AsyncIterator, Callable, Coroutine, Iterable, Sequence
+from collections.abc import AsyncIterator, Callable, Iterable, Sequence
 from contextlib import AsyncExitStack, asynccontextmanager, suppress
 from functools import partial
-from typing import Any, Self
+from typing import Self
 
 from softgauge.host import systemd
 from softgauge.host.clock import Clock, elapsed
+from softgauge.host.supervisor import Job, Supervisor
 from softgauge.host.worker import Worker
 from softgauge.runtime.analyser import AnalyserWatch
 from softgauge.runtime.change_log import ChangeLog
-from softgauge.runtime.installation import Installation, LiveSensor
+from softgauge.runtime.installation import AnySource, Installation, LiveSensor
 from softgauge.runtime.operations import Operations
 from softgauge.runtime.resumption import resume_all
 from softgauge.runtime.runner import Runner
@@ -21,15 +22,15 @@ from softgauge.runtime.timings import Timings
 from softgauge.storage.recorder import Recorder
 from softgauge.storage.rows import RowLayout
 from softgauge.storage.store import PATIENCE, Storage, StorageError
-from softgauge_estimators.errors import OperationError
 from softgauge_estimators.native.jit import compiling
 
 log = logging.getLogger(__name__)
 
-_SHORTEST_POLL, _LONGEST_POLL = 0.002, 1.0
-_FIRST_READINGS = 2.0
-"""Seconds that a start waits for the sources, so that a restart does not begin with a needless bad step."""
-_SILENT_LOOP = 5.0
+_SHORTEST_POLL_SECONDS = 0.002
+_LONGEST_POLL_SECONDS = 1.0
+_FIRST_READINGS_SECONDS = 2.0
+"""How long a start waits for the sources, so that a restart does not begin with a needless bad step."""
+_STALLED_LOOP_SECONDS = 5.0
 
 
 class Service:
@@ -44,18 +45,17 @@ class Service:
         self.runners: dict[str, Runner] = {}
         self.operations: dict[str, Operations] = {}
         self.timings = Timings()
-        self.server_tasks: dict[str, Callable[[], Coroutine[Any, Any, None]]] = {}
-        """Long-lived work of the servers, by name, to run beside the sensors."""
+        self.supervisor = Supervisor()
+        """Runs every long-lived task, those of the servers too."""
         self._save_every = self.config.storage.checkpoint_every or max(5.0, 0.1 * len(site.sensors))
         self._workers: dict[object, Worker] = {}
         self._beat: float | None = None
         self._ended = asyncio.Event()
-        self._failure: str | None = None
 
     @property
     def is_alive(self) -> bool:
         """The loop turns, or has yet to start."""
-        return self._beat is None or elapsed() - self._beat < _SILENT_LOOP
+        return self._beat is None or elapsed() - self._beat < _STALLED_LOOP_SECONDS
 
     @property
     def is_ready(self) -> bool:
@@ -67,10 +67,8 @@ class Service:
         self._ended.set()
 
     async def ended(self) -> None:
-        """Wait for `stop`. Raises `OperationError` if a part of the service has failed."""
+        """Wait for `stop`."""
         await self._ended.wait()
-        if self._failure:
-            raise OperationError(self._failure)
 
     @asynccontextmanager
     async def opened(self) -> AsyncIterator[Self]:
@@ -88,29 +86,42 @@ class Service:
     @asynccontextmanager
     async def running(self) -> AsyncIterator[Self]:
         await resume_all(self.storage, self.runners, self.operations)
-        runners, polls = list(self.runners.values()), self._polls()
+        runners = list(self.runners.values())
+        polls = self._polls()
         async with AsyncExitStack() as stack:
-            start = partial(self._start, stack)
-            start("a source", (self.sources[name].run(poll) for name, poll in polls.items()))
+
+            async def start(jobs: dict[str, Job]) -> None:
+                await stack.enter_async_context(self.supervisor.running(jobs))
+
+            await start({f"source {name}": partial(_poll, self.sources[name], polls[name]) for name in polls})
             stack.push_async_callback(self._save_all)
-            writing = [each for each in runners if each.live.write_back.targets]
-            start("a write-back", (each.live.write_back.run(each.real_period) for each in writing))
-            start(
-                "the storage",
-                (self._keep_saving(each, n / len(runners)) for n, each in enumerate(runners, 1)),
+            await start(
+                {
+                    f"write-back {each.name}": partial(each.live.write_back.run, each.real_period)
+                    for each in runners
+                    if each.live.write_back.targets
+                }
             )
-            start("the housekeeping", [self._keep_watch(), self._keep_pruning()])
-            for what, job in self.server_tasks.items():
-                start(what, [job()])
+            await start(
+                {
+                    f"checkpoints {each.name}": partial(self._keep_saving, each, position / len(runners))
+                    for position, each in enumerate(runners, 1)
+                }
+            )
+            await start({"watchdog": self._keep_watch, "retention": self._keep_pruning})
             await self._first_readings()
             min(runners, key=lambda each: each.real_period).schedule.has_priority = True
-            start("a sensor", (runner.run(phase) for runner, phase in _phases(runners)))
-            watches = (
-                AnalyserWatch(each, runner, self.operations[runner.name]).run(polls[each.settings.source])
-                for runner in runners
-                for each in runner.live.analysers
+            await start({f"sensor {each.name}": partial(each.run, phase) for each, phase in _phases(runners)})
+            await start(
+                {
+                    f"analyser {runner.name}.{each.variable}": partial(
+                        AnalyserWatch(each, runner, self.operations[runner.name]).run,
+                        polls[each.settings.source],
+                    )
+                    for runner in runners
+                    for each in runner.live.analysers
+                }
             )
-            start("an analyser", watches)
             stack.callback(self.stop)
             yield self
 
@@ -144,15 +155,19 @@ class Service:
         for runner in self.runners.values():
             for name in runner.live.sources:
                 chosen = self.sources[name].settings.poll
-                wanted = chosen / runner.clock.speed if chosen else min(runner.real_period / 2, _LONGEST_POLL)
-                polls[name] = max(min(polls.get(name, math.inf), wanted), _SHORTEST_POLL)
+                wanted = (
+                    chosen / runner.clock.speed
+                    if chosen
+                    else min(runner.real_period / 2, _LONGEST_POLL_SECONDS)
+                )
+                polls[name] = max(min(polls.get(name, math.inf), wanted), _SHORTEST_POLL_SECONDS)
         return polls
 
     async def _first_readings(self) -> None:
         slots = [
             each.slot for live in self.site.sensors.values() for each in live.bindings.values() if each.slot
         ]
-        deadline = elapsed() + _FIRST_READINGS
+        deadline = elapsed() + _FIRST_READINGS_SECONDS
         while elapsed() < deadline and any(math.isnan(slot.reading.time) for slot in slots):  # noqa: ASYNC110
             await asyncio.sleep(0.02)
 
@@ -186,25 +201,13 @@ class Service:
                 systemd.notify("WATCHDOG=1")
             await asyncio.sleep(min(0.5, (timeout or math.inf) / 4))
 
-    def _start(self, stack: AsyncExitStack, what: str, jobs: Iterable[Coroutine[Any, Any, None]]) -> None:
-        """None of these ends by itself. If one does, the service stops rather than run on in part."""
 
-        def check(task: asyncio.Task[None]) -> None:
-            if not task.cancelled():
-                log.error("%s failed", what, exc_info=task.exception())
-                self._failure = self._failure or f"{what} failed: {task.exception()!r}"
-                self.stop()
-
-        tasks = [asyncio.create_task(job, name=what) for job in jobs]
-        for task in tasks:
-            task.add_done_callback(check)
-        stack.push_async_callback(_cancel, tasks)
-
-
-async def _cancel(tasks: Sequence[asyncio.Task[None]]) -> None:
-    for _ in range(2):  # the second time for one that takes too long over its goodbye
-        if unfinished := [task for task in tasks if task.cancel()]:
-            await asyncio.wait(unfinished, timeout=3)
+async def _poll(source: AnySource, interval: float) -> None:
+    try:
+        await source.run(interval)
+    finally:
+        source.up = False
+        source.problem = source.problem or "stopped"
 
 
 def _phases(runners: Sequence[Runner]) -> Iterable[tuple[Runner, float]]:

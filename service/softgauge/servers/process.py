@@ -20,7 +20,7 @@ from softgauge_drivers.ports import join_address
 
 log = logging.getLogger(__name__)
 
-_SWITCH_INTERVAL = 0.0003
+_SWITCH_INTERVAL_SECONDS = 0.0003
 """How long the loop waits for the interpreter while another thread has it. Python's own choice is 5 ms."""
 
 
@@ -51,7 +51,7 @@ async def published(service: Service, demo: AddDemo | None = None) -> AsyncItera
                 demo,
                 opcua.certificate_expiry if opcua else None,
             )
-            async with service.running(), serving(app, listener, tls):
+            async with service.running(), serving(app, listener, tls, service.supervisor):
                 token_file = None if given else str(service.state_dir / TOKEN_FILE)
                 yield Endpoints(url, opcua.url if opcua else None, token_file)
 
@@ -82,7 +82,9 @@ def until_signalled(main: Callable[[], Coroutine[Any, Any, None]]) -> None:
     """SIGINT or SIGTERM cancels `main`, which stops in good order. A third one does not wait for that."""
 
     async def supervised() -> None:
-        loop, task, count = asyncio.get_running_loop(), asyncio.create_task(main()), 0
+        loop = asyncio.get_running_loop()
+        task = asyncio.create_task(main())
+        count = 0
 
         def interrupt(number: int, _frame: object) -> None:
             nonlocal count
@@ -98,7 +100,7 @@ def until_signalled(main: Callable[[], Coroutine[Any, Any, None]]) -> None:
 
     handlers = {number: signal.getsignal(number) for number in (signal.SIGINT, signal.SIGTERM)}
     interval = sys.getswitchinterval()
-    sys.setswitchinterval(_SWITCH_INTERVAL)
+    sys.setswitchinterval(_SWITCH_INTERVAL_SECONDS)
     try:
         asyncio.run(supervised())
     finally:

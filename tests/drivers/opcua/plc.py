@@ -79,7 +79,11 @@ class Cable:
 
     async def _call(self, from_client, to_client):
         self.calls += 1
-        from_server, to_server = await asyncio.open_connection("127.0.0.1", self.port)
+        try:
+            from_server, to_server = await asyncio.open_connection("127.0.0.1", self.port)
+        except OSError:
+            to_client.close()
+            return
         for reader, writer, is_reply in (from_client, to_server, False), (from_server, to_client, True):
             self._tasks.add(asyncio.create_task(self._forward(reader, writer, is_reply)))
 

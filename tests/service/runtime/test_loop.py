@@ -12,7 +12,6 @@ from softgauge.runtime.installation import Analyser
 from softgauge.runtime.service import _phases
 from softgauge_drivers.conditioning import Conditioner, Conditioning
 from softgauge_drivers.source import Slot
-from softgauge_estimators.errors import OperationError
 from softgauge_estimators.readings import Quality, Reading
 from tests.service.runtime.support import SENSOR, START, config, rigged, sensor
 from tests.support import until
@@ -125,15 +124,6 @@ async def test_sensors_are_spread_over_their_period(tmp_path):
     others = "".join(sensor(f"s{n}", keys="period = 1") for n in range(3))
     async with rigged(tmp_path, config("period = 1", others)) as rig:
         assert [phase for _, phase in _phases(list(rig.service.runners.values()))] == [0, 0.25, 0.5, 0.75]
-
-
-async def test_a_failing_part_stops_the_service(tmp_path):
-    async with rigged(tmp_path) as rig:
-        rig.runner.listeners.append(lambda step: 1 / 0)
-        with pytest.raises(OperationError, match="a sensor failed"):
-            async with rig.service.running():
-                await rig.service.ended()
-        assert (await rig.http.get("/readyz")).status_code == 503
 
 
 async def test_the_plc_is_told_of_a_clean_stop(tmp_path):

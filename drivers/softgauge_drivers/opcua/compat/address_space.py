@@ -17,7 +17,24 @@ from asyncua.server.standard_address_space.standard_address_space_services impor
 
 _HAS_TYPE = ua.NodeId(ua.ObjectIds.HasTypeDefinition)
 _VALUE = ua.AttributeIds.Value
-Binder = Callable[[AttributeValue], None]
+
+
+class LiveValue(AttributeValue):  # type: ignore[misc]
+    """A node's value that is worked out whenever somebody asks for it."""
+
+    def __init__(self, read: Callable[[], ua.DataValue]) -> None:
+        super().__init__(None)
+        self._read = read
+        self.value_callback = lambda _node, _attribute: read()
+        self.watchers: dict[Callable[[ua.DataValue], None], None] = {}
+
+    def announce(self) -> int:
+        """Hand the present value to those who subscribe to it, and return their number."""
+        if self.watchers:
+            value = self._read()
+            for watcher in self.watchers:
+                watcher(value)
+        return len(self.watchers)
 
 
 class LazyInternals(InternalServer):  # type: ignore[misc]
@@ -42,18 +59,18 @@ class LazyNodes(dict[ua.NodeId, NodeData]):
     def __init__(self, service: NodeManagementService) -> None:
         self._service = service
         self._declared: dict[ua.NodeId, ua.AddNodesItem] = {}
-        self._binders: dict[ua.NodeId, Binder] = {}
+        self._value_makers: dict[ua.NodeId, Callable[[], LiveValue]] = {}
         self._links: dict[ua.NodeId, list[tuple[ua.NodeId, ua.NodeId, bool]]] = defaultdict(list)
         self._alike: dict[tuple[int, int], NodeData] = {}
         create_standard_address_space_Services(self)
 
-    def declare(self, item: ua.AddNodesItem, bind: Binder | None = None) -> None:
-        """`bind` is handed the node's Value attribute when the node is built."""
+    def declare(self, item: ua.AddNodesItem, make_value: Callable[[], LiveValue] | None = None) -> None:
+        """`make_value` gives the node's Value attribute when the node is built."""
         node_id = item.RequestedNewNodeId
         self._declared[node_id] = item
         self._links[item.ParentNodeId].append((item.ReferenceTypeId, node_id, True))
-        if bind:
-            self._binders[node_id] = bind
+        if make_value:
+            self._value_makers[node_id] = make_value
 
     def add_nodes(self, items: Iterable[ua.AddNodesItem]) -> None:
         for item in items:
@@ -90,8 +107,8 @@ class LazyNodes(dict[ua.NodeId, NodeData]):
                         TypeDefinition=other.TypeDefinition,
                     )
                 )
-        if bind := self._binders.pop(node_id, None):
-            bind(node.attributes[_VALUE])
+        if make_value := self._value_makers.pop(node_id, None):
+            node.attributes[_VALUE] = make_value()
         return node
 
     def _fill_attributes(self, node: NodeData, item: ua.AddNodesItem) -> None:

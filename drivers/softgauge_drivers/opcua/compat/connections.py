@@ -1,74 +1,76 @@
-"""Each client's connection: what it may ask for, and how much of our memory it may hold."""
+"""Each client's connection, and how much of our memory and time it may take."""
 
 import asyncio
 import socket
 from time import monotonic
-from typing import Any, Protocol
+from typing import Any
 
-from asyncua import Server, ua
+from asyncua import Server
 from asyncua.server.binary_server_asyncio import OPCUAProtocol
-from asyncua.server.uaprocessor import UaProcessor
+
+from softgauge_drivers.opcua.compat.channel import ServerChannel, Shared
 
 _MOST_UNSENT_BYTES = 4_000_000
-_ADMITTED_FOR = 60.0
-"""Seconds until a certificate is judged again: nothing forces a client to renew its channel."""
-
-
-def _requests(*services: str) -> frozenset[ua.NodeId]:
-    return frozenset(
-        ua.NodeId(getattr(ua.ObjectIds, f"{service}Request_Encoding_DefaultBinary")) for service in services
-    )
-
-
-_DISCOVERY = _requests("GetEndpoints", "FindServers", "CloseSecureChannel")
-_CREATE_SESSION = _requests("CreateSession")
-_NEVER = _requests("RegisterServer", "RegisterServer2", "Call")  # other changes already need an admin
-
-
-class CertificateJudge(Protocol):
-    """Decides which clients may connect."""
-
-    def admits(self, der: bytes | None, /) -> bool: ...
+_LONGEST_SECONDS_WITHOUT_SESSION = 30.0
 
 
 class Listener:
     """Serves clients on a socket that is already bound, for the length of an `async with`."""
 
-    def __init__(self, core: Server, listening: socket.socket, allow_list: CertificateJudge | None) -> None:
-        self._core, self._socket, self._allow_list = core, listening, allow_list
+    def __init__(self, server: Server, listening: socket.socket, shared: Shared) -> None:
+        self._server = server
+        self._socket = listening
+        self._shared = shared
         self._connections: list[_Connection] = []
         self._closing: list[asyncio.Task[None]] = []
 
     async def __aenter__(self) -> None:
-        self._server = await asyncio.get_running_loop().create_server(self._connection, sock=self._socket)
+        self._accepting = await asyncio.get_running_loop().create_server(self._connection, sock=self._socket)
 
     async def __aexit__(self, *_: object) -> None:
-        self._server.close()
+        self._accepting.close()
         for connection in list(self._connections):
             connection.transport.abort()
         await asyncio.sleep(0)
         await asyncio.gather(*self._closing, return_exceptions=True)
 
+    def drop_idle(self) -> None:
+        """End the sessions that have timed out, and the connections that have long had no active one."""
+        self._shared.sessions.expire()
+        for connection in self._connections:
+            if any(session.is_active for session in self._shared.sessions.on(connection.processor)):
+                connection.last_in_session = monotonic()
+            elif monotonic() - connection.last_in_session > _LONGEST_SECONDS_WITHOUT_SESSION:
+                connection.transport.abort()
+
     def _connection(self) -> "_Connection":
-        core = self._core
+        server = self._server
         self._closing[:] = [task for task in self._closing if not task.done()]
-        connection = _Connection(core.iserver, core._policies, self._connections, self._closing, core.limits)
-        connection.allow_list = self._allow_list
-        return connection
+        return _Connection(
+            self._shared, server.iserver, server._policies, self._connections, self._closing, server.limits
+        )
 
 
 class _Connection(OPCUAProtocol):  # type: ignore[misc]
-    allow_list: CertificateJudge | None = None
+    def __init__(self, shared: Shared, *arguments: Any) -> None:
+        super().__init__(*arguments)
+        self._shared = shared
+        self.last_in_session = monotonic()
 
     def connection_made(self, transport: asyncio.Transport) -> None:
         super().connection_made(transport)
         if self.transport is not None:
             transport.set_write_buffer_limits(high=_MOST_UNSENT_BYTES)
-            # A client that loses power says no goodbye, and would keep its place for ever.
+            # A client that loses power sends nothing more, and would keep its place for ever.
             transport.get_extra_info("socket").setsockopt(socket.SOL_SOCKET, socket.SO_KEEPALIVE, 1)
-            self.processor = _Gate(self.iserver, transport, self.limits)
+            self.processor = ServerChannel(self._shared, self.iserver, transport, self.limits)
             self.processor.set_policies(self.policies)
-            self.processor.allow_list = self.allow_list
+            self._task.add_done_callback(lambda _: transport.close())  # nobody would answer any more
+
+    def connection_lost(self, error: BaseException | None) -> None:
+        super().connection_lost(error)
+        if self.transport is not None:
+            self._shared.sessions.detach(self.processor)
 
     def pause_writing(self) -> None:
         self.transport.abort()  # the client has stopped reading
@@ -85,37 +87,3 @@ class _Connection(OPCUAProtocol):  # type: ignore[misc]
         except Exception:  # asyncua would carry on with a channel whose checks have failed
             self.transport.abort()
             return False
-
-
-class _Gate(UaProcessor):  # type: ignore[misc]
-    """Judges the channel, on every request. asyncua opens a plain one for discovery, and would serve it."""
-
-    allow_list: CertificateJudge | None = None
-    _admitted_until = 0.0
-
-    def open_secure_channel(self, algohdr: Any, seqhdr: Any, body: Any) -> None:
-        self._admitted_until = 0.0  # also on renewal, which ends the stay of a client taken off the list
-        super().open_secure_channel(algohdr, seqhdr, body)
-
-    async def close(self) -> None:
-        await super().close()
-        self._transport.abort()  # asyncua leaves the socket of a session that timed out open
-
-    async def _process_message(self, typeid: ua.NodeId, requesthdr: Any, seqhdr: Any, body: Any) -> Any:
-        if not self._connection.is_open():
-            return False
-        if typeid in _NEVER:
-            raise ua.UaStatusCodeError(ua.StatusCodes.BadServiceUnsupported)
-        if self.allow_list and monotonic() >= self._admitted_until and typeid not in _DISCOVERY:
-            policy = self._connection.security_policy
-            secured = policy.Mode != ua.MessageSecurityMode.None_
-            if not self.allow_list.admits(policy.peer_certificate if secured else None):
-                codes = ua.StatusCodes
-                raise ua.UaStatusCodeError(
-                    codes.BadSecurityChecksFailed if secured else codes.BadSecurityModeRejected
-                )
-            self._admitted_until = monotonic() + _ADMITTED_FOR
-        if typeid in _CREATE_SESSION and self.session:  # asyncua would lose track of the one before
-            self._session_watchdog_task.cancel()
-            await self.session.close_session()
-        return await super()._process_message(typeid, requesthdr, seqhdr, body)

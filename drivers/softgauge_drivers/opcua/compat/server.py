@@ -1,43 +1,89 @@
-"""asyncua's server, made read-only and bounded."""
+"""A read-only, bounded OPC UA server on asyncua's channel and address space."""
 
-from typing import Any
+import asyncio
+import secrets
+import socket
+from collections.abc import AsyncIterator
+from contextlib import asynccontextmanager
+from dataclasses import replace
+from datetime import UTC, datetime
+from functools import partial
 
 from asyncua import Server, ua
-from asyncua.crypto.permission_rules import User, UserRole
-from asyncua.server.address_space import AttributeService
 
-from softgauge_drivers.opcua.compat.address_space import LazyInternals
-from softgauge_drivers.opcua.compat.subscriptions import Subscriptions
+from softgauge_drivers.opcua.certificates import Identity
+from softgauge_drivers.opcua.compat.address_space import LazyInternals, LazyNodes, LiveValue
+from softgauge_drivers.opcua.compat.channel import CertificateJudge, Shared
+from softgauge_drivers.opcua.compat.connections import Listener
+from softgauge_drivers.opcua.compat.services import HistoryReader, SessionServices
+from softgauge_drivers.opcua.compat.sessions import Sessions
 
-
-class _Readers:
-    def get_user(self, *_: Any, **__: Any) -> User:
-        return User(role=UserRole.User)
-
-
-class _ReadOnly(AttributeService):  # type: ignore[misc]
-    async def write(self, params: ua.WriteParameters, user: User) -> Any:
-        if user.role is UserRole.Admin:  # only the server's own session
-            return await super().write(params, user)
-        return [ua.StatusCode(ua.StatusCodes.BadNotWritable) for _ in params.NodesToWrite]
+_MOST_CONNECTIONS = 100
+_LAST_PUBLISH_SECONDS = 0.2
 
 
-class _Internals(LazyInternals):
-    def __init__(self) -> None:
-        super().__init__(user_manager=_Readers())
-        self.allow_remote_admin = False
-        self.supported_tokens = (ua.AnonymousIdentityToken,)  # clients are known by their certificate
-        self.attribute_service = _ReadOnly(self.aspace)
-        self.subscription_service = Subscriptions(self.aspace, self)
-        self.max_connections = 100
-        self.max_monitored_item_queue_size = 20
-        self.max_unacked_messages_per_subscription = 10
+class ReadOnlyServer(Server):  # type: ignore[misc]
+    """Call `init`, set it up, declare its nodes, enter `serving`, and call `keep_house` once a second."""
+
+    def __init__(self, identity: Identity | None) -> None:
+        super().__init__(iserver=LazyInternals())
+        internals = self.iserver
+        internals.supported_tokens = (ua.AnonymousIdentityToken,)
+        internals.max_connections = _MOST_CONNECTIONS
+        internals.max_pending_activation_seconds = 0  # `Listener.drop_idle` does it
+        internals.disabled_clock = True  # `keep_house` does it
+        internals._channel_id_counter = secrets.randbits(30)  # unlike the ids from before a restart
+        if identity:
+            internals.certificate, internals.private_key = identity
+
+    @property
+    def address_space(self) -> LazyNodes:
+        nodes: LazyNodes = self.iserver.nodes
+        return nodes
+
+    @asynccontextmanager
+    async def serving(
+        self, listening: socket.socket, read_history: HistoryReader, allow_list: CertificateJudge | None
+    ) -> AsyncIterator[None]:
+        await self._setup_server_nodes()
+        await self.iserver.start()
+        status = await self.iserver.server_status_node.read_value()
+        self._clocks = [
+            self._show_time(ua.ObjectIds.Server_ServerStatus_CurrentTime, None),
+            self._show_time(ua.ObjectIds.Server_ServerStatus, status),
+        ]
+        services = SessionServices(self.iserver.aspace, read_history)
+        self._subscriptions = services.subscriptions.all
+        self._listener = Listener(self, listening, Shared(Sessions(), services, allow_list))
+        try:
+            async with self._listener:
+                yield
+        finally:
+            for subscription in list(self._subscriptions.values()):
+                subscription.delete()
+            await self.iserver.stop()
+
+    def keep_house(self) -> None:
+        """Move the server's clock for those who subscribe to it, and drop the clients that have gone."""
+        for clock in self._clocks:
+            clock.announce()
+        self._listener.drop_idle()
+
+    async def flush(self) -> None:
+        """Send what is queued without waiting for the publishing intervals."""
+        for subscription in list(self._subscriptions.values()):
+            subscription.flush()
+        if self._subscriptions:  # a client's next publish request may still be on its way
+            await asyncio.sleep(_LAST_PUBLISH_SECONDS)
+
+    def _show_time(self, node: int, status: ua.ServerStatusDataType | None) -> LiveValue:
+        value = LiveValue(partial(_present_time, status))
+        self.address_space[ua.NodeId(node)].attributes[ua.AttributeIds.Value] = value
+        return value
 
 
-def read_only_server() -> Server:
-    return Server(iserver=_Internals())
-
-
-async def start_without_listening(server: Server) -> None:
-    await server._setup_server_nodes()
-    await server.iserver.start()
+def _present_time(status: ua.ServerStatusDataType | None) -> ua.DataValue:
+    """By itself, or within the server's status."""
+    now = datetime.now(UTC)
+    value = ua.Variant(replace(status, CurrentTime=now) if status else now)
+    return ua.DataValue(value, ua.StatusCode(), now, now)

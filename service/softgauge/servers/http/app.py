@@ -37,8 +37,13 @@ _open = APIRouter(tags=["service"], responses={503: {"description": "It is not"}
 
 @_open.get("/healthz")
 async def check_health(request: Request) -> Response:
-    """Whether the loop turns. It does not depend on any PLC."""
-    return reply({"status": "ok"}) if service_of(request).is_alive else reply({"status": "stalled"}, 503)
+    """Whether the loop turns and every task keeps running. It does not depend on any PLC."""
+    service = service_of(request)
+    status = service.supervisor.health if service.is_alive else "stalled"
+    document: dict[str, object] = {"status": status}
+    if restarted := service.supervisor.restarted:
+        document["restarts"] = {task.name: task.restarts for task in restarted}
+    return reply(document, 200 if status in ("ok", "degraded") else 503)
 
 
 @_open.get("/readyz")

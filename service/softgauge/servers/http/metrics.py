@@ -158,6 +158,19 @@ class _Collector(Collector):
                 *(([f"sources.{name}"], each.certificate_expiry) for name, each in sources),
             ],
         )
+        restarted = self._service.supervisor.restarted
+        yield (
+            "task_restarts_total",
+            "Times that a long-lived task ended unasked and was started again; absent until then.",
+            "task",
+            (([task.name], task.restarts) for task in restarted),
+        )
+        yield (
+            "tasks_unhealthy",
+            "Long-lived tasks that ended unasked in the last minute.",
+            "",
+            [([], sum(task.health != "ok" for task in restarted))],
+        )
         yield "storage_up", "1 while the state folder can be written.", "", [([], storage.problem is None)]
         yield "storage_errors_total", "Writes to the state folder that failed.", "", [([], storage.errors)]
         yield "storage_dropped_steps_total", "Steps lost to the history.", "", [([], storage.dropped_steps)]

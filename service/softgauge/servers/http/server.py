@@ -6,6 +6,7 @@ import ssl
 import threading
 from collections.abc import AsyncIterator
 from contextlib import asynccontextmanager
+from functools import partial
 from typing import Any
 
 import h11
@@ -13,13 +14,14 @@ import uvicorn
 from starlette.types import ASGIApp
 from uvicorn.protocols.http.h11_impl import H11Protocol
 
+from softgauge.host.supervisor import Supervisor
 from softgauge_estimators.errors import OperationError
 
 MOST_CONNECTIONS = 256
 REQUEST_SECONDS = 10.0
 
 
-class _Impatient(H11Protocol):
+class _TimeLimitedProtocol(H11Protocol):
     """Closes a connection whose request never comes to an end, so that such ones cannot use up the rest."""
 
     def connection_made(self, transport: Any) -> None:
@@ -42,10 +44,12 @@ class _Impatient(H11Protocol):
 
 
 @asynccontextmanager
-async def serving(app: ASGIApp, listener: socket.socket, tls: ssl.SSLContext | None) -> AsyncIterator[None]:
+async def serving(
+    app: ASGIApp, listener: socket.socket, tls: ssl.SSLContext | None, supervisor: Supervisor | None = None
+) -> AsyncIterator[None]:
     config = uvicorn.Config(
         app,
-        http=_Impatient,
+        http=_TimeLimitedProtocol,
         ws="none",
         loop="asyncio",
         lifespan="off",
@@ -58,15 +62,27 @@ async def serving(app: ASGIApp, listener: socket.socket, tls: ssl.SSLContext | N
         timeout_graceful_shutdown=2,
         ssl_context_factory=(lambda *_: tls) if tls else None,
     )
-    server = uvicorn.Server(config)
-    thread = threading.Thread(target=server.run, args=([listener],), name="http", daemon=True)
-    thread.start()
-    try:
-        while not server.started:
-            if not thread.is_alive():
+    started = asyncio.Event()
+    supervisor = supervisor or Supervisor()
+    async with supervisor.running({"http server": partial(_serve, config, listener, started)}):
+        while not started.is_set():
+            if any(task.name == "http server" for task in supervisor.restarted):
                 raise OperationError("the HTTP server could not start")
             await asyncio.sleep(0.01)
         yield
-    finally:
-        server.should_exit = True
-        await asyncio.to_thread(thread.join, 5)
+
+
+async def _serve(config: uvicorn.Config, listener: socket.socket, started: asyncio.Event) -> None:
+    """Lasts as long as uvicorn's thread does."""
+    server = uvicorn.Server(config)
+    with listener.dup() as own:  # uvicorn closes the socket that it is given
+        thread = threading.Thread(target=server.run, args=([own],), name="http", daemon=True)
+        thread.start()
+        try:
+            while thread.is_alive():
+                if server.started:
+                    started.set()
+                await asyncio.sleep(0.5 if server.started else 0.01)
+        finally:
+            server.should_exit = True
+            await asyncio.to_thread(thread.join, 5)

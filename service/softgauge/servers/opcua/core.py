@@ -3,15 +3,16 @@
 from datetime import UTC, datetime
 from importlib.metadata import version
 
-from asyncua import Server, ua
+from asyncua import ua
 from asyncua.crypto.security_policies import SECURITY_POLICY_TYPE_MAP
 
 from softgauge.config.opcua import OpcUaServerSettings
 from softgauge.servers.opcua.access import default_uri
-from softgauge.servers.opcua.history import MOST_NODES
+from softgauge.servers.opcua.history_read import MOST_NODES
 from softgauge.servers.opcua.nodes import NAMESPACE
 from softgauge_drivers.opcua.certificates import Identity
-from softgauge_drivers.opcua.compat.server import read_only_server, start_without_listening
+from softgauge_drivers.opcua.compat.continuation import MOST_CONTINUATION_POINTS
+from softgauge_drivers.opcua.compat.server import ReadOnlyServer
 from softgauge_drivers.opcua.security import MODES, POLICIES
 
 _OPERATION_LIMITS = {
@@ -22,16 +23,17 @@ _OPERATION_LIMITS = {
 }
 
 
-async def build_core(settings: OpcUaServerSettings, identity: Identity | None, url: str) -> Server:
-    """A running server that does not listen yet."""
-    server = read_only_server()
+async def build_core(settings: OpcUaServerSettings, identity: Identity | None, url: str) -> ReadOnlyServer:
+    """A server that is set up, but does not serve yet."""
+    server = ReadOnlyServer(identity)
     server.name, server.product_uri = "softgauge", NAMESPACE
     server.application_type = ua.ApplicationType.Server
     server.limits.max_message_size = 2_000_000
     await server.init()
-    await server.set_application_uri(
-        identity.application_uri("opcua.certificate") if identity else default_uri()
-    )
+    uri = identity.application_uri("opcua.certificate") if identity else default_uri()
+    await server.set_application_uri(uri)
+    await server.get_node(ua.ObjectIds.Server_ServerArray).write_value([uri])
+    await server.nodes.server.set_event_notifier([])
     await server.set_build_info(
         NAMESPACE, "softgauge", "softgauge", version("softgauge"), "", datetime.now(UTC)
     )
@@ -39,6 +41,9 @@ async def build_core(settings: OpcUaServerSettings, identity: Identity | None, u
     for name, limit in _OPERATION_LIMITS.items():
         node = server.get_node(getattr(ua.ObjectIds, f"Server_ServerCapabilities_OperationLimits_{name}"))
         await node.write_value(ua.Variant(limit, ua.VariantType.UInt32))
+    for name in "MaxBrowseContinuationPoints", "MaxHistoryContinuationPoints":
+        node = server.get_node(getattr(ua.ObjectIds, f"Server_ServerCapabilities_{name}"))
+        await node.write_value(ua.Variant(MOST_CONTINUATION_POINTS, ua.VariantType.UInt16))
 
     server.set_endpoint(url)
     if settings.advertise:
@@ -46,12 +51,10 @@ async def build_core(settings: OpcUaServerSettings, identity: Identity | None, u
         server.set_match_discovery_client_ip(False)
     offered = [ua.SecurityPolicyType.NoSecurity]
     if identity:
-        server.iserver.certificate, server.iserver.private_key = identity
         offered = [
             kind
             for kind, (policy, mode, _) in SECURITY_POLICY_TYPE_MAP.items()
             if policy in POLICIES and mode >= MODES[settings.security]
         ]
     server.set_security_policy(offered)
-    await start_without_listening(server)
     return server

@@ -72,7 +72,7 @@ def declare_sensor(nodes: LazyNodes, state: SensorState) -> None:
             NodeAttributes=attributes,
             TypeDefinition=_standard(kind),
         )
-        nodes.declare(item, read and partial(state.bind, read))
+        nodes.declare(item, read and partial(state.live_value, read))
         return item.RequestedNewNodeId
 
     def add_analog(parent: ua.NodeId, variable: Variable, read: Callable[[], Any]) -> ua.NodeId:

@@ -14,7 +14,7 @@ def server_for(service: Service) -> OpcUaServer:
     config = service.config
     recorders = {name: runner.recorder for name, runner in service.runners.items()}
     history = StoredHistory(recorders) if config.storage.history else None
-    server = OpcUaServer(config.opcua, config.folder, service.state_dir, history, elapsed)
+    server = OpcUaServer(config.opcua, config.folder, service.state_dir, history, elapsed, service.supervisor)
 
     def publish(name: str, step: PublishedStep) -> None:
         server.publish(name, step.result, step.time or 0.0)
@@ -22,5 +22,4 @@ def server_for(service: Service) -> OpcUaServer:
     for name, runner in service.runners.items():
         server.add_sensor(name, runner.sensor.variables, runner.real_period)
         runner.listeners.append(partial(publish, name))
-    service.server_tasks["the OPC UA server"] = server.watch
     return server

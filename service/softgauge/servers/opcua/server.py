@@ -6,24 +6,26 @@ from collections import Counter
 from collections.abc import Callable, Sequence
 from contextlib import AsyncExitStack, suppress
 from pathlib import Path
-from typing import Any, Self
+from typing import Self
 
 from asyncua import ua
 
 from softgauge.config.opcua import OpcUaServerSettings
 from softgauge.host.sockets import bind
+from softgauge.host.supervisor import Supervisor
 from softgauge.servers.opcua.access import AllowList, stored_identity, warn_about
 from softgauge.servers.opcua.core import build_core
-from softgauge.servers.opcua.history import History, HistoryService, RecentHistory
+from softgauge.servers.opcua.history import History, RecentHistory
+from softgauge.servers.opcua.history_read import HistoryService
 from softgauge.servers.opcua.nodes import declare_sensor, node_names
 from softgauge.servers.opcua.state import SensorState
 from softgauge_drivers.opcua.certificates import Identity
-from softgauge_drivers.opcua.compat.connections import Listener
 from softgauge_estimators.errors import InputError
 from softgauge_estimators.sensor.results import Result
 from softgauge_estimators.variables import Variable
 
-_WATCH_INTERVAL = 0.25
+_STALL_CHECK_SECONDS = 0.25
+_HOUSEKEEPING_SECONDS = 1.0
 _VALUES_PER_TURN = 200
 
 
@@ -37,13 +39,17 @@ class OpcUaServer:
         state_dir: Path,
         history: History | None = None,
         clock: Callable[[], float] = time.monotonic,
+        supervisor: Supervisor | None = None,
     ) -> None:
         """Paths in `settings` are relative to `folder`. Without `history`, recent steps stay in memory."""
-        self.settings, self._own_folder = settings, state_dir / "opcua"
+        self.settings = settings
+        self._own_folder = state_dir / "opcua"
         self.url = f"opc.tcp://{settings.advertise or settings.listen}"
         self.certificate_expiry: float | None = None
         """Unix time, once started with security."""
-        self._history, self._clock = history, clock
+        self._history = history
+        self._clock = clock
+        self._supervisor = supervisor or Supervisor()
         self._recent: RecentHistory | None = None
         self._sensors: dict[str, SensorState] = {}
         self._names: set[str] = set()
@@ -86,24 +92,19 @@ class OpcUaServer:
                 self._identity = self._identity or stored_identity(self.settings, self._own_folder)
                 self.certificate_expiry = self._identity.certificate.not_valid_after_utc.timestamp()
                 warn_about(self._identity, self.settings)
-            core = await build_core(self.settings, self._identity, self.url)
-            stack.push_async_callback(core.iserver.stop)
+            self._core = core = await build_core(self.settings, self._identity, self.url)
             for state in self._sensors.values():
-                declare_sensor(core.iserver.nodes, state)
+                declare_sensor(core.address_space, state)
                 await asyncio.sleep(0)
             history = self._history
             if history is None:
                 history = self._recent = RecentHistory(self._sensors)
-            core.iserver.history_manager = HistoryService(self._sensors, history)
-            await stack.enter_async_context(Listener(core, listening, self._allow_list))
-            stack.push_async_callback(self._say_goodbye, core.iserver.subscription_service)
-            self._keeper = asyncio.create_task(self._keep_current(), name="opcua server")
-            stack.callback(self._keeper.cancel)
+            read_history = HistoryService(self._sensors, history, core.address_space).read
+            await stack.enter_async_context(core.serving(listening, read_history, self._allow_list))
+            stack.push_async_callback(self._announce_shutdown)
+            jobs = {"opcua server values": self._keep_current, "opcua server sessions": self._keep_house}
+            await stack.enter_async_context(self._supervisor.running(jobs))
             self._exit = stack.pop_all()
-
-    async def watch(self) -> None:
-        """Raises if the started server can no longer keep its values current: they would stay good."""
-        await asyncio.shield(self._keeper)
 
     async def stop(self) -> None:
         """Tell subscribers that the values have ended, then close."""
@@ -121,15 +122,21 @@ class OpcUaServer:
             self._changed[state] = None
             self._news.set()
 
+    async def _keep_house(self) -> None:
+        while True:
+            await asyncio.sleep(_HOUSEKEEPING_SECONDS)
+            self._core.keep_house()
+
     async def _keep_current(self) -> None:
-        watched = 0.0
+        checked_at = 0.0
         while True:
             with suppress(TimeoutError):
-                async with asyncio.timeout(_WATCH_INTERVAL):
+                async with asyncio.timeout(_STALL_CHECK_SECONDS):
                     await self._news.wait()
             self._news.clear()
-            if time.monotonic() - watched >= _WATCH_INTERVAL:
-                watched, now = time.monotonic(), self._clock()
+            if time.monotonic() - checked_at >= _STALL_CHECK_SECONDS:
+                checked_at = time.monotonic()
+                now = self._clock()
                 for state in self._sensors.values():
                     if now > state.deadline:
                         state.withdraw(ua.StatusCodes.BadTimeout, "the sensor has stopped stepping")
@@ -138,22 +145,17 @@ class OpcUaServer:
 
     async def _notify(self) -> None:
         """Queue the newest values for those who subscribe to them, giving way to the sensors in between."""
-        changed, self._changed, count = self._changed, {}, 0
-        for state in changed:
-            for attribute in state.visited:
-                if attribute.datachange_callbacks:
-                    value, count = attribute.value_callback(None, None), count + 1
-                    for handle, notify in attribute.datachange_callbacks.items():
-                        await notify(handle, value)
+        count = 0
+        for state in list(self._changed):
+            del self._changed[state]  # one by one, so that a restart of this task loses none
+            count += sum(value.announce() for value in state.visited)
             if count > _VALUES_PER_TURN:
                 count = 0
                 await asyncio.sleep(0)
 
-    async def _say_goodbye(self, subscriptions: Any) -> None:
+    async def _announce_shutdown(self) -> None:
         for state in self._sensors.values():
             state.withdraw(ua.StatusCodes.BadShutdown, "the service has stopped")
             self._announce(state)
         await self._notify()
-        await subscriptions.flush()
-        if subscriptions.subscriptions:
-            await asyncio.sleep(0.2)  # for a client whose next publish request is still on its way
+        await self._core.flush()

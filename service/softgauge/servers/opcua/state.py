@@ -5,8 +5,8 @@ from datetime import UTC, datetime
 from math import inf, isfinite
 
 from asyncua import ua
-from asyncua.server.address_space import AttributeValue
 
+from softgauge_drivers.opcua.compat.address_space import LiveValue
 from softgauge_drivers.stall import stall_limit
 from softgauge_estimators.readings import Quality
 from softgauge_estimators.sensor.results import Result
@@ -49,9 +49,12 @@ def number(value: float | None, status: ua.StatusCode, time: datetime | None) ->
 
 
 class SensorState:
+    """The latest result of a sensor, as the values of its nodes."""
+
     def __init__(self, name: str, variables: Sequence[Variable], period: float) -> None:
-        self.name, self.variables = name, variables
-        self.visited: list[AttributeValue] = []
+        self.name = name
+        self.variables = variables
+        self.visited: list[LiveValue] = []
         """The values that a client has touched, and so may have subscribed to."""
         self.deadline = inf
         """When, on the monotonic clock, the latest result stops counting as current."""
@@ -60,7 +63,8 @@ class SensorState:
         self.withdraw(_Code.BadWaitingForInitialData, "waiting for the first step")
 
     def show(self, result: Result, wall_time: float, now: float) -> None:
-        self._result, self._time = result, datetime.fromtimestamp(wall_time, UTC)
+        self._result = result
+        self._time = datetime.fromtimestamp(wall_time, UTC)
         self._steps += 1
         self.deadline = now + self._stall_limit
         self._statuses = PLAIN_STATUS
@@ -70,13 +74,14 @@ class SensorState:
             self._statuses = PLAIN_STATUS | {result.quality: status}
 
     def withdraw(self, code: int, reason: str) -> None:
-        self._result, self._time = Result.bad(0.0, self.variables, {}, "", reason), datetime.now(UTC)
+        self._result = Result.bad(0.0, self.variables, {}, "", reason)
+        self._time = datetime.now(UTC)
         self._statuses = {Quality.BAD: ua.StatusCode(code)}
         self.deadline = inf
 
-    def bind(self, read: Callable[[], ua.DataValue], attribute: AttributeValue) -> None:
-        attribute.value_callback = lambda _node, _attribute: read()
-        self.visited.append(attribute)
+    def live_value(self, read: Callable[[], ua.DataValue]) -> LiveValue:
+        self.visited.append(LiveValue(read))
+        return self.visited[-1]
 
     def value(self, index: int) -> ua.DataValue:
         return number(self._result.values[index], self._statuses[self._result.qualities[index]], self._time)

@@ -1,7 +1,8 @@
 from contextlib import asynccontextmanager
 from math import nan
 
-from asyncua import Client
+from asyncua import Client, ua
+from asyncua.crypto import security_policies
 
 from softgauge.config.opcua import OpcUaServerSettings
 from softgauge.servers.opcua.server import OpcUaServer
@@ -32,6 +33,18 @@ def build(folder, sensors=("r101",), history=None, clock=lambda: 0.0, **keys):
 
 def client_of(url):
     return Client(url, timeout=60, watchdog_intervall=60)
+
+
+async def secure(client, folder, name, state, mode=ua.MessageSecurityMode.SignAndEncrypt, key=None):
+    client.application_uri = f"urn:test:{name}"
+    await client.set_security(
+        security_policies.SecurityPolicyBasic256Sha256,
+        folder / f"{name}.der",
+        security_policies.uacrypto.CertProperties(folder / f"{key or name}.key", "pem"),
+        server_certificate=str(state / "opcua/server.der"),
+        mode=mode,
+    )
+    return client
 
 
 def node(client, name):

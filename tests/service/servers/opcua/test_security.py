@@ -6,13 +6,12 @@ from types import SimpleNamespace
 import pytest
 import pytest_asyncio
 from asyncua import Client, ua
-from asyncua.crypto import security_policies
 from asyncua.ua import uaerrors
 
 from softgauge_drivers.opcua import certificates
-from softgauge_drivers.opcua.compat import connections
+from softgauge_drivers.opcua.compat import channel
 from tests.drivers.opcua.plc import identity
-from tests.service.servers.opcua.support import NOON, build, client_of, node, read, result
+from tests.service.servers.opcua.support import NOON, build, client_of, node, read, result, secure
 from tests.support import free_port
 
 pytestmark = pytest.mark.asyncio(loop_scope="module")
@@ -32,17 +31,8 @@ async def site(tmp_path_factory):
         yield SimpleNamespace(folder=folder, url=server.url, server=server)
 
 
-async def secure_client(site, name, mode=ua.MessageSecurityMode.SignAndEncrypt, key=None):
-    client = client_of(site.url)
-    client.application_uri = f"urn:test:{name}"
-    await client.set_security(
-        security_policies.SecurityPolicyBasic256Sha256,
-        site.folder / f"{name}.der",
-        security_policies.uacrypto.CertProperties(site.folder / f"{key or name}.key", "pem"),
-        server_certificate=str(site.folder / "state/opcua/server.der"),
-        mode=mode,
-    )
-    return client
+async def secure_client(site, name, **options):
+    return await secure(client_of(site.url), site.folder, name, site.folder / "state", **options)
 
 
 async def test_a_listed_client_reads(site):
@@ -100,7 +90,7 @@ async def test_a_client_taken_off_the_list_is_refused_although_it_never_renews(s
     async with await secure_client(site, "leaver") as leaver, await secure_client(site, "scada") as stayer:
         assert await read(leaver, "r101.c_a") == (5.0, "Good")
         listed.unlink()
-        monkeypatch.setattr(connections, "monotonic", lambda: time.monotonic() + 61)
+        monkeypatch.setattr(channel, "monotonic", lambda: time.monotonic() + 61)
         with pytest.raises(uaerrors.BadSecurityChecksFailed):
             await read(leaver, "r101.c_a")
         assert await read(stayer, "r101.c_a") == (5.0, "Good")

@@ -12,7 +12,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from softgauge.servers.opcua.state import STATUS_BY_RULE
-from softgauge_drivers.opcua.compat.subscriptions import _encoded
+from softgauge_drivers.opcua.compat.monitored_items import _encoded
 from softgauge_estimators.errors import InputError, OperationError
 from softgauge_estimators.loading import load_model
 from softgauge_estimators.readings import Frame, Quality
@@ -111,10 +111,15 @@ async def test_values_do_not_stay_good_when_the_sensor_or_the_service_stops(tmp_
     assert seen == [(1.0, "Good"), (None, "BadTimeout"), (2.0, "Good"), (None, "BadShutdown")]
 
 
-async def test_the_service_is_told_if_values_can_no_longer_be_kept_current(tmp_path):
-    async with build(tmp_path, clock=lambda: 1 / 0) as server:
-        with pytest.raises(ZeroDivisionError):
-            await server.watch()
+async def test_values_are_still_kept_current_after_that_task_has_ended(tmp_path, caplog):
+    now, seen = 0.0, Notifications()
+    async with visited(server := build(tmp_path, clock=lambda: now)) as client:
+        server.publish("r101", result(1.0), NOON)
+        await (await client.create_subscription(50, seen)).subscribe_data_change(node(client, "r101.c_a"))
+        next(task for task in asyncio.all_tasks() if task.get_name() == "opcua server values").cancel()
+        now = 100.0
+        await until(lambda: (None, "BadTimeout") in seen)
+    assert "the task 'opcua server values' was cancelled" in caplog.text
 
 
 async def test_a_deadband_hides_neither_a_slow_drift_nor_a_change_of_status(tmp_path):
@@ -140,9 +145,9 @@ async def test_a_deadband_hides_neither_a_slow_drift_nor_a_change_of_status(tmp_
         assert seen == [(10.0, "Good"), (11.2, "Good"), (11.2, "Uncertain"), (None, "Bad"), (11.2, "Good")]
 
 
-@given(st.floats(), st.integers(0, 2**32 - 1), st.datetimes(timezones=st.just(UTC)))
-def test_the_quick_encoding_of_a_notification_equals_asyncuas(value, number, time):
-    data = ua.DataValue(ua.Variant(value), ua.StatusCode(number), time, time)
+@given(st.floats(), st.integers(0, 2**32 - 1), st.datetimes(timezones=st.just(UTC)), st.booleans())
+def test_the_quick_encoding_of_a_notification_equals_asyncuas(value, number, time, both):
+    data = ua.DataValue(ua.Variant(value), ua.StatusCode(number), time, time if both else None)
     assert _encoded(number, data) == struct_to_binary(ua.MonitoredItemNotification(number, data))
 
 
@@ -239,8 +244,9 @@ async def test_history_is_read_by_range_in_both_directions_and_in_pages(tmp_path
             quality = Quality.BAD if step == 1001 else Quality.GOOD
             server.publish("r101", result(float(step), quality, sd=step / 2), NOON + step * 0.1)
 
-        async def values(*span, name="r101.c_a"):
-            return [each.Value.Value for each in await node(client, name).read_raw_history(*span)]
+        async def values(*span, name="r101.c_a", bounds=False):
+            rows = await node(client, name).read_raw_history(*span, return_bounds=bounds)
+            return [each.Value.Value for each in rows]
 
         assert await values(at(100), at(100.3)) == [1000, None, 1002]
         assert await values(at(100.4), at(100.2)) == [1004, 1003]
@@ -252,6 +258,14 @@ async def test_history_is_read_by_range_in_both_directions_and_in_pages(tmp_path
             None if step == 1001 else step for step in range(3999, 399, -1)
         ]
         assert await values(at(-9), at(-1)) == []
+        assert await values(at(100.25), at(100.45), bounds=True) == [1002, 1003, 1004, 1005]
+        assert await values(at(100.4), at(100.2), bounds=True) == [1004, 1003, 1002]
+        assert await values(at(100.3), at(100.3), bounds=True) == [1003, 1004]
+        assert await values(None, at(100.35), 2, bounds=True) == [1004, 1003]
+        assert await values(at(-9), at(40.05), bounds=True) == [None, 400, 401]
+        assert await values(at(300), at(500), bounds=True) == [*range(3000, 4000), None]
+        [_, missing] = await node(client, "r101.c_a").read_raw_history(at(450), at(500))
+        assert (missing.StatusCode.name, missing.SourceTimestamp) == ("BadBoundNotFound", at(500))
         with pytest.raises(ua.uaerrors.BadHistoryOperationUnsupported):
             await values(at(0), at(1), name="r101.heartbeat")
 
@@ -266,7 +280,7 @@ async def test_history_can_come_from_a_store_and_is_asked_for_a_page_at_most(tmp
         return [(NOON, 5.0, None, Quality.UNCERTAIN)]
 
     async with visited(build(tmp_path, history=store)) as client:
-        [row] = await node(client, "r101.c_a").read_raw_history(at(0), at(9), 10**9)
+        [row] = await node(client, "r101.c_a").read_raw_history(at(0), at(9), 10**9, return_bounds=False)
         assert (row.Value.Value, row.StatusCode.name, row.SourceTimestamp) == (5.0, "Uncertain", at(0))
         assert calls == [
             ("r101", "c_a", pytest.approx(NOON, abs=1e-5), pytest.approx(NOON + 9, abs=1e-5), 1001)
