@@ -1,6 +1,7 @@
 """Getting a model from the name of a built-in plant or from a user's file."""
 
 import inspect
+import re
 import runpy
 import traceback
 from collections.abc import Callable, Mapping
@@ -83,7 +84,20 @@ def _located(error: BaseException, path: Path, importer: ModelFolderImporter) ->
         for frame in traceback.extract_tb(error.__traceback__)
         if frame.filename == str(path) or importer.holds(frame.filename)
     ]
-    cause = str(error) if isinstance(error, InputError) else f"{type(error).__name__}: {error}"
-    if isinstance(error, TypeError) and "operand type(s) for ^" in cause:
-        cause = POWER_HINT
-    return f"{places[-1] if places else path}: {cause}"
+    return f"{places[-1] if places else path}: {_cause(error)}"
+
+
+def _cause(error: BaseException) -> str:
+    """Python's own message, unless it speaks of the insides of softgauge, NumPy or CasADi."""
+    text = str(error)
+    if isinstance(error, InputError):
+        return text
+    if "operand type(s) for ^" in text:
+        return POWER_HINT
+    if re.search(r"\bExpr\b|\bufunc\b|overloaded function", text):
+        operator = re.search(r"for (\S+)(?: or pow\(\))?: '", text)
+        subject = (
+            f"`{operator[1]}` cannot join these operands" if operator else "this call cannot take a formula"
+        )
+        return f"{subject}; a formula takes numbers, + - * / **, comparisons and the functions from softgauge"
+    return f"{type(error).__name__}: {text.removeprefix('Quantities.')}"

@@ -73,6 +73,9 @@ class Expr:
     def __invert__(self) -> "Expr":
         return _combined("logic", ca.logic_not, self)
 
+    def __call__(self, *arguments: object) -> NoReturn:
+        raise ModelError(f"{self!r} is not a function; is a * missing before the bracket?")
+
     def __xor__(self, other: object) -> NoReturn:
         raise ModelError(POWER_HINT)
 
@@ -87,7 +90,7 @@ class Expr:
     def __float__(self) -> NoReturn:
         raise ModelError(
             f"{self!r} has no value yet, so `float` and the `math` module cannot take it; "
-            "use exp, log, sqrt and the other functions from softgauge"
+            "use exp, log, sqrt, lookup and the other functions from softgauge"
         )
 
     def __getattr__(self, name: str) -> Callable[[], "Expr"]:

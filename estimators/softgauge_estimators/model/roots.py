@@ -96,7 +96,7 @@ def _start_and_limits(guess: Any, bracket: Any) -> tuple[Any, Any, Any]:
 
 
 def _residuals(residual: Callable[..., Any], point: Sequence[Any], *, is_coupled: bool) -> list[Value]:
-    if not callable(residual):
+    if isinstance(residual, Expr) or not callable(residual):
         raise ModelError(
             "the residual of a root must be a function of the unknown, such as lambda x: x**2 - a"
         )

@@ -1,5 +1,7 @@
 """A user's model file: it works like a built-in plant, and each mistake is named with its line."""
 
+import re
+
 import pytest
 
 from softgauge import Frame, InputError, Sensor
@@ -50,6 +52,12 @@ def first_estimates(model, level):
         ("outflow = level^2", r"line 9: `\^` is not a power in Python; write \*\*"),
         ("outflow = 1.5^2", r"line 9: `\^` is not a power"),
         ("outflow = 10^-level", r"line 9: `\^` is not a power"),
+        ("outflow = level % 2", "line 9: `%` cannot join these operands"),
+        ("outflow = level * '2'", "line 9: (`\\*` cannot join|this call cannot take)"),
+        ("outflow = leak(level + 1)", "line 9: leak is not a function; is a \\* missing"),
+        ("outflow = np.arctan(level)", "line 9: this call cannot take a formula"),
+        ("outflow = np.interp(level, [0, 1], [0, 2])", "line 9: .*(lookup|cannot take a formula)"),
+        ("import casadi; casadi.exp(level)", "line 9: (this call cannot take a formula|level has no value)"),
         ("undefined", "line 9: NameError"),
         ("def (", "line 9: invalid syntax"),
     ],
@@ -58,6 +66,7 @@ def test_a_mistake_is_named(tmp_path, line, message):
     with pytest.raises(InputError, match=message) as caught:
         load(tmp_path, f"{TANK}{line}\n{BALANCE}")
     assert "tank.py" in str(caught.value)
+    assert not re.search("Expr|ufunc|SX|Quantities", str(caught.value))
 
 
 def test_wrong_references(tmp_path):
