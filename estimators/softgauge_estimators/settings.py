@@ -1,6 +1,6 @@
 """The base of every table of settings: declared once, immutable, and strict about unknown keys."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Annotated, Any, Self
 
 from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, ValidationError
@@ -14,13 +14,14 @@ Duration = Annotated[float, BeforeValidator(seconds), Field(gt=0)]
 Delay = Annotated[float, BeforeValidator(seconds), Field(ge=0)]
 """A duration that may be zero."""
 
+KeyPath = tuple[str, ...]
+
 _MUST_BE = "must be "
 _WORDING = {
     "too_short": "has too few entries: at least {min_length}, not {actual_length}",
     "too_long": "has too many entries: at most {max_length}, not {actual_length}",
     "string_too_short": "is empty or too short",
     "string_too_long": "must have at most {max_length} characters",
-    "string_pattern_mismatch": "does not have the form that is needed",
 }
 _NOUNS = {
     "bool": "true or false",
@@ -52,40 +53,43 @@ class Settings(BaseModel):
         try:
             return cls.model_validate(given)
         except ValidationError as error:
-            problems = error.errors()
-        # A key that takes several kinds of value has a problem for each kind.
-        messages: dict[tuple[str, ...], list[str]] = {}
-        for problem in problems:
-            path, message = cls._describe(problem, given)
-            messages.setdefault(path, []).append(message)
-        lines = [
-            f"{'.'.join([place, *path])}: {line}"
-            for path, found in messages.items()
-            for line in _merged(found)
-            if not (line.startswith(_MUST_BE) and any(path == other[:-1] for other in messages if other))
-        ]
-        raise InputError("\n".join(lines))
-
-    @classmethod
-    def _describe(cls, problem: Mapping[str, Any], given: Any) -> tuple[tuple[str, ...], str]:
-        """The keys that lead to a problem, and what is wrong there in the terms of a TOML file."""
-        kind, location = problem["type"], problem["loc"]
-        path = _keys_along(location, given)
-        if kind == "missing":
-            key = location[-1]
-            return (path, "has too few entries") if isinstance(key, int) else ((*path, key), "is required")
-        if kind == "extra_forbidden":
-            return (
-                ((), unknown("key", path[0], cls.model_fields)) if len(path) == 1 else (path, "unknown key")
-            )
-        if kind in _WORDING:
-            return path, _WORDING[kind].format(**problem.get("ctx", {}))
-        if noun := _NOUNS.get(kind.partition("_")[0]):
-            return path, _MUST_BE + noun
-        return path, problem["msg"].removeprefix("Value error, ").replace("Input should be ", _MUST_BE)
+            problems = described_problems(error.errors(), given, cls.model_fields)
+        raise InputError("\n".join(f"{'.'.join([place, *path])}: {message}" for path, message in problems))
 
 
-def _keys_along(location: Sequence[str | int], given: Any) -> tuple[str, ...]:
+def described_problems(
+    problems: Iterable[Mapping[str, Any]], given: Any, keys: Iterable[str] = ()
+) -> list[tuple[KeyPath, str]]:
+    """Pydantic's problems with `given`, in the user's terms. `keys` are those that its top level may have."""
+    messages: dict[KeyPath, list[str]] = {}  # a key that takes several kinds of value has a problem for each
+    for problem in problems:
+        path, message = _describe(problem, given, keys)
+        messages.setdefault(path, []).append(message)
+    of_the_right_kind = {path[:-1] for path in messages if path}
+    return [
+        (path, message)
+        for path, found in messages.items()
+        for message in _merged(found)
+        if not (path and path in of_the_right_kind and message.startswith(_MUST_BE))
+    ]
+
+
+def _describe(problem: Mapping[str, Any], given: Any, keys: Iterable[str]) -> tuple[KeyPath, str]:
+    kind = problem["type"]
+    path = _keys_along(problem["loc"], given)
+    if kind == "missing":
+        key = problem["loc"][-1]
+        return (path, "has too few entries") if isinstance(key, int) else ((*path, key), "is required")
+    if kind == "extra_forbidden":
+        return ((), unknown("key", path[0], keys)) if len(path) == 1 else (path, "unknown key")
+    if kind in _WORDING:
+        return path, _WORDING[kind].format(**problem.get("ctx", {}))
+    if noun := _NOUNS.get(kind.partition("_")[0]):
+        return path, _MUST_BE + noun
+    return path, problem["msg"].removeprefix("Value error, ").replace("Input should be ", _MUST_BE)
+
+
+def _keys_along(location: Sequence[str | int], given: Any) -> KeyPath:
     """Pydantic's location, less the names of the types that it tried."""
     keys = []
     for part in location:

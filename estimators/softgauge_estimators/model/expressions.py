@@ -40,6 +40,9 @@ class Expr:
         self.name = name
         self.operation = operation
         self.operands = operands
+        self.has_root: bool = operation == "root" or any(
+            getattr(each, "has_root", False) for each in operands
+        )
 
     __add__ = _binary("+", operator.add)
     __radd__ = _binary("+", operator.add, swap=True)
@@ -192,4 +195,9 @@ def maximum(a: Value, b: Value) -> Any:
 
 def where(condition: Value, then: Value, otherwise: Value) -> Any:
     """The `if` of the model language. A NaN in the branch not taken does no harm."""
-    return apply("where", ca.if_else, condition, then, otherwise)
+    chosen = apply("where", ca.if_else, condition, then, otherwise)
+    if isinstance(condition, Expr) and condition.operation == "compare" and condition.has_root:
+        # A comparison with NaN is false, which would hide a failed root behind a believable `otherwise`.
+        left, right = map(symbolic, condition.operands)
+        chosen.sx = ca.if_else(ca.logic_or(left < right, left >= right), chosen.sx, float("nan"))
+    return chosen

@@ -44,7 +44,8 @@ class FailureFinder:
             elif part.operation == "named":
                 place = f"output {part.name!r}"
             elif part.operation == "where":
-                operands = (operands[1 if value(operands[0]) else 2],)
+                taken = operands[1 if value(operands[0]) else 2]
+                operands = as_formula(operands[0]).operands if math.isfinite(value(taken)) else (taken,)
             failed = [each for each in operands if isinstance(each, Expr) and not math.isfinite(value(each))]
             if not failed:
                 return f"{_cause(part, [value(each) for each in operands])} in {place}"

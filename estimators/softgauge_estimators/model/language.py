@@ -10,7 +10,8 @@ import casadi as ca
 from softgauge_estimators.errors import ModelError
 from softgauge_estimators.model.declarations import Condition, Declared, Objective, Recipe
 from softgauge_estimators.model.expressions import Expr, Value, as_formula
-from softgauge_estimators.model.quantities import Quantities, number_in
+from softgauge_estimators.model.quantities import Quantities
+from softgauge_estimators.model.tables import number_in
 
 
 class Model(Quantities):

@@ -23,21 +23,18 @@ class Equations:
         self.scale = ca.if_else(start == 0, 1, ca.fabs(start))
         self.smallest_scale = ca.if_else(low > 0, low, self.scale)
         self.jacobian = ca.jacobian(residuals, unknowns)
-        self._residuals = residuals
-        self._formulas = None
+        self._formulas = ca.horzcat(residuals, self._newton_step(residuals))
 
     def at(self, point: Any) -> tuple[Any, Any]:
         """The residuals at a point, and the Newton step from it."""
-        if self._formulas is None:
-            self._formulas = ca.horzcat(self._residuals, self._newton_step())
         values = ca.substitute(self._formulas, self.unknowns, point)
         return values[:, 0], values[:, 1]
 
-    def _newton_step(self) -> Any:
+    def _newton_step(self, residuals: Any) -> Any:
         """By Gaussian elimination with scaled partial pivoting, since equations come in any units."""
         count = self.unknowns.numel()
         size = ca.fabs(self.unknowns) + self.smallest_scale
-        rows = ca.vertsplit(ca.densify(ca.horzcat(self.jacobian, -self._residuals)))
+        rows = ca.vertsplit(ca.densify(ca.horzcat(self.jacobian, -residuals)))
         weights = ca.vertsplit(1 / ca.densify(ca.fabs(self.jacobian) @ size))
         for k in range(count):
             for i in range(k + 1, count):
@@ -117,11 +114,11 @@ def search_coupled(equations: Equations, newton_steps: int, search_steps: int) -
         step = _within_limits(equations, x, x + step) - x
         length = ca.norm_inf(step / size)
         is_valid = ca.norm_1(step) < np.inf
-        reversed_ = ca.dot(step / size, last_move / size) < 0
+        has_reversed = ca.dot(step / size, last_move / size) < 0
         last_length = ca.norm_inf(last_move / size)
-        radius = ca.if_else(ca.logic_and(reversed_, length > 0.5 * last_length), 0.5 * last_length, radius)
+        radius = ca.if_else(ca.logic_and(has_reversed, length > 0.5 * last_length), 0.5 * last_length, radius)
         moved = ca.if_else(is_valid, x + step * ca.fmin(1, radius / length), (x + last_valid) / 2)
-        radius = ca.if_else(is_valid, ca.if_else(reversed_, radius, 2 * radius), radius / 4)
+        radius = ca.if_else(is_valid, ca.if_else(has_reversed, radius, 2 * radius), radius / 4)
         last_valid = ca.if_else(is_valid, x, last_valid)
         last_move = moved - last_valid
         x = moved

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from softgauge import Model, exp, log, log10, root, sqrt, where
+from softgauge import Model, exp, log, log10, maximum, minimum, root, sqrt, where
 from softgauge_estimators.model.system import System
 
 
@@ -22,6 +22,7 @@ def explained(system, kind, name, level):
         (lambda x: exp(x) - exp(2 * x), 800.0, "overflow of exp"),
         (lambda x: where(x > 0, log(x), sqrt(x)), -1.0, "sqrt of a negative number"),
         (lambda x: root(lambda r: r**2 - x, 1.5), -1.0, "root found no solution"),
+        (lambda x: maximum(0, minimum(1, root(lambda r: r**2 - x, 1.5))), -1.0, "root found no solution"),
         (lambda x: x, np.nan, "level has no value"),
     ],
 )
