@@ -160,6 +160,8 @@ def test_plant_units(text, unit, expected):
         ("dBm", "mW", "different things"),
         ("degC", "delta_degC", "one is a difference"),
         *((each, "m", "unknown unit") for each in ("m/", "(m", "m)", "10min", "m^", "m/0s", "m/10florps")),
+        ("km^999/m^998", "m", "too far apart"),
+        pytest.param("(" * 2000 + "m", "m", "unknown unit", id="nested"),
         (3, "m", "a unit is text"),
     ],
 )

@@ -46,6 +46,8 @@ def _conversion(old: Unit, new: Unit, difference: bool) -> Conversion | str:
     ):
         return f"one counts {' per '.join(_bases(old))} and the other {' per '.join(_bases(new))}"
     scale = (old / new).scale
+    if not 0 < scale < math.inf:
+        return "their sizes are too far apart"
     old_origin, new_origin = _origin(old), _origin(new)
     if difference or not (old_origin or new_origin):
         return Conversion(scale)

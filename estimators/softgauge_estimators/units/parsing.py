@@ -63,7 +63,10 @@ class Unit:
         for word, power in self._expanded():
             (above if power > 0 else below)[DEFINITIONS[word].factor] += abs(power)  # type: ignore[assignment]
         powers = [*(above - below).items(), *((factor, -power) for factor, power in (below - above).items())]
-        return float(math.prod(factor**power for factor, power in powers))
+        try:
+            return float(math.prod(factor**power for factor, power in powers))
+        except OverflowError:
+            return math.inf
 
     def _expanded(self) -> Iterator[tuple[str, float]]:
         """Its words, each followed by those that define it."""
@@ -93,7 +96,7 @@ def _parsed(unit: str) -> Unit:
     plain = spelled.replace("²", "^2").replace("³", "^3").replace("·", "*")
     try:
         return _product([*(each[0] for each in _TOKEN.finditer(plain)), ""], until="")
-    except InputError:
+    except (InputError, RecursionError):
         pass
     try:  # Pint also reads such forms as "meter per second"
         return Unit(tuple(words_from_pint(spelled)))
