@@ -27,7 +27,7 @@ _SHIFT = 2.0**800
 
 def root(
     residual: Callable[..., Any],
-    guess: "Value | Sequence[Value] | None" = None,
+    guess: "Value | Sequence[Value]",
     *,
     bracket: "Bracket | Sequence[Bracket | None] | None" = None,
     iterations: int = 6,
@@ -39,7 +39,7 @@ def root(
     many residuals, and the result is a tuple.
 
     Args:
-        guess: where to start. The default is the middle of the bracket.
+        guess: where to start; best of the size of the solution.
         bracket: `(low, high)` around the solution that is meant, with None for no limit; or a list of them.
         iterations: the number of Newton steps.
         search_steps: the number of further steps, for a solution far from the guess. Each costs time.
@@ -47,7 +47,7 @@ def root(
     for label, count in (("iterations", iterations), ("search_steps", search_steps)):
         if not isinstance(count, int) or count < 0:
             raise ModelError(f"{label} of a root must be a whole number, zero or more, not {count!r}")
-    is_coupled = _is_list(guess) or (guess is None and _is_list(bracket) and any(map(_is_list, bracket)))  # type: ignore[arg-type]
+    is_coupled = _is_list(guess)
     guesses, brackets = _one_for_each_unknown(guess, bracket) if is_coupled else ([guess], [bracket])
     starts, lows, highs = zip(*map(_start_and_limits, guesses, brackets), strict=True)
     unknowns = [ca.SX.sym("root") for _ in guesses]
@@ -68,7 +68,7 @@ def _is_list(given: object) -> bool:
 
 
 def _one_for_each_unknown(guess: Any, bracket: Any) -> tuple[list[Any], list[Any]]:
-    guesses = [None] * len(bracket) if guess is None else list(guess)
+    guesses = list(guess)
     brackets = [None] * len(guesses) if bracket is None else bracket
     if not guesses or not _is_list(brackets) or len(brackets) != len(guesses):
         raise ModelError("a root of several unknowns needs a guess for each, and no bracket or one for each")
@@ -84,11 +84,6 @@ def _start_and_limits(guess: Any, bracket: Any) -> tuple[Any, Any, Any]:
     )
     if (low >= high).is_one():
         raise ModelError(f"the bracket of a root must be (low, high), not {bracket!r}")
-    middle = (low + high) / 2
-    if guess is None:
-        if bracket is None or any(each is None for each in bracket):
-            raise ModelError("a root needs a guess, or a bracket with both ends")
-        return ca.if_else(low > 0, ca.sqrt(low * high), middle), low, high
     start = symbolic(guess, "the guess of a root")
     if (start < low).is_one() or (start > high).is_one():
         raise ModelError(f"the guess of a root, {guess!r}, is outside its bracket {bracket!r}")

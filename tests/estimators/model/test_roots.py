@@ -35,13 +35,15 @@ SODIUM = np.linspace(-0.02, 0.06, 161)
 TITRATION = [brentq(lambda ph, each=each: charge(10**-ph, each), 0, 14, xtol=1e-13) for each in SODIUM]
 
 
-@pytest.mark.parametrize("start", [{"guess": 7}, {"guess": 2}, {"guess": 12}, {"bracket": (0, 14)}])
+@pytest.mark.parametrize(
+    "start", [{"guess": 7}, {"guess": 2}, {"guess": 12}, {"guess": 0, "bracket": (0, 14)}]
+)
 def test_a_whole_titration_curve(start):
     assert values(root(lambda ph: charge(10**-ph, A), **start), SODIUM) == pytest.approx(TITRATION, abs=1e-9)
 
 
 def test_a_bracket_of_many_decades():
-    found = values(root(lambda hydrogen: charge(hydrogen, A), bracket=(1e-14, 1)), SODIUM)
+    found = values(root(lambda hydrogen: charge(hydrogen, A), 1e-7, bracket=(1e-14, 1)), SODIUM)
     assert -np.log10(found) == pytest.approx(TITRATION, abs=1e-9)
 
 
@@ -79,11 +81,11 @@ def test_solutions_far_from_the_guess(residual, guess, points, solution):
     "formula",
     [
         lambda: root(lambda x: x * x + A, 1),
-        lambda: root(lambda x: 1 / (x - A), bracket=(0, 1)),
-        lambda: root(lambda x: where(x > A, 1, -1) + 0.1 * x, bracket=(0, 1)),
-        lambda: root(lambda x: x + A, bracket=(0, 1)),
+        lambda: root(lambda x: 1 / (x - A), 0.5, bracket=(0, 1)),
+        lambda: root(lambda x: where(x > A, 1, -1) + 0.1 * x, 0.5, bracket=(0, 1)),
+        lambda: root(lambda x: x + A, 0.5, bracket=(0, 1)),
         lambda: root(lambda x, y: (x * x + y * y + A, x - y), [1, 2])[0],
-        lambda: root(lambda x, y: (x + A, x - y), bracket=[(0, 1), (-1, 1)])[1],
+        lambda: root(lambda x, y: (x + A, x - y), [0.5, 0], bracket=[(0, 1), (-1, 1)])[1],
     ],
     ids=["no zero", "pole", "jump", "outside", "coupled", "coupled outside"],
 )
@@ -92,8 +94,8 @@ def test_no_number_without_a_solution(formula):
 
 
 def test_a_bracket_picks_the_solution_and_may_be_a_formula():
-    assert values(root(lambda x: x * x - A, bracket=(-A, 0)), [4, 9]) == pytest.approx([-2, -3])
-    assert values(root(lambda x: x - A, bracket=(0, 1)), [0, 1]) == pytest.approx([0, 1])
+    assert values(root(lambda x: x * x - A, 0, bracket=(-A, 0)), [4, 9]) == pytest.approx([-2, -3])
+    assert values(root(lambda x: x - A, 0.5, bracket=(0, 1)), [0, 1]) == pytest.approx([0, 1])
 
 
 def test_it_ends_where_plain_newton_did_when_that_converged():
@@ -123,8 +125,7 @@ def test_derivatives_are_exact_and_skip_the_search(solved):
 @pytest.mark.parametrize(
     ("call", "message"),
     [
-        (lambda: root(lambda x: x - A), "needs a guess, or a bracket"),
-        (lambda: root(lambda x: x - A, bracket=(2, 1)), r"must be \(low, high\)"),
+        (lambda: root(lambda x: x - A, 1, bracket=(2, 1)), r"must be \(low, high\)"),
         (lambda: root(lambda x: x - A, 3, bracket=(1, 2)), "outside its bracket"),
         (lambda: root(lambda x: A, 1), "does not depend on its unknown"),
         (lambda: root(lambda x: x == A, 1), "write a - b"),
@@ -156,7 +157,7 @@ def flash_drum():
         split = sum(z * (k - 1) / (1 + vapour * (k - 1)) for z, k in zip(FEED, ratios, strict=True))
         return split, HEAT_CAPACITY * (temperature - hot) + LATENT_HEAT * vapour
 
-    temperature, vapour = root(balances, bracket=[(250, 500), (0, 1)])
+    temperature, vapour = root(balances, [350, 0.5], bracket=[(250, 500), (0, 1)])
     model.output("vapour", "1", vapour)
     model.measure(model.output("temperature", "K", temperature), noise=0.1)
     liquid = FEED[0] / (1 + vapour * (exp(ANTOINE[0][0] - ANTOINE[0][1] / temperature) / pressure - 1))
