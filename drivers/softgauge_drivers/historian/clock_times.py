@@ -6,9 +6,11 @@ from typing import Literal
 import numpy as np
 import polars as pl
 
+from softgauge_drivers.historian.cells import cell
 from softgauge_drivers.historian.numbers import Floats
 from softgauge_drivers.historian.spellings import CLOCK
-from softgauge_drivers.historian.table import Table, cell
+from softgauge_drivers.historian.table import Table
+from softgauge_drivers.historian.wording import quoted
 from softgauge_estimators.errors import InputError
 
 TwoFields = Literal["hh:mm", "mm:ss"]
@@ -37,8 +39,8 @@ class ClockReader:
             self.two_fields = self._stated() or self._shown()
             if not self.two_fields:
                 raise InputError(
-                    f"{self._table.place(short['line'][0])}: the time {short['text'][0]!r} is ambiguous: it "
-                    "may be hours and minutes, or minutes and seconds. "
+                    f"{self._table.place(short['line'][0])}: the time {quoted(short['text'][0])} is "
+                    "ambiguous: it may be hours and minutes, or minutes and seconds. "
                     "Give --time-unit hh:mm or --time-unit mm:ss"
                 )
         first, second, fraction = pl.col("first"), pl.col("second"), pl.col("fraction").fill_null(0)
@@ -68,7 +70,9 @@ class ClockReader:
         last_word = re.split(r"[\s_]", table.titles[column])[-1]
         usual = "hh:mm" if self._usual_unit == "clock" else "mm:ss" * (self._usual_unit == "mm:ss")
         option = table.settings.time_unit if table.settings.time_unit in _STATED else None
-        for text in (option, table.units[column], last_word, usual):
+        if option:
+            table.options_used.add("time_unit")
+        for text in (option, table.unit(column), last_word, usual):
             for meaning, words in _STATED.items():
                 if re.fullmatch(words, text or "", re.IGNORECASE):
                     return meaning

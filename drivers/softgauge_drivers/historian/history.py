@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from softgauge_drivers.historian.cells import first_bytes
+from softgauge_drivers.historian.packing import first_bytes
 from softgauge_drivers.historian.reader import Recording
 from softgauge_drivers.historian.series import Cursor
 from softgauge_estimators.readings import Frame, Reading

@@ -1,29 +1,25 @@
-"""Which columns of a table hold the times, the values, the qualities and the names of tags."""
+"""Which columns of a table hold the times, the values and the names of tags."""
 
-import re
-from collections.abc import Collection, Iterable
-from pathlib import Path
+from collections.abc import Collection
 from typing import NamedTuple
 
-import polars as pl
-
-from softgauge_drivers.historian.cells import first_bytes, open_cells
-from softgauge_drivers.historian.names import find, key, split_unit
-from softgauge_drivers.historian.quality import QualityColumn
-from softgauge_drivers.historian.settings import FileSettings
-from softgauge_drivers.historian.table import Table, is_time_title
-from softgauge_drivers.historian.times import RowCounter, TimeReader, kind_of
+from softgauge_drivers.historian.cells import cell
+from softgauge_drivers.historian.header import is_time_title
+from softgauge_drivers.historian.names import closeness, find, words
+from softgauge_drivers.historian.table import Table
+from softgauge_drivers.historian.time_columns import own_times, shared_time
+from softgauge_drivers.historian.times import TimeReader, kind_of
+from softgauge_drivers.historian.vocabulary import VALUE, has, is_side_title
+from softgauge_drivers.historian.wording import listed
 from softgauge_estimators.errors import InputError
-from softgauge_estimators.naming import unknown
 
 _TAG_TITLES = (
     "varname", "tagname", "tag_name", "tag", "tagpath", "tag_path", "path", "series", "tagindex", "variable",
     "signal", "name", "point", "item", "metric", "field", "_field", "channel", "sensor", "parameter",
+    "entity_id",
 )  # fmt: skip
-_VALUE_TITLES = ("varvalue", "value", "_value", "val", "floatvalue", "reading", "wert")
-_QUALITY_TITLES = ("validity", "quality", "status", "statuscode", "status_code", "dataintegrity", "valid")
-_SPEAKS_OF_QUALITY = re.compile(r"good|bad|uncertain|questionable|(ok|192(\.0)?)$")
-_OWN_TIME = re.compile(r"(.+?)[ _.](?:time|timestamp)", re.IGNORECASE)
+_VALUE_TITLES = ("varvalue", "value", "_value", "val", "floatvalue", "reading", "wert", "state")
+_MOST_TAGS_IN_A_BLOCK = 5_000
 
 
 class TagColumn(NamedTuple):
@@ -32,13 +28,16 @@ class TagColumn(NamedTuple):
     title: str
     column: int
     time: TimeReader
-    quality: QualityColumn | None
 
 
 class TableLayout(NamedTuple):
+    """Where a table has its tags."""
+
     channels: dict[str, TagColumn]
     """By the name that was asked for; a long table has one, under no name."""
-    titles: list[str]
+    tags: list[TagColumn]
+    """Of a wide table, all columns that could be read."""
+    time_columns: set[int]
     tag_column: int | None = None
     paired: bool = False
     """Each tag has a time column of its own, and its rows end where its values do."""
@@ -46,159 +45,107 @@ class TableLayout(NamedTuple):
 
 def find_layout(table: Table, names: Collection[str] | None) -> TableLayout:
     """`names` are the tags that are wanted, or None for all."""
-    settings = table.settings
-    tag = _chosen(table, settings.tag_column, _TAG_TITLES)
-    value = _chosen(table, settings.value_column, _VALUE_TITLES)
-    if settings.tag_column and value is None:
-        raise InputError(f"{table.path}: name the column of values with --value-column")
-    is_wide = not settings.tag_column and any(table.column(name) is not None for name in names or ())
-    if tag is not None and value is not None and not is_wide:
-        if settings.row_period:
-            raise InputError(f"{table.path} has one value a row, so --row-period cannot give its times")
-        channel = TagColumn("", value, _shared_time(table, {tag, value}), _quality(table, *_QUALITY_TITLES))
-        return TableLayout({"": channel}, [], tag)
-    return (None if settings.row_period else _paired(table, names)) or _wide(table, names)
+    return _paired(table, names) or _long(table, names) or _wide(table, names)
 
 
 def _wide(table: Table, names: Collection[str] | None) -> TableLayout:
     columns = {name: column for name in names or () if (column := table.column(name)) is not None}
-    time = _shared_time(table, set(columns.values()))
-    others = {title: i for i, title in enumerate(table.titles) if title and i not in time.columns}
-    others = {title: i for title, i in others.items() if kind_of(table.sample(i)) not in ("stamp", "date")}
-    channels, of_rows = {}, _quality_of_rows(table, columns.values())
-    for name, column in (others if names is None else columns).items():
-        stem = key(split_unit(table.titles[column])[0])
-        quality = _quality(table, *(stem + mark + word for mark in "_." for word in ("quality", "status")))
-        channels[name] = TagColumn(table.titles[column], column, time, quality or of_rows)
-    return TableLayout(channels, list(others))
-
-
-def _quality_of_rows(table: Table, taken: Collection[int]) -> QualityColumn | None:
-    """One quality for a whole row, if the entries show that it is that and not a process variable."""
-    column = table.titled(*_QUALITY_TITLES)
-    if column is None or column in taken:
-        return None
-    title, named = table.titles[column], table.settings.good_quality is not None
-    if not named and not any(_SPEAKS_OF_QUALITY.match(key(text)) for text in table.sample(column)):
-        table.notes.append(f"{title!r} is not taken as a quality; if it is one, give --good-quality")
-        return None
-    table.notes.append(f"{title!r} is taken as the quality of each whole row")
-    return QualityColumn(table, column)
+    time = shared_time(table, set(columns.values()))
+    dated = {i for i in range(len(table.titles)) if kind_of(table.sample(i)[:5]) in ("stamp", "date")}
+    times = _columns_of(time)
+    tags = [
+        TagColumn(title, i, time) for i, title in enumerate(table.titles) if title and i not in times | dated
+    ]
+    if names is None:
+        return TableLayout(_all_of(table, tags), tags, times)
+    channels = {name: TagColumn(table.name(column), column, time) for name, column in columns.items()}
+    return TableLayout(channels, tags, times)
 
 
 def _paired(table: Table, names: Collection[str] | None) -> TableLayout | None:
-    """Trend exports give each tag its own time column: A Time, A ValueY, B Time, B ValueY."""
-    pairs = {}
-    for column, (title, following) in enumerate(zip(table.titles, table.titles[1:], strict=False)):
-        own = _OWN_TIME.fullmatch(title)
-        if own and re.fullmatch(rf"{re.escape(key(own[1]))}([_.]valuey?)?", key(split_unit(following)[0])):
-            pairs[own[1]] = column
-        elif not own and is_time_title(title) and table.titles.count(title) > 1:
-            pairs[following] = column
-    if not pairs or table.settings.time_column or 2 * len(pairs) < sum(map(bool, table.titles)):
+    owned = {} if table.settings.tag_column else own_times(table)
+    if not owned:
         return None
-    tags, channels = list(pairs), {}
-    for name in tags if names is None else names:
-        found = find(name, tags, table.path)
+    times = {
+        start: TimeReader(table, [start]) for start in dict.fromkeys(start for start, _ in owned.values())
+    }
+    tags = [TagColumn(title, column, times[start]) for column, (start, title) in owned.items() if title]
+    channels = _all_of(table, tags) if names is None else {}
+    for name in names or ():
+        found = find(name, [tag.title for tag in tags], table.path)
         if found is None:
-            found = find(name, [table.titles[column + 1] for column in pairs.values()], table.path)
+            found = find(name, [table.titles[tag.column] for tag in tags], table.path)
         if found is not None:
-            column = pairs[tags[found]]
-            channels[name] = TagColumn(tags[found], column + 1, TimeReader(table, [column]), None)
-    return TableLayout(channels, tags, paired=True)
+            channels[name] = tags[found]
+    return TableLayout(channels, tags, set(times), paired=True)
 
 
-def _chosen(table: Table, given: str | None, usual: Iterable[str]) -> int | None:
-    if given is None:
-        return table.titled(*usual)
-    if (column := table.column(given)) is None:
-        raise InputError(f"{table.path}: {unknown('column', given, filter(None, table.titles))}")
-    return column
+def _all_of(table: Table, tags: list[TagColumn]) -> dict[str, TagColumn]:
+    return {tag.title: tag for tag in tags if tag.column not in table.ignored}
 
 
-def _quality(table: Table, *titles: str) -> QualityColumn | None:
-    column = table.titled(*titles)
-    return None if column is None else QualityColumn(table, column)
+def _long(table: Table, names: Collection[str] | None) -> TableLayout | None:
+    settings = table.settings
+    if not settings.tag_column and any(table.column(name) is not None for name in names or ()):
+        return None
+    value = (
+        table.required_column(settings.value_column)
+        if settings.value_column
+        else table.titled(*_VALUE_TITLES)
+    )
+    if settings.tag_column:
+        tag: int | None = table.required_column(settings.tag_column)
+    else:
+        titled = table.titled(*_TAG_TITLES) if value is not None else None
+        tag = _column_with_names(table, names or (), titled)
+    if tag is None:
+        return None
+    if value is None:
+        value = _value_column(table, tag)
+    if settings.row_period:
+        raise InputError(f"{table.path} has one value a row, so --row-period cannot give its times")
+    table.options_used |= {"tag_column", "value_column"}
+    time = shared_time(table, {tag, value}, tag)
+    return TableLayout({"": TagColumn("", value, time)}, [], _columns_of(time), tag)
 
 
-def _shared_time(table: Table, taken: set[int]) -> TimeReader:
-    kinds = {i: kind_of(table.sample(i)) for i in range(len(table.titles)) if i not in taken}
-    if period := table.settings.row_period:
-        if table.settings.time_column:
-            raise InputError(f"{table.path}: give --time-column or --row-period, not both")
-        for i, kind in kinds.items():
-            if kind in ("stamp", "date", "clock") or key(split_unit(table.titles[i])[0]) == "time":
-                table.notes.append(f"the times in {table.titles[i]!r} are not used, because of --row-period")
-        return RowCounter(table, period)
-    column = _chosen(table, table.settings.time_column, ())
-    if column is None:
-        column = _time_column(table, kinds)
-    kind = kind_of(table.sample(column))
-    if kind is None:
-        example = next(iter(table.sample(column)), "")
-        raise InputError(
-            f"{table.place(table.first_line)}: cannot read {example!r} in {table.titles[column]!r} "
-            "as a time; write dates as 2024-01-31 08:00:00, or choose another column with --time-column"
-        )
-    columns = [column]
-    if kind in ("date", "clock"):
-        dates = [i for i in kinds if kinds[i] == "date" or (kinds[i] == "stamp" and _all_midnight(table, i))]
-        clocks = [i for i in kinds if kinds[i] == "clock"]
-        if dates and clocks:
-            columns = [column, clocks[0]] if kind == "date" else [dates[0], column]
-    return TimeReader(table, columns, table.titled("millitm"))
+def _column_with_names(table: Table, names: Collection[str], titled: int | None) -> int | None:
+    """The column whose entries are the wanted tags; or else the one that is `titled` as such a column."""
+    texts = [
+        column
+        for column, title in enumerate(table.titles)
+        if table.sample(column) and not kind_of(table.sample(column)[:10]) and not is_side_title(title)
+    ]
+    if not names or set(texts) <= {titled} or table.titled("tagindex") is not None:
+        return titled
+    for block in table.preview():
+        scores = {}
+        for column in texts:
+            entries = cell(block, column).unique().head(_MOST_TAGS_IN_A_BLOCK).to_list()
+            scores[column] = sum(any(closeness(entry, name) for entry in entries if entry) for name in names)
+        if any(scores.values()):
+            return max(texts, key=lambda column: (scores[column], column == titled))
+    return titled
 
 
-def _all_midnight(table: Table, column: int) -> bool:
-    return all(text.endswith(" 00:00:00") for text in table.sample(column))
-
-
-def _time_column(table: Table, kinds: dict[int, str | None]) -> int:
-    titles = table.titles
-    dated = [i for i, kind in kinds.items() if kind in ("stamp", "date")]
-    clocks = [i for i, kind in kinds.items() if kind == "clock"]
-    named = [i for i in kinds if is_time_title(titles[i])]
-    plain = [i for i in named if key(split_unit(titles[i])[0]) in ("time", "t", "timestamp", "x_value")]
-    named = [i for i in named if 2 * len(table.sample(i)) > len(table.rows)]
-    for candidates in (
-        [i for i in kinds if key(titles[i]) == "time"],
-        clocks if dated and all(kinds[i] == "date" or _all_midnight(table, i) for i in dated) else [],
-        [i for i in dated if i in plain],
-        [i for i in dated if i in named],
-        dated,
-        clocks,
-        plain,
-        [
-            i
-            for i in named
-            if re.match(r"(date|time|elapsed|seconds|zeit|ts$|t_stamp|tiempo|temps)", key(titles[i]))
-        ],
-    ):
-        if len(candidates) == 1:
-            return candidates[0]
-        if candidates:
-            choice = " or ".join(repr(titles[i]) for i in candidates)
-            raise InputError(f"{table.path}: the time could be in {choice}; choose with --time-column")
+def _value_column(table: Table, tag: int) -> int:
+    """The one that is titled so in some language, or else the one column of numbers."""
+    free = [
+        column
+        for column, title in enumerate(table.titles)
+        if column not in (tag, *table.ignored) and not is_time_title(title) and not is_side_title(title)
+    ]
+    numeric = [column for column in free if kind_of(table.sample(column)) == "number"]
+    titled = [column for column in free if has(VALUE, words(table.titles[column]))]
+    fractional = [column for column in numeric if not all(map(str.isdigit, table.sample(column)))]
+    for columns in (titled, numeric, fractional):
+        if len(columns) == 1:
+            return columns[0]
     raise InputError(
-        f"{table.path} has no time column among {', '.join(filter(None, titles))}; name it with "
-        "--time-column, or give the time from row to row with --row-period"
+        f"{table.path} has its tags in {table.label(tag)}; name the column of values with --value-column "
+        f"({listed(map(table.name, numeric or free))})"
     )
 
 
-def tag_names(path: Path, settings: FileSettings) -> tuple[dict[str, str], bool]:
-    """FactoryTalk logs number their tags. Gives a file's table of names, and whether that is all it holds."""
-    if b"tagindex" not in first_bytes(path, 50_000).replace(b"\0", b"").lower():
-        return {}, False
-    cells = open_cells(path, settings, ())
-    titles = {key(text).lstrip(";") for row in cells.head for text in row.cells}
-    if not titles & {"tagindex", "ttagindex"}:
-        return {}, False
-    names, inside = {}, False
-    for block in cells.blocks(1):
-        dated = pl.col("0").str.contains(r"^\s*\d+[-/.]\d+[-/.]\d+\s*$")
-        for name, index in block.filter(~dated).select("0", "1").rows() if "1" in block.columns else ():
-            if inside and index.strip().isdigit():
-                names[index.strip()] = name.strip()
-            elif name.strip():
-                inside = key(index) == "ttagindex"
-    return names, "tagindex" not in titles
+def _columns_of(time: TimeReader) -> set[int]:
+    return {*time.columns, *([time.fraction.column] if time.fraction else [])}

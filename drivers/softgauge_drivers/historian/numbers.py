@@ -7,8 +7,9 @@ import numpy as np
 import polars as pl
 from numpy.typing import NDArray
 
+from softgauge_drivers.historian.cells import cell
 from softgauge_drivers.historian.spellings import TWO_WAY_NUMBER, number
-from softgauge_drivers.historian.table import Table, cell
+from softgauge_drivers.historian.table import Table
 from softgauge_estimators.errors import InputError
 
 Floats = NDArray[np.float64]
@@ -23,9 +24,11 @@ _PROOF = {
 
 
 class Parsed(NamedTuple):
+    """The numbers in a column of a block."""
+
     values: Floats
     """NaN where the cell is empty or not a number."""
-    texts: pl.Series
+    filled: NDArray[np.bool_]
 
 
 class NumberReader:
@@ -39,8 +42,10 @@ class NumberReader:
     def parse(self, block: pl.DataFrame, column: int) -> Parsed:
         texts = block[str(column)]
         values = texts.cast(pl.Float64, strict=False)
-        if values.null_count() or not self._has_points(texts, column):
+        filled = values.is_not_null()
+        if texts.dtype == pl.String and (values.null_count() or not self._has_points(texts, column)):
             texts = texts.str.strip_chars()
+            filled = texts != ""
             commas = texts.str.replace(",", ".", literal=True).cast(pl.Float64, strict=False)
             two_way = texts.str.contains(TWO_WAY_NUMBER)
             if two_way.any() and column not in self._marks:
@@ -50,13 +55,15 @@ class NumberReader:
             self.decimal_comma |= bool(
                 (texts.str.contains(",", literal=True) & commas.is_not_null() & ~grouped).any()
             )
+            if two_way.any() or (self.decimal_comma and self.table.settings.decimal == ","):
+                self.table.options_used.add("decimal")
             values = commas.set(grouped, None)
             unusual = texts.filter(values.is_null() & (texts != "")).unique()
             known = {text: value for text in unusual if (value := _unusual(text, mark)) is not None}
             if known:
                 values = values.fill_null(texts.replace_strict(known, default=None, return_dtype=pl.Float64))
         numbers = values.to_numpy()
-        return Parsed(np.where(np.isfinite(numbers), numbers, np.nan), texts)
+        return Parsed(np.where(np.isfinite(numbers), numbers, np.nan), filled.to_numpy())
 
     def _has_points(self, texts: pl.Series, column: int) -> bool:
         """Whether the column is known to use decimal points; its first rows usually prove it."""

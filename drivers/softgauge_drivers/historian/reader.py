@@ -1,25 +1,32 @@
 """Reading the files of one run into a series for each name, with notes on how they were read."""
 
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial
 from itertools import combinations
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
 from softgauge_drivers.conditioning import Conditioner, Conditioning
+from softgauge_drivers.historian.accounting import FileReading
 from softgauge_drivers.historian.cells import Advance
 from softgauge_drivers.historian.clock_changes import place_times
-from softgauge_drivers.historian.extract import Extraction, Piece
-from softgauge_drivers.historian.layouts import tag_names
+from softgauge_drivers.historian.joining import joined
 from softgauge_drivers.historian.names import is_unit, key, split_unit, usual_spelling
-from softgauge_drivers.historian.series import POINT, Points, Series, Verdicts
+from softgauge_drivers.historian.numbered_tags import without_name_tables
+from softgauge_drivers.historian.option_use import OptionUse
+from softgauge_drivers.historian.pieces import Piece
+from softgauge_drivers.historian.series import Series, Verdicts
 from softgauge_drivers.historian.settings import DataSettings
-from softgauge_drivers.historian.table import Table, counted
+from softgauge_drivers.historian.table import Table
+from softgauge_drivers.historian.time_checks import refuse_coarse_times, without_strays
 from softgauge_drivers.historian.time_form import TimeForm
+from softgauge_drivers.historian.wording import argument, listed, quoted, shortened
 from softgauge_estimators.errors import InputError
 from softgauge_estimators.naming import unknown
+from softgauge_estimators.units import Conversion
 
 
 @dataclass
@@ -35,6 +42,9 @@ class Recording:
     """What was understood and what was left out, a line each, for the user."""
     spans: dict[str, list[tuple[float, float]]]
     """For each name, its first and last time in each file that has it."""
+    possible_units: dict[str, dict[str, set[str]]]
+    """For each name, the entries of the columns that may state its unit."""
+    options: OptionUse
 
     def check_apart(self, names: Collection[str]) -> None:
         """Names are matched loosely, so one that the data lacks may have found the column of another."""
@@ -53,12 +63,15 @@ class Recording:
         signal = assumed if isinstance(assumed, Conditioning) else Conditioning(unit=assumed)
         # A historian holds engineering values, so of a signal's keys only those about its unit apply.
         keys = signal.model_dump(include={"unit", "atmosphere", "difference"}) | {"gauge": signal.is_gauge}
-        expected, convert = signal.unit or unit, Conditioner(Conditioning(**keys), unit).to_model
+        expected = signal.unit or unit
+        convert = _to_model(keys, unit)
+        if not series.unit:
+            self._refuse_possible_units(name, expected, lambda other: _to_model(keys | {"unit": other}, unit))
         if series.unit in (None, "-", expected):
             return series.converted(convert, unit)
         stated = usual_spelling(series.unit or "")
         try:
-            as_stated = Conditioner(Conditioning(**keys | {"unit": stated}), unit).to_model
+            as_stated = _to_model(keys | {"unit": stated}, unit)
         except ValueError:
             if is_unit(stated):
                 raise InputError(
@@ -74,6 +87,21 @@ class Recording:
             )
         return series.converted(as_stated, unit)
 
+    def _refuse_possible_units(self, name: str, expected: str, convert: Callable[[str], Conversion]) -> None:
+        title = self.series[name].title
+        for column, entries in self.possible_units[name].items():
+            try:
+                changes = [convert(usual_spelling(each)) for each in entries]
+            except ValueError:
+                continue
+            if not all(np.allclose(change, convert(expected), atol=0) for change in changes):
+                raise InputError(
+                    f"the column {quoted(column)} holds {listed(sorted(entries))}, which may be the unit of "
+                    f"{quoted(title)} in place of {expected}. Give --unit-column "
+                    f"COLUMN={argument(column)} for the column that it speaks of, or else "
+                    f"--ignore-columns {argument(column)}"
+                )
+
 
 def read(
     paths: Sequence[Path],
@@ -86,34 +114,36 @@ def read(
     """Read the files of one run. All of `names` must be there; None reads everything."""
     settings = settings or DataSettings()
     wanted = None if names is None else list(dict.fromkeys([*names, *optional]))
-    paths, numbered_tags = _without_name_tables(paths, settings)
-    verdicts, titles, notes = Verdicts(), [], []
+    paths, numbered_tags = without_name_tables(paths, settings)
+    verdicts = Verdicts()
+    titles = []
+    notes = []
+    options = OptionUse(settings)
     pieces: dict[str, list[Piece]] = {}
     for index, path in enumerate(paths):
         table = Table(path, settings.for_file(path), wanted or ())
-        extraction = Extraction(table, wanted, verdicts, numbered_tags, names or ())
-        found = extraction.run(advance and partial(_share, advance, index, len(paths)))
+        reading = FileReading(table, wanted, numbered_tags)
+        found = reading.run(verdicts, names or (), advance and partial(_share, advance, index, len(paths)))
         for piece in {id(piece): piece for piece in found.values()}.values():
-            points = piece.spool.read()
-            place_times(points["time"], piece.time.form, str(path), table.notes)
-            piece.spool.write(points, 0)
-            piece.span = (points["time"].min(initial=np.inf), points["time"].max(initial=-np.inf))
-            del points
+            _place(piece)
+        options.add(table)
         for name, piece in found.items():
             pieces.setdefault(name, []).append(piece)
-        titles += extraction.titles
+        titles += reading.titles
         notes += table.told() if found else [f"{path.name}: nothing in it is used"]
     titles = list(dict.fromkeys(titles))
     where = ", ".join(map(str, paths))
     if absent := [name for name in names or () if name not in pieces]:
-        raise InputError("\n".join(f"{where}: {unknown('column', name, titles[:60])}" for name in absent))
+        raise InputError(
+            "\n".join(f"{where}: {unknown('column', name, map(shortened, titles[:60]))}" for name in absent)
+        )
     if empty := [name for name in names or () if not any(piece.spool.size for piece in pieces[name])]:
         raise InputError(f"{where}: there are no values in the column {', '.join(map(repr, empty))}")
     filled = [piece for group in pieces.values() for piece in group if piece.spool.size]
     filled.sort(key=lambda piece: paths.index(piece.time.table.path))
     forms = {str(piece.time.table.path): piece.time.form for piece in filled}
     check_one_axis(forms)
-    series = {name: _joined(group, verdicts, notes) for name, group in pieces.items()}
+    series = {name: joined(group, verdicts, notes) for name, group in pieces.items()}
     notes += [
         f"{name} is read from the column {title!r}"
         for name, group in pieces.items()
@@ -123,7 +153,31 @@ def read(
     spans = {
         name: sorted(piece.span for piece in group if piece.spool.size) for name, group in pieces.items()
     }
-    return Recording(series, next(iter(forms.values()), TimeForm()), titles, notes, spans)
+    possible_units = {
+        name: {column: units for piece in group for column, units in piece.possible_units.items()}
+        for name, group in pieces.items()
+    }
+    options.tell(notes)
+    return Recording(
+        series, next(iter(forms.values()), TimeForm()), titles, notes, spans, possible_units, options
+    )
+
+
+def _to_model(keys: Mapping[str, Any], unit: str) -> Conversion:
+    return Conditioner(Conditioning(**keys), unit).to_model
+
+
+def _place(piece: Piece) -> None:
+    """Check a piece's times, and put them on the time axis."""
+    points = without_strays(piece, piece.spool.read())
+    as_written = points["time"].copy()
+    table = piece.time.table
+    place_times(points["time"], piece.time.form, str(table.path), table.notes)
+    if not piece.is_ordered:
+        refuse_coarse_times(piece, points)
+    if len(points) < piece.spool.size or not np.array_equal(points["time"], as_written):
+        piece.spool.write(points, 0)
+    piece.span = (points["time"].min(initial=np.inf), points["time"].max(initial=-np.inf))
 
 
 def check_one_axis(forms: Mapping[str, TimeForm]) -> None:
@@ -141,70 +195,3 @@ def check_one_axis(forms: Mapping[str, TimeForm]) -> None:
 
 def _share(advance: Advance, done: int, total: int, fraction: float) -> None:
     advance((done + fraction) / total)
-
-
-def _without_name_tables(paths: Sequence[Path], settings: DataSettings) -> tuple[list[Path], dict[str, str]]:
-    data, names = [], dict[str, str]()
-    for path in dict.fromkeys(paths):
-        companion = path.parent / path.name.replace("(Float)", "(Tagname)")
-        if companion != path and companion.is_file():
-            names |= tag_names(companion, settings.for_file(companion))[0]
-        own, nothing_else = tag_names(path, settings.for_file(path))
-        if clash := next((index for index in own if names.get(index, own[index]) != own[index]), None):
-            raise InputError(
-                f"{path}: tag {clash} is {own[clash]!r} here, but {names[clash]!r} in another file"
-            )
-        names |= own
-        data += [] if nothing_else else [path]
-    return data, names
-
-
-def _joined(pieces: list[Piece], verdicts: Verdicts, notes: list[str]) -> Series:
-    title = pieces[0].title
-    units = {usual_spelling(piece.unit): piece for piece in pieces if piece.unit}
-    if len(units) > 1:
-        stated = " and ".join(f"{piece.unit} in {piece.time.table.path}" for piece in units.values())
-        raise InputError(f"{title!r} has different units: {stated}")
-    points, sizes = np.empty(sum(piece.spool.size for piece in pieces), POINT), [0]
-    for piece in pieces:
-        for start in range(0, piece.spool.size, 100_000):
-            block = piece.spool.read(start, 100_000)
-            points[sizes[-1] + start :][: len(block)] = block
-        sizes.append(sizes[-1] + piece.spool.size)
-    _check_one_run(pieces, np.split(points, sizes[1:-1]))
-    if (points["time"][1:] < points["time"][:-1]).any():
-        if len(pieces) == 1:
-            notes.append(f"{pieces[0].time.table.path.name}: the rows were not in the order of time; sorted")
-        points = points[np.argsort(points["time"], kind="stable")]
-    if (repeated := points["time"][1:] == points["time"][:-1]).any():
-        earlier, later = (points["value"][np.flatnonzero(repeated) + shift] for shift in (0, 1))
-        differing = ~np.isclose(earlier, later, 1e-9, 0, equal_nan=True)
-        if differing.any():
-            when = pieces[0].time.form.text(points["time"][np.flatnonzero(repeated)[differing][0]])
-            notes.append(
-                f"{title}: {counted(int(differing.sum()), 'time')} repeated with another value, from {when}; "
-                "the last value counts"
-            )
-        points = points[np.append(~repeated, True)]
-    unit = next((piece.unit for piece in units.values()), None)
-    return Series(title, unit, points, verdicts)
-
-
-def _check_one_run(pieces: list[Piece], parts: list[Points]) -> None:
-    """Files may overlap where they agree, as successive exports do. Two experiments must not be mixed."""
-    spans = [piece.span for piece in pieces]
-    for one, other in combinations(range(len(parts)), 2):
-        start, end = max(spans[one][0], spans[other][0]), min(spans[one][1], spans[other][1])
-        if start >= end:
-            continue
-        first, second = (
-            part[(part["time"] >= start) & (part["time"] <= end)] for part in (parts[one], parts[other])
-        )
-        _, here, there = np.intersect1d(first["time"], second["time"], return_indices=True)
-        agreeing = np.isclose(first["value"][here], second["value"][there], 1e-6, 0, equal_nan=True).sum()
-        if agreeing < 0.9 * min(len(first), len(second)):
-            raise InputError(
-                f"{pieces[one].time.table.path} and {pieces[other].time.table.path} give different values of "
-                f"{pieces[one].title!r} for the same times, so they are not parts of one run. "
-                "To replay each file on its own, give --each"
-            )

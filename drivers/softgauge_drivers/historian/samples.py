@@ -1,6 +1,6 @@
-"""Files of laboratory results: taken_at, reported_at, variable, value, sd."""
+"""Files of laboratory results, in softgauge's own columns or as a laboratory system exports them."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from math import isnan
 from pathlib import Path
 from typing import NamedTuple
@@ -8,102 +8,223 @@ from typing import NamedTuple
 import numpy as np
 import polars as pl
 
+from softgauge_drivers.historian.cells import cell
 from softgauge_drivers.historian.clock_changes import place_times
-from softgauge_drivers.historian.names import find, key, usual_spelling
+from softgauge_drivers.historian.names import closeness, key, unit_in_title, usual_spelling
 from softgauge_drivers.historian.numbers import Floats, NumberReader
-from softgauge_drivers.historian.reader import check_one_axis
+from softgauge_drivers.historian.option_use import OptionUse
+from softgauge_drivers.historian.pieces import split_cell_units
+from softgauge_drivers.historian.reader import Recording, check_one_axis
+from softgauge_drivers.historian.sample_layout import Results, SampleLayout
+from softgauge_drivers.historian.sample_sides import SideColumns, Sides
 from softgauge_drivers.historian.settings import DataSettings
-from softgauge_drivers.historian.table import NoRowsError, Table, cell, counted
-from softgauge_drivers.historian.time_form import TimeForm
+from softgauge_drivers.historian.table import NoRowsError, Table
+from softgauge_drivers.historian.time_form import SECONDS, TimeForm
 from softgauge_drivers.historian.times import TimeReader
+from softgauge_drivers.historian.vocabulary import SUMMARY
+from softgauge_drivers.historian.wording import counted, listed, quoted, shortened
 from softgauge_estimators.errors import InputError
 from softgauge_estimators.naming import unknown
 from softgauge_estimators.readings import Sample
 from softgauge_estimators.units import conversion
 
-_REQUIRED = ("taken_at", "variable", "value")
-_OPTIONAL = ("reported_at", "sd", "unit", "confirmed", "status")
+_DATA_LAYOUT_KEYS = ("columns", "separator", "sheet", "encoding", "row_period")
+"""Options that describe the layout of the data files say nothing about a samples file."""
+_MOST_TOLD_SINGLY = 10
 
 
 class Delivery(NamedTuple):
+    """A sample, and when its result became known."""
+
     reported_at: float
     sample: Sample
     place: str
     """The file and line, for messages."""
 
 
+def samples_for(
+    recording: Recording, paths: Iterable[Path], units: Mapping[str, str], settings: DataSettings
+) -> list[Delivery]:
+    """The samples of a run in the order of their reports. What was understood joins the recording's notes."""
+    deliveries = []
+    for path in paths:
+        own, notes = read_samples(path, units, recording.time_form, settings, recording.options)
+        deliveries += own
+        recording.notes += notes
+    recording.options.tell(recording.notes)
+    return sorted(deliveries, key=lambda delivery: delivery.reported_at)
+
+
 def read_samples(
-    path: Path, units: Mapping[str, str], data_form: TimeForm, settings: DataSettings
+    path: Path,
+    units: Mapping[str, str],
+    data_form: TimeForm,
+    settings: DataSettings,
+    options: OptionUse | None = None,
 ) -> tuple[list[Delivery], list[str]]:
     """Samples in the order of their reports and in `units`, which names the variables; and notes."""
-    # Options that describe the layout of the data files say nothing about this one.
-    layout_keys = ["columns", "separator", "sheet", "encoding", "row_period"]
-    shared = settings.model_copy(update=dict.fromkeys(layout_keys))
-    own = shared.for_file(path)
+    own = settings.model_copy(update=dict.fromkeys(_DATA_LAYOUT_KEYS)).for_file(path)
     try:
-        table = Table(path, own, _REQUIRED)
+        table = Table(path, own, ["taken_at", "variable", "value", *units])
     except NoRowsError:
         return [], [f"{path.name}: there are no samples"]
-    columns = {name: column for name in _REQUIRED + _OPTIONAL if (column := table.column(name)) is not None}
-    if absent := [name for name in _REQUIRED if name not in columns]:
-        raise InputError(
-            f"{path}: a samples file has the columns taken_at, reported_at, variable, value and sd; "
-            f"this one lacks {', '.join(absent)}"
-        )
-    rows = pl.concat(table.blocks(), how="diagonal").fill_null("")
-    rows = rows.filter(cell(rows, columns["variable"]) + cell(rows, columns["value"]) != "")
-    taken = _times(table, rows, columns["taken_at"], data_form)
-    reported = _times(table, rows, columns["reported_at"], data_form) if "reported_at" in columns else taken
-    numbers = NumberReader(table)
-    parsed = {name: numbers.parse(rows, columns[name]).values for name in ("value", "sd") if name in columns}
-    deliveries, variables = [], list(units)
-    for index, row in enumerate(rows.iter_rows(named=True)):
-        place, text = table.place(row["line"]), {name: row[str(i)].strip() for name, i in columns.items()}
-        value, sd = float(parsed["value"][index]), float(parsed["sd"][index]) if text.get("sd") else None
-        which = find(text["variable"], variables, place)
-        if which is None:
-            raise InputError(f"{place}: {unknown('variable', text['variable'], variables)}")
-        if isnan(value) or key(text.get("status", "")) == "withdrawn":
-            why = f"the value {text['value']!r} is not a number" if isnan(value) else "it was withdrawn"
-            table.notes.append(f"left out the sample on line {row['line']}: {why}")
-            continue
-        if isnan(taken[index]):
-            raise InputError(f"{place}: taken_at is empty")
-        if sd is not None and not sd > 0:
-            raise InputError(f"{place}: sd must be a positive number or empty, not {text['sd']!r}")
-        if reported[index] < taken[index]:
-            raise InputError(f"{place}: the sample is reported before it was taken")
-        unit = units[variables[which]]
-        value_unit = _stated(text.get("unit") or table.units[columns["value"]]) or unit
-        sd_unit = _stated(table.units[columns["sd"]] if sd else None) or value_unit
-        try:
-            value = conversion(value_unit, unit)(value)
-            sd = sd and conversion(sd_unit, unit, difference=True)(sd)
-        except InputError as error:
-            raise InputError(f"{place}: {error}") from None
-        confirmed = key(text.get("confirmed", "")) in ("true", "yes", "1")
-        sample = Sample(variables[which], value, float(taken[index]), sd, confirmed)
-        deliveries.append(Delivery(float(np.fmax(reported[index], taken[index])), sample, place))
-    table.notes.insert(0, f"{table.description}, {counted(len(deliveries), 'sample')}")
+    rows = pl.concat(table.blocks(), how="diagonal").with_columns(pl.col(pl.String).fill_null(""))
+    rows = _without_totals(table, rows)
+    layout = SampleLayout(table, rows, units, data_form)
+    deliveries: list[Delivery] = []
+    roles = {layout.taken[0]: "taken_at"} | dict.fromkeys(layout.reported[:1], "reported_at")
+    roles |= {} if layout.variable is None else {layout.variable: "variable"}
+    for results in layout.results:
+        wanted = _wanted_rows(table, layout, results, rows)
+        wanted = _with_times(table, layout, wanted, data_form)
+        wanted = wanted.with_columns(unit=pl.col("variable").replace(dict(units)))
+        sides = SideColumns(table, layout, results, wanted).examine()
+        deliveries += _deliveries(table, layout, results, sides, wanted)
+        roles |= {results.column: results.variable or "value"} | sides.used
+    table.notes[:0] = [
+        f"{table.description}, {counted(len(deliveries), 'sample')}",
+        *_column_notes(table, layout, roles),
+    ]
+    if options:
+        options.add(table)
     return sorted(deliveries, key=lambda delivery: delivery.reported_at), table.told()
+
+
+def _without_totals(table: Table, rows: pl.DataFrame) -> pl.DataFrame:
+    """A row of totals begins with such a word and has no date, unlike that of an analyte named "Total"."""
+    cells = [cell(rows, column) for column in range(len(table.titles))]
+    first = pl.coalesce(pl.lit(each).replace("", None) for each in cells).fill_null("")
+    has_date = pl.any_horizontal(pl.lit(each).str.contains(r"\d[-/.:]\w+[-/.:]\d") for each in cells)
+    is_total = rows.select(first.str.contains(SUMMARY) & ~has_date).to_series()
+    table.skip(rows["line"].filter(is_total), "a summary")
+    return rows.filter(~is_total)
+
+
+def _wanted_rows(table: Table, layout: SampleLayout, results: Results, rows: pl.DataFrame) -> pl.DataFrame:
+    """Those with a result for a variable of the model, which is put in the column `variable`."""
+    values = cell(rows, results.column)
+    if layout.variable is None:
+        return rows.filter(values != "").with_columns(variable=pl.lit(results.variable))
+    rows = rows.filter(cell(rows, layout.variable) + values != "")
+    entries = cell(rows, layout.variable)
+    variables = {}
+    for entry in entries.unique(maintain_order=True):
+        scores = {name: closeness(entry, alias) for name, alias in layout.aliases.items()}
+        best = [name for name, score in scores.items() if score == max(scores.values()) > 0]
+        if len(best) > 1:
+            raise InputError(
+                f"{table.path}: {quoted(entry)} could be {' or '.join(best)}; give its exact name"
+            )
+        if best:
+            variables[entry] = best[0]
+            layout.count_option(best[0])
+    is_known = entries.is_in(list(variables))
+    others = entries.filter(~is_known)
+    if len(others) and not variables:
+        raise InputError(
+            f"{table.place(rows['line'][0])}: {unknown('variable', shortened(others[0]), layout.aliases)}. "
+            "Say what the file calls a variable with --sample-columns VARIABLE=NAME"
+        )
+    table.skip(
+        rows["line"].filter(~is_known),
+        f"no variable of the model ({listed(others.unique(maintain_order=True))})",
+    )
+    return rows.with_columns(variable=entries.replace(variables)).filter(is_known)
+
+
+def _with_times(table: Table, layout: SampleLayout, rows: pl.DataFrame, data_form: TimeForm) -> pl.DataFrame:
+    """Adds `taken` and `reported`, which are NaN where a cell is empty."""
+    for name, columns in (("taken", layout.taken), ("reported", layout.reported)):
+        if not columns or ((texts := cell(rows, columns[0])) == "").all():
+            rows = rows.with_columns(pl.lit(np.nan).alias(name))
+            continue
+        reader = TimeReader(table, columns, usual_unit=data_form.unit)
+        times = np.array(reader.parse(rows))
+        check_one_axis({str(table.path): reader.form, "the data": data_form})
+        _to_time_axis(table, rows["line"], times, reader.form)
+        if name == "reported" and reader.form.unit == "stamp" and "%M" not in reader.form.pattern:
+            times[times < rows["taken"].to_numpy()] += SECONDS[
+                "d"
+            ]  # a bare date: known by the end of that day
+        rows = rows.with_columns(pl.Series(name, times))
+        if (wrong := np.isnan(times) & (texts != "").to_numpy()).any():
+            problem = f"cannot read the time {quoted(reader.texts(rows).filter(wrong)[0])}"
+            table.reject(rows["line"].filter(wrong), problem, "an unreadable time")
+            rows = rows.filter(~wrong)
+    return rows
+
+
+def _to_time_axis(table: Table, lines: pl.Series, times: Floats, form: TimeForm) -> None:
+    if form.timezone:
+        for index in np.flatnonzero(np.isfinite(times)).tolist():  # one by one: their order tells nothing
+            place_times(times[index : index + 1], form, table.place(lines[index]), table.notes)
+
+
+def _deliveries(
+    table: Table, layout: SampleLayout, results: Results, sides: Sides, rows: pl.DataFrame
+) -> Iterator[Delivery]:
+    numbers = NumberReader(table)
+    rows = rows.with_columns(tag=pl.col("line"))
+    if (split := split_cell_units(rows, results.column, cell(rows, results.column))) is not None:
+        rows = split
+    values = numbers.parse(rows, results.column).values.tolist()
+    sds = [np.nan] * rows.height if sides.sd is None else numbers.parse(rows, sides.sd).values.tolist()
+    columns = {"value": results.column, "sd": sides.sd, "unit": sides.unit, "confirmed": sides.confirmed}
+    columns["analyte"] = layout.variable
+    texts = pl.DataFrame({name: cell(rows, i) for name, i in columns.items() if i is not None})
+    left_out = []
+    for row, text, value, sd in zip(
+        rows.iter_rows(named=True), texts.iter_rows(named=True), values, sds, strict=True
+    ):
+        place = table.place(row["line"])
+        why = (
+            sides.refusals.get(row["line"])
+            or isnan(value) * f"the value {quoted(text['value'])} is not a number"
+        )
+        if why:
+            left_out.append(f"left out the sample on line {row['line']}: {why}")
+            continue
+        if isnan(row["taken"]):
+            raise InputError(f"{place}: taken_at is empty")
+        if text.get("sd") and not sd > 0:
+            raise InputError(f"{place}: sd must be a positive number or empty, not {quoted(text['sd'])}")
+        if row["reported"] < row["taken"]:
+            raise InputError(f"{place}: the sample is reported before it was taken")
+        in_row = table.stated(
+            row.get("cell_unit") or text.get("unit") or unit_in_title(text.get("analyte", ""))
+        )
+        value_unit = _stated(in_row or table.unit(results.column)) or row["unit"]
+        try:
+            value = conversion(value_unit, row["unit"])(value)
+            if sides.sd is not None and not isnan(sd):
+                sd_unit = _stated(table.unit(sides.sd)) or value_unit
+                sd = conversion(sd_unit, row["unit"], difference=True)(sd)
+        except InputError as error:
+            source = "" if sides.unit is None else f" (units are read from {table.label(sides.unit)})"
+            raise InputError(f"{place}: {error}{source}") from None
+        confirmed = key(text.get("confirmed", "")) in ("true", "yes", "1")
+        sample = Sample(row["variable"], value, row["taken"], None if isnan(sd) else sd, confirmed)
+        yield Delivery(float(np.fmax(row["reported"], row["taken"])), sample, place)
+    table.notes += left_out[:_MOST_TOLD_SINGLY]
+    if rest := left_out[_MOST_TOLD_SINGLY:]:
+        table.notes.append(f"left out {counted(len(rest), 'more sample')} for such reasons")
 
 
 def _stated(unit: str | None) -> str | None:
     return usual_spelling(unit) if unit and unit != "-" else None
 
 
-def _times(table: Table, rows: pl.DataFrame, column: int, data_form: TimeForm) -> Floats:
-    if ((texts := cell(rows, column)) == "").all():
-        return np.full(len(texts), np.nan)
-    reader = TimeReader(table, [column], usual_unit=data_form.unit)
-    times = np.array(reader.parse(rows))
-    if (wrong := np.isnan(times) & (texts != "").to_numpy()).any():
-        place = table.place(rows["line"].filter(wrong)[0])
-        raise InputError(f"{place}: cannot read the time {texts.filter(wrong)[0]!r}")
-    check_one_axis({str(table.path): reader.form, "the data": data_form})
-    if reader.form.timezone:
-        for index in np.flatnonzero(np.isfinite(times)):  # one by one: their order tells nothing
-            place_times(
-                times[index : index + 1], reader.form, table.place(rows["line"][int(index)]), table.notes
-            )
-    return times
+def _column_notes(table: Table, layout: SampleLayout, roles: Mapping[int, str]) -> Iterator[str]:
+    if table.is_export:
+        return
+    if renamed := [
+        f"{role} from {table.label(i)}" for i, role in roles.items() if not closeness(table.titles[i], role)
+    ]:
+        yield "read " + ", ".join(renamed)
+    if not layout.reported and "taken_at" not in table.titles:
+        yield "there is no time of report, so each result counts from when it was taken"
+    used = {*roles, *layout.placed, *(condition.column for condition in table.conditions)}
+    if unused := [
+        table.name(i) for i, title in enumerate(table.titles) if i not in used and title and table.sample(i)
+    ]:
+        yield f"not used: {listed(unused)}"

@@ -11,6 +11,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
+from softgauge_estimators.errors import OperationError
 from softgauge_estimators.readings import STALE_INTERVALS, Quality
 from softgauge_estimators.units import Conversion
 
@@ -56,29 +57,45 @@ class Spool:
         """Append, or replace everything from `start` on."""
         start = self.size if start is None else start
         self._file.seek(start * POINT.itemsize)
-        for first in range(0, len(points), BLOCK_POINTS):
-            self._file.write(np.ascontiguousarray(points[first : first + BLOCK_POINTS]).view(np.uint8).data)
+        try:
+            for first in range(0, len(points), BLOCK_POINTS):
+                self._file.write(
+                    np.ascontiguousarray(points[first : first + BLOCK_POINTS]).view(np.uint8).data
+                )
+            self._file.flush()
+        except OSError as error:
+            raise OperationError(
+                f"cannot write a temporary file in {tempfile.gettempdir()}: {error.strerror}; TMPDIR "
+                "names another folder"
+            ) from None
         self.size = start + len(points)
 
     def read(self, start: int = 0, count: int | None = None) -> Points:
         points = np.empty(min(self.size - start, self.size if count is None else count), POINT)
+        self.read_into(points, start)
+        return points
+
+    def read_into(self, points: Points, start: int = 0) -> None:
         self._file.seek(start * POINT.itemsize)
         self._file.readinto(points.view(np.uint8).data)
-        return points
 
 
 class Series:
     """Sorted by time, with one point at any time. A bad point has the value NaN."""
 
-    def __init__(self, title: str, unit: str | None, points: Points, verdicts: Verdicts) -> None:
+    def __init__(
+        self, title: str, unit: str | None, points: Points, verdicts: Verdicts, spool: Spool | None = None
+    ) -> None:
+        """`spool` is one that already holds these points."""
         self.title = title
         """What the file calls it."""
         self.unit = unit
         """What the file says its unit is."""
         self.verdicts = verdicts
-        self._spool = Spool()
+        self._spool = spool or Spool()
         self._conversion = Conversion()
-        self._spool.write(points)
+        if not spool:
+            self._spool.write(points)
         times = points["time"]
         self.start, self.end = (float(times[0]), float(times[-1])) if len(times) else (inf, -inf)
         steps = np.diff(times)

@@ -15,6 +15,8 @@ _SEPARATOR_WORDS = {"tab": "\t", "\\t": "\t", "space": " "}
 
 
 class FileSettings(Settings):
+    """The keys that can differ from file to file."""
+
     encoding: str | None = None
     """The text encoding, such as "cp1250"."""
     separator: str | None = None
@@ -41,10 +43,35 @@ class FileSettings(Settings):
     """In a file with one value a row, the column that holds the value."""
     good_quality: tuple[str, ...] | None = None
     """The entries of a quality column that mean good."""
+    quality_column: tuple[str, ...] = ()
+    """Columns that hold a quality: "NAME" for whole rows, or "COLUMN=NAME" for the values in one column."""
+    unit_column: tuple[str, ...] = ()
+    """Columns that hold a unit, named in the same way."""
+    where: tuple[str, ...] = ()
+    """Conditions that a row has to meet, such as "reactor=R1" or "status!=rejected,void"."""
+    ignore_columns: tuple[str, ...] = ()
+    """Columns that say nothing about the values, whatever they look like."""
+    sample_columns: tuple[str, ...] = ()
+    """What a samples file calls things, such as "taken_at=Drawn" or "c_a=Acetate"."""
     ignore_units: bool = False
     """Disregard the units that a file states."""
     skip_bad_rows: bool = False
     """Leave out rows with an unreadable time or too many fields, in place of stopping."""
+
+    @field_validator(
+        "quality_column", "unit_column", "where", "ignore_columns", "sample_columns", mode="before"
+    )
+    @classmethod
+    def _one_or_several(cls, given: object) -> object:
+        return [given] if isinstance(given, str) else given
+
+    @field_validator("where", "sample_columns")
+    @classmethod
+    def _pairs(cls, given: tuple[str, ...]) -> tuple[str, ...]:
+        for text in given:
+            if "=" not in text or not text.partition("=")[0].strip("! "):
+                raise ValueError(f"write NAME=VALUE, not {text!r}")
+        return given
 
     @field_validator("encoding")
     @classmethod

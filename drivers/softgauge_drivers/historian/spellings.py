@@ -6,6 +6,8 @@ from functools import lru_cache
 from math import isfinite
 from typing import NamedTuple
 
+import polars as pl
+
 CLOCK = re.compile(
     r"(?P<first>\d+):(?P<second>[0-5]\d)(?::(?P<third>\d\d))?(?P<fraction>[.,]\d+)?"
     r"(?: ?(?P<half>[AaPp])[Mm])?"
@@ -26,25 +28,48 @@ _STAMP = re.compile(
       | (?P<compact>(?:19|20)\d\d[01]\d[0-3]\d)(?=[T\ _]|\d{6}$) )
     (?: (?P<gap>T|_|,?\ +|\ -\ |(?<=\d{8}))
         (?P<clock>\d{1,2}:\d\d(?::\d\d)?|\d{6}|\d\d[-.]\d\d[-.]\d\d)(?P<fraction>[.,]\d+)?
-        (?P<half>\ ?[ap]m)? (?P<zone>\ ?(?:Z|UTC|GMT|[-+]\d\d(?::?\d\d)?))? )?""",
+        (?P<half>\ ?[ap]m)? (?P<zone>\ ?(?:Z|UTC|GMT|[-+]\d\d(?::?\d\d)?)|\ (?-i:[A-Z]{2,4}[TZKC]))? )?""",
     re.VERBOSE | re.IGNORECASE,
 )
+_REWRITES = (
+    (r"^(\w{3} \w{3}) +(\d\d?) (\d\d:[\d:.]+)( \S+|) (\d{4})$", r"\1 \2 \5 \3\4"),  # Java and C
+    (r"(:\d\d[.\d]* ?)(?:GMT|UTC)([-+])(\d)(:\d\d|$)", r"\1\g<2>0\3\4"),
+    (r"(:\d\d[.\d]* ?)(?:GMT|UTC)([-+]\d)", r"\1\2"),
+    (
+        r"(:\d\d[.\d]* ?(?:Z|[-+]\d\d:?\d\d))(?: [A-Z]{3,5}| ?\(.*\)|\[.*\])$",
+        r"\1",
+    ),  # a name after the offset
+)
+"""Stamps that are rewritten to a form that the parser knows."""
+ZONE_HOURS = {
+    "Z": 0, "UTC": 0, "GMT": 0, "WET": 0, "WEST": 1, "CET": 1, "CEST": 2, "MEZ": 1, "MESZ": 2, "EET": 2,
+    "EEST": 3, "MSK": 3, "SAST": 2, "SGT": 8, "HKT": 8, "JST": 9, "KST": 9, "AWST": 8, "AEST": 10, "AEDT": 11,
+    "NZST": 12, "NZDT": 13, "EST": -5, "EDT": -4, "MST": -7, "MDT": -6, "PST": -8, "PDT": -7,
+}  # fmt: skip
+"""Abbreviations such as CST and IST stand for several zones, so times with those count as local times."""
 _FIELDS = {"d": "%d", "m": "%m"}
 
 
 class StampSpelling(NamedTuple):
+    """The formats with which a date and time can be parsed."""
+
     dates: dict[str, str]
     """The format of the date for each order of its fields that is possible; "" if it shows its order."""
     clock: str
     """The format of what follows the date, up to the zone."""
     zone: str
     """The zone as it is written, or nothing."""
+    is_rewritten: bool
+    """Whether the formats apply only after `rewritten`."""
 
 
 @lru_cache(maxsize=4096)
 def number(text: str, mark: str) -> float | None:
     """A finite number, if the text is one when `mark` is the decimal mark."""
+    if len(text) > 400:
+        return None
     plain = unicodedata.normalize("NFKC", text).replace("−", "-").replace("–", "-")
+    plain = re.sub(r"^([-+]) +", r"\1", plain)
     if negative := re.fullmatch(r"\((.*)\)|(.*\d)-", plain):
         plain = "-" + (negative[1] or negative[2] or "")
     if not _NUMBERS[mark].fullmatch(plain):
@@ -53,13 +78,24 @@ def number(text: str, mark: str) -> float | None:
     return value if isfinite(value) else None
 
 
+def is_value(text: str) -> bool:
+    """Whether a cell is a number or a time."""
+    return bool(text) and (is_number(text) or bool(CLOCK.fullmatch(text) or stamp_spelling(text)))
+
+
 def is_number(text: str) -> bool:
     return number(text, ".") is not None or number(text, ",") is not None
 
 
+@lru_cache(maxsize=4096)
 def stamp_spelling(text: str) -> StampSpelling | None:
     """How a date, with or without a time of day, is written; None if the text is not one."""
-    match = _STAMP.fullmatch(text.replace("\u202f", " "))
+    usual = text = text.replace("\u202f", " ")
+    match = _STAMP.fullmatch(text)
+    if not match and ":" in text and len(text) < 100:
+        for pattern, replacement in _REWRITES:
+            usual = re.sub(pattern, replacement, usual)
+        match = _STAMP.fullmatch(usual)
     dates = _date_formats(match) if match else {}
     if not match or not dates:
         return None
@@ -69,7 +105,24 @@ def stamp_spelling(text: str) -> StampSpelling | None:
         parts = iter(["%I" if match["half"] else "%H", "%M", "%S"])
         clock = match["gap"] + re.sub(r"\d\d?", lambda _: next(parts), match["clock"])
         clock += ("%.f" if "%S" in clock else "") + re.sub(r"\w+", "%p", match["half"] or "")
-    return StampSpelling({order: weekday + date for order, date in dates.items()}, clock, match["zone"] or "")
+    zone = match["zone"] or ""
+    if zone.strip().isalpha() and zone.strip().upper() not in ZONE_HOURS:
+        clock += zone
+        zone = ""
+    return StampSpelling({order: weekday + date for order, date in dates.items()}, clock, zone, usual != text)
+
+
+def rewritten(stamps: pl.Series) -> pl.Series:
+    for pattern, replacement in _REWRITES:
+        stamps = stamps.str.replace(pattern, re.sub(r"\\(?:g<)?(\d)>?", r"${\1}", replacement))
+    return stamps
+
+
+def zone_seconds(zone: str) -> int:
+    """How far a zone, as a stamp writes it, is ahead of UTC."""
+    if offset := re.search(r"([-+])(\d\d):?(\d\d)?", zone):
+        return int(offset[1] + "1") * (int(offset[2]) * 60 + int(offset[3] or 0)) * 60
+    return 3600 * ZONE_HOURS.get(zone.strip().upper(), 0)
 
 
 def _date_formats(match: re.Match[str]) -> dict[str, str]:

@@ -1,4 +1,4 @@
-"""Finding the table in a file: its header, its units and where its rows begin."""
+"""The table in a file: its titles, its units and its rows."""
 
 import re
 from collections import Counter
@@ -9,17 +9,27 @@ from pathlib import Path
 import polars as pl
 
 from softgauge_drivers.exports import FORMAT_COLUMN, check_format
-from softgauge_drivers.historian.cells import Advance, Row, open_cells
-from softgauge_drivers.historian.names import closeness, find, is_unit, key, split_unit
+from softgauge_drivers.historian.cells import Advance, Row
+from softgauge_drivers.historian.formats import open_cells
+from softgauge_drivers.historian.header import (
+    filled_width,
+    is_data,
+    is_remark,
+    is_time_title,
+    locate,
+    unit_row,
+)
+from softgauge_drivers.historian.names import closeness, find, key, split_unit, unit_in_title
+from softgauge_drivers.historian.row_filter import conditions
 from softgauge_drivers.historian.settings import FileSettings
-from softgauge_drivers.historian.spellings import CLOCK, is_number, stamp_spelling
+from softgauge_drivers.historian.spellings import is_number
+from softgauge_drivers.historian.vocabulary import is_side_title
+from softgauge_drivers.historian.wording import counted as counted
+from softgauge_drivers.historian.wording import listed, quoted, shortened
 from softgauge_estimators.errors import InputError
+from softgauge_estimators.naming import unknown
 
-_TIME_TITLE = re.compile(r"time|date|stamp|zeit|datum|^(t|ts|x_value|seconds|elapsed|tiempo|temps|fecha)$")
-
-
-def is_time_title(title: str) -> bool:
-    return title != "T" and bool(_TIME_TITLE.search(key(split_unit(title)[0])))
+_MOST_TITLE_CHARACTERS = 500
 
 
 class NoRowsError(InputError):
@@ -30,38 +40,52 @@ class Table:
     """Titles, units and blocks of rows. What was left out is told in `notes`."""
 
     def __init__(self, path: Path, settings: FileSettings, names: Collection[str]) -> None:
-        self.path, self.settings = path, settings
+        self.path = path
+        self.settings = settings
         self.cells = open_cells(path, settings, names)
         self.notes: list[str] = []
+        self.options_used = {"columns", *self.cells.options}
+        """The options that had an effect, and the entries of those that are lists."""
         self._skipped: dict[str, tuple[int, int]] = {}
+        self._samples: dict[int, list[str]] = {}
         head = self.cells.head
         ends = [0, *(i + 1 for i, row in enumerate(head) if row.cells[0] == "***End_of_Header***")]  # LabVIEW
-        details, head = head[: ends[:3][-1]], head[ends[:3][-1] :]
-        header, start = _locate(head, names)
-        if start is None:
+        details = head[: ends[:3][-1]]
+        head = head[len(details) :]
+        head = [row for row in head[:50] if not is_remark(row)] + head[50:]
+        header, start = (0, 1) if self.cells.has_header else locate(head, names)
+        self.rows = [] if start is None else [row for row in head[start:] if is_data(row)]
+        """The first rows of data."""
+        if start is None or not self.rows:
             raise NoRowsError(f"{path} has no rows of data")
-        self.rows = [row for row in head[start:] if _is_data(row)]
         self.first_line = head[start].line
         if header is not None and self._is_caption(head[header]):
             header = None
-        self.titles = list(
-            settings.columns or (self._default_titles(head[:start]) if header is None else head[header].cells)
+        titles = settings.columns or (
+            self._default_titles(head[:start]) if header is None else head[header].cells
         )
+        self.titles = [title[:_MOST_TITLE_CHARACTERS] for title in titles]
         self.titles[0] = self.titles[0].lstrip("#;% ") or self.titles[0]
-        units = [] if header is None else _unit_row(details, head[header + 1 : start])
-        widths = Counter(len(row.cells) for row in self.rows)
-        width, count = widths.most_common(1)[0]
+        units = [] if header is None else unit_row(details, head[header + 1 : start])
+        width, count = Counter(len(row.cells) for row in self.rows).most_common(1)[0]
         self.usual_width = width if count >= 0.9 * (len(self.rows) - 1) else 0
         self._align(units)
-        self.units = [
-            None if settings.ignore_units else unit or split_unit(title)[1]
-            for title, unit in zip(self.titles, units + [""] * len(self.titles), strict=False)
-        ]
+        self._unit_row = units
         self.description = self.cells.description
         if header is not None and head[header].line > 1:
             self.description += f", header on line {head[header].line}"
-        if FORMAT_COLUMN in self.titles:
+        self.is_export = FORMAT_COLUMN in self.titles
+        """Whether the service wrote it."""
+        if self.is_export:
             check_format(path, self.sample(self.titles.index(FORMAT_COLUMN)))
+        self.conditions = conditions(settings.where, self.column)
+        self.options_used |= {f"where {condition.text}" for condition in self.conditions}
+        self.ignored = {condition.column for condition in self.conditions}
+        """The columns that an option has settled: they are not examined for a meaning."""
+        for name in settings.ignore_columns:
+            if columns := {i for i in range(len(self.titles)) if key(name) in map(key, self._names(i))}:
+                self.ignored |= columns
+                self.options_used.add(f"ignore_columns {name}")
 
     def _is_caption(self, row: Row) -> bool:
         """Between spaces, the words of a caption look like titles, but they do not match the columns."""
@@ -71,7 +95,7 @@ class Table:
 
     def _default_titles(self, above: list[Row]) -> list[str]:
         """For a table without a header: the names that its caption lists in brackets, or else numbers."""
-        width = max(_filled_width(row.cells) for row in self.rows)
+        width = max(filled_width(row.cells) for row in self.rows)
         if not self.settings.row_period:
             raise InputError(
                 f"{self.path} has no header: line {self.first_line} is already data. Name its {width} "
@@ -87,9 +111,14 @@ class Table:
 
     def _align(self, units: list[str]) -> None:
         """Some loggers write a field that is always empty and has no title."""
-        width = min(_filled_width(row.cells) for row in self.rows)
+        width = min(filled_width(row.cells) for row in self.rows)
         hollow = [index for index in range(width) if not any(self.sample(index))]
-        if not self.settings.columns and hollow and width - len(hollow) == _filled_width(self.titles):
+        if (
+            not self.settings.columns
+            and not self.cells.has_header
+            and hollow
+            and width - len(hollow) == filled_width(self.titles)
+        ):
             for index in hollow:
                 self.titles.insert(index, "")
                 units.insert(index, "")
@@ -102,10 +131,57 @@ class Table:
 
     def sample(self, column: int) -> list[str]:
         """The filled cells of a column in the first rows."""
-        return [row.cells[column] for row in self.rows if column < len(row.cells) and row.cells[column]]
+        if column not in self._samples:
+            cells = (row.cells[column] for row in self.rows if column < len(row.cells))
+            self._samples[column] = list(filter(None, cells))
+        return self._samples[column]
+
+    def unit(self, column: int) -> str | None:
+        """What the unit row or the title says."""
+        written = self._unit_row[column] if column < len(self._unit_row) else None
+        return self.stated(written or unit_in_title(self.titles[column]))
+
+    def stated(self, unit: str | None) -> str | None:
+        """A unit that the file states, unless the user distrusts those."""
+        if unit and self.settings.ignore_units:
+            self.options_used.add("ignore_units")
+            return None
+        return unit and shortened(unit)
+
+    def name(self, column: int) -> str:
+        """What messages and options call a column: its title, or its place if that is no unique name."""
+        title = self.titles[column]
+        return title if title and self.titles.count(title) == 1 else f"column_{column + 1}"
+
+    def label(self, column: int) -> str:
+        title = self.titles[column]
+        name = self.name(column)
+        return f"{quoted(title)} ({name})" if title and name != title else quoted(name)
 
     def column(self, name: str) -> int | None:
-        return find(name, self.titles, self.path)
+        """Of equally good matches, as in "A (Value)" and "A (Quality)", the one that holds numbers."""
+        try:
+            column = find(name, self.titles, self.path)
+        except InputError:
+            rivals = [i for i, title in enumerate(self.titles) if closeness(title, name)]
+            numeric = [i for i in rivals if any(map(is_number, self.sample(i)))]
+            numeric = [i for i in numeric if not is_side_title(self.titles[i])]
+            if len(numeric) != 1:
+                raise
+            return numeric[0]
+        if column is None and (place := re.fullmatch(r"column_([1-9]\d{0,5})", name)):
+            return int(place[1]) - 1 if int(place[1]) <= len(self.titles) else None
+        return column
+
+    def required_column(self, name: str) -> int:
+        if (column := self.column(name)) is None:
+            raise InputError(
+                f"{self.path}: {unknown('column', name, map(shortened, filter(None, self.titles[:60])))}"
+            )
+        return column
+
+    def _names(self, column: int) -> tuple[str, ...]:
+        return self.titles[column], split_unit(self.titles[column])[0], f"column_{column + 1}"
 
     def titled(self, *keys: str) -> int | None:
         """The first column that has one of these conventional titles."""
@@ -113,29 +189,52 @@ class Table:
         return next((known.index(each) for each in keys if each in known), None)
 
     def blocks(self, advance: Advance | None = None) -> Iterator[pl.DataFrame]:
-        """The rows of data, each with its number from zero in the column `row`."""
+        """The rows of data that pass the filter, each with its number from zero in the column `row`."""
+        self._skipped.clear()
         count = 0
+        kept = 0
         for block in self.cells.blocks(self.first_line, advance):
-            rows = self._padded(block).filter(~pl.col("0").str.contains(r"^#( |$)"), ~self._repeats_header)
-            yield self._without_long_rows(rows.with_columns(row=pl.int_range(count, count + rows.height)))
+            rows = self._data_rows(block)
+            rows = rows.with_columns(row=pl.int_range(count, count + rows.height))
             count += rows.height
+            rows = self._without_long_rows(rows)
+            for condition in self.conditions:
+                passes = condition.passes(rows)
+                self.skip(rows["line"].filter(~passes), f"an entry that fails --where {condition.text}")
+                rows = rows.filter(passes)
+            kept += rows.height
+            yield rows
+        if self.conditions and not kept:
+            found = "; ".join(
+                f"{self.label(each.column)} has {listed(dict.fromkeys(self.sample(each.column)))}"
+                for each in self.conditions
+            )
+            raise InputError(f"{self.path}: no row passes --where; {found}")
 
     def preview(self) -> Iterator[pl.DataFrame]:
-        """The blocks again, for looking ahead: nothing is checked or counted."""
-        blocks = self.cells.blocks(self.first_line)
-        return (self._padded(block) for block in blocks)
+        """The blocks again, for looking ahead: nothing is filtered, checked or counted."""
+        return map(self._padded, self.cells.blocks(self.first_line))
 
     @cached_property
-    def _repeats_header(self) -> pl.Expr:
+    def first_block(self) -> pl.DataFrame:
+        return next(self.preview())
+
+    def _data_rows(self, block: pl.DataFrame) -> pl.DataFrame:
+        """Without comments and repeated headers."""
+        block = self._padded(block)
+        if self.cells.has_header:
+            return block
         titled = [(index, title) for index, title in enumerate(self.titles) if title][-2:]
-        return pl.all_horizontal(pl.col(str(index)) == title for index, title in titled)
+        is_header = pl.all_horizontal(pl.col(str(index)) == title for index, title in titled)
+        return block.filter(~pl.col("0").str.contains(r"^#( |$)"), ~is_header)
 
     def _padded(self, block: pl.DataFrame) -> pl.DataFrame:
-        return block.with_columns(pl.lit("").alias(str(i)) for i in range(block.width - 2, len(self.titles)))
+        absent = range(block.width - 2, len(self.titles))
+        return block.with_columns(pl.lit("").alias(str(i)) for i in absent) if absent else block
 
     def _without_long_rows(self, block: pl.DataFrame) -> pl.DataFrame:
         surplus = [name for name in block.columns if name.isdigit() and int(name) >= len(self.titles)]
-        beyond = [pl.col(name).str.strip_chars() != "" for name in surplus]
+        beyond = [pl.col(name).cast(pl.String).str.strip_chars() != "" for name in surplus]
         if beyond and (long := block.filter(pl.any_horizontal(beyond))).height:
             fields = long["fields"][0]
             problem = f"{fields} fields for {len(self.titles)} columns (is the separator inside a value?)"
@@ -149,6 +248,7 @@ class Table:
     def reject(self, lines: pl.Series, problem: str, kind: str) -> None:
         if not self.settings.skip_bad_rows:
             raise InputError(f"{self.place(lines[0])}: {problem}; --skip-bad-rows leaves such rows out")
+        self.options_used.add("skip_bad_rows")
         self.skip(lines, kind)
 
     def skip(self, lines: pl.Series, kind: str) -> None:
@@ -161,76 +261,6 @@ class Table:
             f"left out {counted(count, 'row')} with {kind}, from line {first}"
             for kind, (count, first) in self._skipped.items()
         ]
-        return [f"{self.path.name}: {note}" for note in dict.fromkeys(self.notes + skipped)]
-
-
-def counted(count: int, noun: str) -> str:
-    return f"{count:,} {noun}{'' if count == 1 else 's'}"
-
-
-def cell(block: pl.DataFrame, column: int) -> pl.Series:
-    return block[str(column)].str.strip_chars()
-
-
-def _filled_width(cells: list[str]) -> int:
-    return max((index + 1 for index, text in enumerate(cells) if text), default=0)
-
-
-def _is_value(text: str) -> bool:
-    return bool(text) and (is_number(text) or bool(CLOCK.fullmatch(text) or stamp_spelling(text)))
-
-
-def _is_data(row: Row) -> bool:
-    return any(map(_is_value, row.cells))
-
-
-def _locate(head: list[Row], names: Collection[str]) -> tuple[int | None, int | None]:
-    """The positions of the header and of the first row of data."""
-    body = [row for row in head if _is_data(row)]
-    body = body[len(body) // 2 :][-20:]
-    if not body:
-        return None, None
-    # The anchor is a column that tells data from details above the table: time stamps, or else numbers.
-    stamps = Counter(i for row in body for i, text in enumerate(row.cells) if stamp_spelling(text))
-    values = Counter(i for row in body for i, text in enumerate(row.cells) if _is_value(text))
-    anchor = (stamps if 2 * max(stamps.values(), default=0) > len(body) else values).most_common(1)[0][0]
-    anchored = [anchor < len(row.cells) and _is_value(row.cells[anchor]) for row in head]
-    width = Counter(len(row.cells) for row in body).most_common(1)[0][0]
-    fits = [found and len(row.cells) >= width for found, row in zip(anchored, head, strict=True)]
-    run = next((index for index in range(len(head)) if all(fits[index : index + 3])), len(head))
-
-    def merit(index: int) -> tuple[int, bool, int, int]:
-        words = {text for text in head[index].cells if text and not _is_value(text)}
-        found = sum(any(closeness(text, name) for text in head[index].cells) for name in names)
-        return found, any(map(is_time_title, words)), len(words), -index
-
-    wide_enough = max(min(2, width), min(_filled_width(row.cells) for row in body) // 2)
-    candidates = [
-        index
-        for index, row in enumerate(head[:run])
-        if not anchored[index] and _filled_width(row.cells) >= wide_enough and _is_titles(row, names)
-    ]
-    if not candidates:
-        return None, anchored.index(True)
-    header = max(candidates, key=merit)
-    below = range(header + 1, len(head))
-    # "1" is the one unit that looks like a number.
-    starts = (
-        i for i in below if anchored[i] or any(_is_value(text) for text in head[i].cells if text != "1")
-    )
-    return header, next(starts, None)
-
-
-def _is_titles(row: Row, names: Collection[str]) -> bool:
-    values = [text for text in row.cells if _is_value(text) and text not in names]
-    return all(text.isdigit() for text in values) and (not values or any(map(is_time_title, row.cells)))
-
-
-def _unit_row(above: list[Row], below: list[Row]) -> list[str]:
-    labelled = [row for row in above if row.cells[0] == "Y_Unit_Label"]
-    if labelled:
-        return ["", *labelled[-1].cells[1:]]
-    below = [row for row in below if not row.cells[0].startswith("# ")]
-    rows = [[re.sub(r"^[\[(](.*)[\])]$", r"\1", text).strip() for text in row.cells] for row in below]
-    best = max(rows, key=lambda cells: sum(map(is_unit, cells)), default=[])
-    return best if len(rows) == 1 or any(map(is_unit, best)) else []
+        return [
+            f"{self.path.name}: {note}" for note in dict.fromkeys([*self.notes, *self.cells.notes, *skipped])
+        ]

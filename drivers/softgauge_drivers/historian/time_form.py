@@ -1,11 +1,12 @@
 """Writing times in the form in which a file gave them."""
 
-import re
 from dataclasses import dataclass, replace
 
 import numpy as np
 import polars as pl
 from numpy.typing import ArrayLike
+
+from softgauge_drivers.historian.spellings import zone_seconds
 
 SECONDS = {"ns": 1e-9, "us": 1e-6, "ms": 1e-3, "s": 1.0, "min": 60.0, "h": 3600.0, "d": 86400.0}
 EXCEL_DAY_OF_1970 = 25569
@@ -45,8 +46,7 @@ class TimeForm:
     def wall_clock(self, times: ArrayLike) -> pl.Series:
         """What the clock of the file showed at these dated times."""
         micros = np.round(np.asarray(times, dtype=float) * 1e6).astype(np.int64)
-        if offset := re.search(r"([-+])(\d\d):?(\d\d)?", self.suffix):
-            micros += int(offset[1] + "1") * (int(offset[2]) * 60 + int(offset[3] or 0)) * 60_000_000
+        micros += zone_seconds(self.suffix) * 1_000_000
         stamps = pl.Series("time", micros).cast(pl.Datetime("us"))
         if self.timezone and not self.suffix and self.unit in ("stamp", "excel"):
             return (

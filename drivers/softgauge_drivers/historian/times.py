@@ -2,16 +2,20 @@
 
 import re
 from dataclasses import replace
+from datetime import timedelta
+from typing import NamedTuple
 
 import numpy as np
 import polars as pl
 
+from softgauge_drivers.historian.cells import cell
 from softgauge_drivers.historian.clock_times import ClockReader
 from softgauge_drivers.historian.names import key
 from softgauge_drivers.historian.numbers import Floats, NumberReader
-from softgauge_drivers.historian.spellings import CLOCK, is_number, stamp_spelling
-from softgauge_drivers.historian.table import Table, cell
+from softgauge_drivers.historian.spellings import CLOCK, is_number, rewritten, stamp_spelling, zone_seconds
+from softgauge_drivers.historian.table import Table
 from softgauge_drivers.historian.time_form import EXCEL_DAY_OF_1970, SECONDS, TimeForm, duration
+from softgauge_drivers.historian.wording import quoted
 from softgauge_estimators.errors import InputError
 
 _UNIT_WORDS = {
@@ -37,24 +41,37 @@ def _kind(text: str) -> str | None:
     return "clock" if CLOCK.fullmatch(text) else "number" if is_number(text) else None
 
 
+class Fraction(NamedTuple):
+    """A column that counts what the stamps are too coarse for."""
+
+    column: int
+    per_second: float
+
+
 class TimeReader:
     """Gives seconds. Local times are read as if they were UTC: `clock_changes` places them afterwards."""
 
     def __init__(
-        self, table: Table, columns: list[int], milliseconds: int | None = None, usual_unit: str | None = None
+        self,
+        table: Table,
+        columns: list[int],
+        fraction: Fraction | None = None,
+        usual_unit: str | None = None,
     ) -> None:
-        """`columns` is one column, or the date and the time of day. `milliseconds` is a column to add.
+        """`columns` is one column, or the date and the time of day. `fraction` is a column to add.
 
         Bare numbers are taken to count `usual_unit`, where another file has shown what that is.
         """
-        self.table, self.columns, self.milliseconds = table, columns, milliseconds
-        self.title = " + ".join(table.titles[column] for column in columns)
+        self.table = table
+        self.columns = columns
+        self.fraction = fraction
+        self.title = " + ".join(table.titles[column] or table.name(column) for column in columns)
         self._numbers = NumberReader(table)
         self._order: str | None = table.settings.date_order
         self._orders_seen = False
         self._scale = 1.0
         kind = kind_of(table.sample(columns[0]))
-        self.form = TimeForm("stamp", True, timezone=table.settings.timezone)
+        self.form = TimeForm("stamp", True, timezone=self._timezone())
         self._clock = ClockReader(table, columns[0], usual_unit) if kind == "clock" else None
         if self._clock:
             self.form = TimeForm("clock")
@@ -64,12 +81,15 @@ class TimeReader:
     @property
     def description(self) -> str:
         form = self.form
+        title = quoted(self.title) + (
+            f" and {self.table.label(self.fraction.column)}" if self.fraction else ""
+        )
         if form.unit != "stamp":
             since = " since 1970" if form.dated and form.unit in SECONDS else ""
-            return f"time in {self.title!r} as {_DESCRIPTIONS.get(form.unit, form.unit)}{since}"
+            return f"time in {title} as {_DESCRIPTIONS.get(form.unit, form.unit)}{since}"
         order = f", {_ORDER_WORDS[self._order]}" if self._order and self._orders_seen else ""
         zone = f", in {form.timezone}" if form.timezone and not form.suffix else ""
-        return f"dates in {self.title!r}{order}{zone}"
+        return f"dates in {title}{order}{zone}"
 
     def texts(self, block: pl.DataFrame) -> pl.Series:
         texts = cell(block, self.columns[0])
@@ -88,9 +108,13 @@ class TimeReader:
                 self.form = replace(self.form, unit="mm:ss")
         else:
             seconds = self._counted(self._numbers.parse(block, self.columns[0]).values * self._scale)
-        if self.milliseconds is not None:
-            seconds = seconds + np.nan_to_num(self._numbers.parse(block, self.milliseconds).values) / 1000
-            self.form = replace(self.form, digits=3)
+        if self.fraction:
+            counts = np.nan_to_num(self._numbers.parse(block, self.fraction.column).values)
+            seconds = seconds + counts / self.fraction.per_second
+            if counts.any():
+                self.form = self.form.fine_enough_for(1 / max(self.fraction.per_second, 2))
+        if self.form.unit in ("stamp", "excel") and not self.form.suffix:
+            self.table.options_used.add("timezone")
         return seconds
 
     def _counted(self, counts: Floats) -> Floats:
@@ -98,39 +122,56 @@ class TimeReader:
             scale = SECONDS[self.form.unit]
             return np.round(counts * scale, 3 if scale > 1 else 6)
         seconds = (counts - EXCEL_DAY_OF_1970) * 86400
-        whole, coarse = np.round(seconds), not (abs(np.round(counts, 5) - counts) > 1e-9).any()
+        whole = np.round(seconds)
+        coarse = not (abs(np.round(counts, 5) - counts) > 1e-9).any()
         return np.round(seconds, 3) if (abs(seconds - whole) > (0.44 if coarse else 0.05)).any() else whole
 
     def _number_form(self, usual_unit: str | None) -> TimeForm:
-        table, column = self.table, self.columns[0]
-        counts = self._numbers.parse(next(table.preview()).head(1000), column).values
+        table = self.table
+        column = self.columns[0]
+        counts = self._numbers.parse(table.first_block.head(1000), column).values
         counts = np.unique(counts[np.isfinite(counts)])
         given = table.settings.time_unit
+        if given in _COUNTED:
+            table.options_used.add("time_unit")
         unit = (given if given in _COUNTED else None) or self._stated_unit() or usual_unit
         if key(self.title) == "time_ms" and table.titled("varname") is not None:  # WinCC: days times 1e6
-            unit, self._scale = "excel", 1e-6
+            unit = "excel"
+            self._scale = 1e-6
+        if not len(counts):
+            raise InputError(f"{table.place(table.first_line)}: there is no time in {table.label(column)}")
         middle = float(np.median(counts))
         if unit is None and 30_000 < middle < 70_000:
             unit = self._days_or_seconds(counts)
         if unit is None:
             unit = next((each for each in ("ms", "us", "ns") if 5e8 < middle * SECONDS[each] < 4e9), "s")
         dated = unit == "excel" or 5e8 < middle * SECONDS[unit] < 4e9
-        return TimeForm(unit, dated, timezone=table.settings.timezone)
+        return TimeForm(unit, dated, timezone=self._timezone())
+
+    def _timezone(self) -> str | None:
+        """Once local times are placed at all, a title such as "Time, GMT-05:00" knows best."""
+        given = self.table.settings.timezone
+        stated = re.search(r"\b(?:GMT|UTC)(?: ?([-+]\d\d?)(?::?00)?)?(?![-+:\d])", self.title)
+        hours = int(stated[1] or 0) if stated else None
+        return f"Etc/GMT{-hours:+}" if given and hours is not None and -12 <= hours <= 14 else given
 
     def _stated_unit(self) -> str | None:
-        written = self.table.units[self.columns[0]]
+        written = self.table.unit(self.columns[0])
         for text in (key(written or ""), key(self.title).rpartition("_")[2]):
             for unit, words in _UNIT_WORDS.items():
                 if re.fullmatch(words, text):
                     return unit
-        if written and written not in ("-", "UTC"):
-            raise InputError(f"{self.table.path}: {written!r} is not a known unit of time; give --time-unit")
+        if written and not re.match(r"-$|UTC|GMT", written):
+            raise InputError(
+                f"{self.table.path}: {quoted(written)} is not a known unit of time; give --time-unit"
+            )
         return None
 
     def _days_or_seconds(self, counts: Floats) -> str:
         """Numbers around 45000 are the spreadsheet days of our years, but also seconds around noon."""
         step = float(np.median(np.diff(counts))) if len(counts) > 1 else 1.0
-        seconds, many_decimals = counts * 86400, abs(np.round(counts, 3) - counts).max() > 1e-9
+        seconds = counts * 86400
+        many_decimals = abs(np.round(counts, 3) - counts).max() > 1e-9
         whole_seconds = abs(seconds - np.round(seconds)).max() < 0.05
         if re.search("date|datum", key(self.title)) or (many_decimals and (step < 1e-3 or whole_seconds)):
             return "excel"
@@ -155,7 +196,10 @@ class TimeReader:
                 spelling.dates, trial, block["line"][int(waiting[0])], first
             )
             if spelling and date:
-                found = _read(texts.gather(waiting), date + spelling.clock, spelling.zone)
+                alike = texts if len(waiting) == len(texts) else texts.gather(waiting)
+                found = _read(
+                    rewritten(alike) if spelling.is_rewritten else alike, date + spelling.clock, spelling.zone
+                )
                 seconds[waiting] = found
                 if not trial and np.isfinite(found[0]):
                     self._adopt(date + spelling.clock, spelling.zone, first, block["line"][int(waiting[0])])
@@ -185,6 +229,7 @@ class TimeReader:
         if trial:
             return dates.get(trial)
         self._orders_seen = True
+        self.table.options_used.add("date_order")
         self._order = self._order or self._settle_order(dates, line, text)
         return dates.get(self._order)
 
@@ -206,7 +251,7 @@ class TimeReader:
                 break
         first = next(iter(readings))
         if dotted or all(np.array_equal(hours, readings[first]) for hours in readings.values()):
-            return first  # nobody writes month.day.year
+            return first  # dates with points are day first
         # A log that runs through midnight is seamless in one order, and leaps by a month in the others.
         leaps = {order: np.diff(hours).max(initial=0) for order, hours in readings.items()}
         seamless = [order for order, leap in leaps.items() if leap < 12]
@@ -226,6 +271,8 @@ class RowCounter(TimeReader):
         self.table = table
         self.period = period
         self.columns = []
+        self.fraction = None
+        table.options_used.add("row_period")
         self.form = TimeForm()
 
     @property
@@ -244,5 +291,11 @@ def _read(texts: pl.Series, pattern: str, zone: str) -> Floats:
     if zone:
         pattern += zone if zone.strip().isalpha() else " " * zone.startswith(" ") + "%#z"
     stamps = texts.str.to_datetime(pattern, time_unit="us", strict=False, cache=False)
+    if stamps.has_nulls():  # 24:00 is the midnight that ends a day
+        midnights = texts.str.replace(r"([ T_])24(:00(?::00(?:\.0+)?)?(?:$|[^:.\d]))", "${1}00${2}")
+        days = midnights.str.to_datetime(pattern, time_unit="us", strict=False, cache=False)
+        stamps = stamps.fill_null(days + timedelta(days=1))
     seconds: Floats = stamps.dt.epoch("us").cast(pl.Float64).to_numpy() / 1e6
+    if zone.strip().isalpha():
+        seconds = seconds - zone_seconds(zone)
     return np.where(abs(seconds) < 1e10, seconds, np.nan)  # %Y would take the year 13 as written

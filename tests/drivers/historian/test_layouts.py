@@ -163,10 +163,11 @@ def test_a_quality_column_judges_the_whole_row(load, good, bad, settings):
     assert np.isnan(recording.series["A"].values).tolist() == [False, True, False]
 
 
-def test_a_status_that_is_not_taken_as_a_quality_is_told(load):
-    recording = load("time,A,status\n0,1,1\n1,2,0\n", names=["A"])
-    assert recording.series["A"].values.tolist() == [1, 2]
-    assert "'status' is not taken as a quality" in recording.notes[-1]
+def test_a_status_that_may_or_may_not_be_a_quality_is_settled_by_an_option(load):
+    content = "time,A,status\n0,1,1\n1,2,0\n"
+    with pytest.raises(InputError, match=r"'status' holds 0, 1.*--good-quality.*--ignore-columns status"):
+        load(content, names=["A"])
+    assert load(content, names=["A"], ignore_columns="status").series["A"].values.tolist() == [1, 2]
 
 
 def test_a_match_by_the_end_of_a_tag_path_is_told(load):

@@ -58,7 +58,7 @@ def test_a_file_with_no_samples_yet(samples):
 @pytest.mark.parametrize(
     ("text", "message"),
     [
-        ("time,c_a\n0,1\n", "lacks taken_at, variable, value"),
+        ("time,acid\n0,1\n", "no column and no entry is one of the variables c_a.*--sample-columns"),
         (HEADER + "0,1,c_b,1,1\n", "line 2: unknown variable 'c_b'"),
         (HEADER + "0,1,c_a,1,-1\n", "line 2: sd must be"),
         (HEADER + "5,1,c_a,1,1\n", "reported before it was taken"),

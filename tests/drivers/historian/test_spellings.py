@@ -90,7 +90,7 @@ def test_a_degree_sign_tells_the_code_page(load):
         ('time,x,note\n0,1,"a\n1,2,b\n2,3,c\n', "line 2: a quotation mark"),
         ("time;x\n0;1,234\n1;2,345\n", "line 2: '1,234' is ambiguous.*--decimal"),
         ("time;x\n0;1.234\n1;987\n", "'1.234' is ambiguous"),
-        ("time,x\n0,1 kg\n1,2 kg\n", "line 2: '1 kg' in 'x' is not a number"),
+        ("time,x\n0,1 scoop\n1,2 scoop\n", "line 2: '1 scoop' in 'x' is not a number"),
     ],
 )
 def test_what_cannot_be_read_is_named(load, content, message):

@@ -11,6 +11,7 @@ if TYPE_CHECKING:
     from softgauge_drivers.historian.settings import DataSettings
 
 _LIST = "A,B..."
+_REPEATABLE = ("quality_column", "unit_column", "where", "sample_columns")
 _FLAGS = {
     "encoding": ("NAME", "The text encoding, such as cp1250."),
     "separator": ("CHAR", "The character between fields, or tab or space."),
@@ -25,6 +26,11 @@ _FLAGS = {
     "tag_column": ("NAME", "With one value a row: the column that names the tag."),
     "value_column": ("NAME", "With one value a row: the column that holds the value."),
     "good_quality": (_LIST, "The entries of a quality column that mean good."),
+    "quality_column": ("[COLUMN=]NAME", "A column that holds the quality of whole rows, or of one column."),
+    "unit_column": ("[COLUMN=]NAME", "A column that holds the unit of whole rows, or of one column."),
+    "where": ("COLUMN=A,B...", "Use only the rows with one of these entries; with != all others."),
+    "ignore_columns": (_LIST, "Columns that say nothing about the values."),
+    "sample_columns": ("ROLE=NAME", "What a samples file calls a column or a variable, as in sd=Error."),
     "on_change": (_LIST, "Signals stored only when they change, or * for all."),
     "ignore_units": (None, "Disregard the units that a file states."),
     "skip_bad_rows": (None, "Leave out rows with an unreadable time or too many fields."),
@@ -59,7 +65,10 @@ def data_settings(given: dict[str, Any], base: "DataSettings | None" = None) -> 
 def _parameter(name: str) -> inspect.Parameter:
     placeholder, text = _FLAGS[name]
     flag = "--" + name.replace("_", "-")
+    text += " Can be repeated." * (name in _REPEATABLE)
     option = typer.Option(flag, metavar=placeholder, help=text, rich_help_panel="Reading data files")
-    annotation = Annotated[str | None, option] if placeholder else Annotated[bool, option]
+    annotation: Any = Annotated[str | None, option] if placeholder else Annotated[bool, option]
+    if name in _REPEATABLE:
+        annotation = Annotated[list[str] | None, option]
     default = None if placeholder else False
     return inspect.Parameter(name, inspect.Parameter.KEYWORD_ONLY, default=default, annotation=annotation)

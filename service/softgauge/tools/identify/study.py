@@ -13,6 +13,8 @@ from softgauge_estimators.errors import InputError
 from softgauge_estimators.identification.record import PlantTest
 from softgauge_estimators.identification.study import Check, IdentificationStudy, StepChange, each_step, study
 
+_MOST_STEPS_PER_VALUE = 100
+
 
 @dataclass(frozen=True)
 class IdentificationRequest:
@@ -91,8 +93,17 @@ def _read(
         else recording.series[name]
         for name, unit in zip(names, units, strict=True)
     )
+    if settings.on_change:
+        recording.notes.append("--on-change has no effect here: the input always holds until its next value")
     for note in recording.notes:
         print(note, file=sys.stderr)
+    if answer.end - answer.start > _MOST_STEPS_PER_VALUE * len(answer) * answer.spacing:
+        start, end = max(answer.gaps, key=lambda gap: gap[1] - gap[0])
+        raise InputError(
+            f"{', '.join(map(str, paths))}: {request.output} has no values from "
+            f"{recording.time_form.text(start)} to {recording.time_form.text(end)}, far longer than "
+            "the test itself. Is a time mistyped?"
+        )
     try:
         record = PlantTest.of(moved.times, moved.values, answer.times, answer.values, request.input_before)
     except InputError as error:

@@ -20,7 +20,7 @@ from softgauge_drivers.historian.history import (
 )
 from softgauge_drivers.historian.names import closeness
 from softgauge_drivers.historian.reader import Recording, read
-from softgauge_drivers.historian.samples import Delivery, read_samples
+from softgauge_drivers.historian.samples import Delivery, samples_for
 from softgauge_drivers.historian.series import Series
 from softgauge_drivers.historian.settings import DataSettings
 from softgauge_estimators.errors import InputError
@@ -117,13 +117,8 @@ def prepare(
         events = _batches(recording, list(found.values()), timeline) if by_file else []
     units = {each.name: each.unit for each in variables}
     references = _references(recording, compared, units, settings, list(found.values()))
-    deliveries = []
     sampled = {each.name: each.unit for each in variables if each.kind != "advice"}
-    for path in run.samples:
-        own, told = read_samples(path, sampled, recording.time_form, settings)
-        deliveries += own
-        notes += told
-    deliveries.sort(key=lambda delivery: delivery.reported_at)
+    deliveries = samples_for(recording, run.samples, sampled, settings)
     return Prepared(config, model, rules, timeline, events, deliveries, references, notes)
 
 

@@ -1,15 +1,19 @@
 """From the command line's files and folders to runs, each with its own values and samples."""
 
+import re
 from collections import Counter
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 
+from softgauge_drivers.historian.packing import NOT_DATA
 from softgauge_estimators.errors import InputError
 from softgauge_estimators.naming import unknown
 
-_DATA_SUFFIXES = {".csv", ".tsv", ".txt", ".dat", ".lvm", ".log", ".gz", ".xlsx", ".xlsm", ".xls", ".ods"}
-_NOT_DATA = (".", "~$", "readme", "license", "licence")
+_DATA_SUFFIXES = {
+    *(".csv", ".tsv", ".txt", ".dat", ".prn", ".lvm", ".log", ".parquet", ".pq"),
+    *(".xlsx", ".xlsm", ".xls", ".ods", ".gz", ".bz2", ".xz", ".zip"),
+}
 
 
 @dataclass
@@ -70,14 +74,15 @@ def _data_files(folder: Path) -> list[Path]:
         for path in folder.iterdir()
         if path.suffix.lower() in _DATA_SUFFIXES
         and path.is_file()
-        and not path.name.lower().startswith(_NOT_DATA)
+        and not path.name.lower().startswith(NOT_DATA)
     )
 
 
 def _names(paths: list[Path]) -> Iterator[str]:
     """The last part of each path, and the part before it where that is needed to tell two apart."""
     short = [
-        path.resolve().name if path.is_dir() else Path(path.name.removesuffix(".gz")).stem for path in paths
+        path.resolve().name if path.is_dir() else Path(re.sub(r"\.(gz|bz2|xz|zip)$", "", path.name)).stem
+        for path in paths
     ]
     counts = Counter(short)
     for path, name in zip(paths, short, strict=True):

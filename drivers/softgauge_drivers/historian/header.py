@@ -1,0 +1,84 @@
+"""Finding the header, the units and the first row of data among the first rows of a file."""
+
+import re
+from collections import Counter
+from collections.abc import Collection
+
+from softgauge_drivers.historian.cells import Row
+from softgauge_drivers.historian.names import closeness, is_unit, key, split_unit
+from softgauge_drivers.historian.spellings import is_value, stamp_spelling
+
+_TIME_TITLE = re.compile(r"time|date|stamp|zeit|datum|^(t|ts|x_value|seconds|elapsed|tiempo|temps|fecha)$")
+
+
+def is_time_title(title: str) -> bool:
+    return title != "T" and bool(_TIME_TITLE.search(key(split_unit(title)[0])))
+
+
+def filled_width(cells: list[str]) -> int:
+    return max((index + 1 for index, text in enumerate(cells) if text), default=0)
+
+
+def is_data(row: Row) -> bool:
+    return any(map(is_value, row.cells))
+
+
+def is_remark(row: Row) -> bool:
+    """A line of dashes, or the count that PI DataLink puts below each tag's name."""
+    texts = [text for text in row.cells if text]
+    is_count = any(re.fullmatch(r"(?i)(number of|anzahl der|nombre de) \w+ ?:", text) for text in texts)
+    return is_count or all(re.fullmatch(r":?[-=]{2,}:?", text) for text in texts)
+
+
+def locate(head: list[Row], names: Collection[str]) -> tuple[int | None, int | None]:
+    """The positions of the header and of the first row of data."""
+    body = [row for row in head if is_data(row)]
+    body = body[len(body) // 2 :][-20:]
+    if not body:
+        return None, None
+    # The anchor is a column that tells data from details above the table: time stamps, or else numbers.
+    stamps = Counter(i for row in body for i, text in enumerate(row.cells) if stamp_spelling(text))
+    values = Counter(i for row in body for i, text in enumerate(row.cells) if is_value(text))
+    anchor = (stamps if 2 * max(stamps.values(), default=0) > len(body) else values).most_common(1)[0][0]
+    anchored = [anchor < len(row.cells) and is_value(row.cells[anchor]) for row in head]
+    width = Counter(len(row.cells) for row in body).most_common(1)[0][0]
+    fits = [found and len(row.cells) >= width for found, row in zip(anchored, head, strict=True)]
+    run = next((index for index in range(len(head)) if all(fits[index : index + 3])), len(head))
+
+    def merit(index: int) -> tuple[int, bool, int, int]:
+        words = {text for text in head[index].cells if text and not is_value(text)}
+        found = sum(any(closeness(text, name) for text in head[index].cells) for name in names)
+        return found, any(map(is_time_title, words)), len(words), -index
+
+    wide_enough = max(min(2, width), min(filled_width(row.cells) for row in body) // 2)
+    candidates = [
+        index
+        for index, row in enumerate(head[:run])
+        if not anchored[index]
+        and (filled_width(row.cells) >= wide_enough or (len(row.cells) == width and row.cells[0] in names))
+        and _is_titles(row, names)
+    ]
+    if not candidates:
+        return None, anchored.index(True)
+    header = max(candidates, key=merit)
+    below = range(header + 1, len(head))
+    # "1" is the one unit that looks like a number.
+    starts = (i for i in below if anchored[i] or any(is_value(text) for text in head[i].cells if text != "1"))
+    return header, next(starts, None)
+
+
+def _is_titles(row: Row, names: Collection[str]) -> bool:
+    values = [text for text in row.cells if is_value(text) and text not in names]
+    return all(text.isdigit() for text in values) and (not values or any(map(is_time_title, row.cells)))
+
+
+def unit_row(above: list[Row], below: list[Row]) -> list[str]:
+    labelled = [row for row in above if row.cells[0] == "Y_Unit_Label"]
+    if labelled:
+        return ["", *labelled[-1].cells[1:]]
+    below = [row for row in below if not row.cells[0].startswith("# ")]
+    rows = [[re.sub(r"^[\[(](.*)[\])]$", r"\1", text).strip() for text in row.cells] for row in below]
+    if len(rows) == 1:
+        return rows[0]
+    best = max(rows, key=lambda cells: sum(map(is_unit, cells)), default=[])
+    return best if any(map(is_unit, best)) else []
