@@ -28,7 +28,7 @@ def check_output(path: Path, inputs: Iterable[Path] = (), *, table: bool = False
             raise InputError(f"cannot write {path}: it is the input {source}; choose another name")
     if path.suffix.lower() in _NEVER_WRITTEN:
         raise InputError(
-            f"cannot write {path}: softgauge makes no {path.suffix} files; tables are .csv or .parquet"
+            f"cannot write {path}: softgauge makes no {path.suffix} files; tables are plain .csv or .parquet"
         )
     if is_parquet(path) and not table:
         raise InputError(f"cannot write {path}: this output is not available as Parquet")

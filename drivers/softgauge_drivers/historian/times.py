@@ -296,6 +296,5 @@ def _read(texts: pl.Series, pattern: str, zone: str) -> Floats:
         days = midnights.str.to_datetime(pattern, time_unit="us", strict=False, cache=False)
         stamps = stamps.fill_null(days + timedelta(days=1))
     seconds: Floats = stamps.dt.epoch("us").cast(pl.Float64).to_numpy() / 1e6
-    if zone.strip().isalpha():
-        seconds = seconds - zone_seconds(zone)
-    return np.where(abs(seconds) < 1e10, seconds, np.nan)  # %Y would take the year 13 as written
+    ahead = zone_seconds(zone) if zone.strip().isalpha() else 0
+    return np.where(abs(seconds) < 1e10, seconds - ahead, np.nan)  # %Y would take the year 13 as written

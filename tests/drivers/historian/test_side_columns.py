@@ -242,5 +242,6 @@ def test_options_without_effect_are_told(load):
     }
     notes = load(text(wide()), names=TAGS, timezone="UTC", **idle).notes
     assert notes[-1] == (
-        'no effect on these files: --sheet, --date-order, --good-quality, --where unit=2, [data.files."*.dat"]'
+        "no effect on these files: --sheet, --date-order, --good-quality, --where unit=2, "
+        '[data.files."*.dat"]'
     )
