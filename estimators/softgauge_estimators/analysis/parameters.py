@@ -10,10 +10,11 @@ from softgauge_estimators.model.kernel import Array
 from softgauge_estimators.model.system import System
 from softgauge_estimators.observers.numerics.linearization import finite
 
-_TRIED_CHANGE = 0.1
-_ALIKE = 0.03
+_RELATIVE_CHANGE = 0.1
+_ALIKE_SINE = 0.03
 """The sine of the angle under which two effects on the readings count as one."""
-_CLEAR = 3.0
+_CLEAR_EFFECT_SDS = 3.0
+"""An effect that no other parameter explains must be this large to be fitted."""
 
 
 class Identifiability(NamedTuple):
@@ -26,8 +27,9 @@ class Identifiability(NamedTuple):
 
 
 def identifiability(system: System, response: Response) -> Identifiability:
-    names, count = [each.name for each in system.parameters], len(system.states)
-    changes = [_TRIED_CHANGE * abs(each.value) or each.sd or 1.0 for each in system.parameters]
+    names = [each.name for each in system.parameters]
+    count = len(system.states)
+    changes = [_RELATIVE_CHANGE * abs(each.value) or each.sd or 1.0 for each in system.parameters]
     # The start is unknown too, within its sd. What it can explain is no evidence for a parameter.
     start = np.vstack([response.by_start[:, :count] * system.initial_sd[:count], np.eye(count)])
     effects = np.vstack([response.by_parameter * changes, np.zeros((count, len(names)))])
@@ -37,7 +39,7 @@ def identifiability(system: System, response: Response) -> Identifiability:
 
     groups: list[list[int]] = []
     for index in seen:
-        like = (g for g in groups if _own_part(effects, index, g[:1]) < _ALIKE * sizes[index])
+        like = (g for g in groups if _own_part(effects, index, g[:1]) < _ALIKE_SINE * sizes[index])
         if group := next(like, None):
             group.append(index)
         else:
@@ -45,7 +47,7 @@ def identifiability(system: System, response: Response) -> Identifiability:
 
     together: list[int] = []
     for index in sorted(seen, key=lambda i: (system.parameters[i].drift is None, -sizes[i])):
-        if _own_part(effects, index, together) > max(_CLEAR, _ALIKE * sizes[index]):
+        if _own_part(effects, index, together) > max(_CLEAR_EFFECT_SDS, _ALIKE_SINE * sizes[index]):
             together.append(index)
     return Identifiability(
         [names[index] for index in together],
@@ -55,14 +57,15 @@ def identifiability(system: System, response: Response) -> Identifiability:
 
 
 def sensitivities(
-    system: System, course: NominalTrajectory, response: Response, formula: ca.SX
+    system: System, trajectory: NominalTrajectory, response: Response, formula: ca.SX
 ) -> dict[str, float]:
     """What one percent more of each parameter does to a variable, at rest or at the end; largest first."""
-    count, point = len(system.states), (course.states[-1], course.inputs[-1], system.nominal_parameters)
+    count = len(system.states)
+    point = trajectory.states[-1], trajectory.inputs[-1], system.nominal_parameters
     slopes = [ca.jacobian(top, bottom) for top in (system.f, formula) for bottom in (system.x, system.p)]
     dynamics, forcing, by_state, direct = map(finite, system.kernel(*slopes).parts(*point))
     moved = response.end_by_parameter.copy()
-    if course.at_rest:
+    if trajectory.at_rest:
         scale = system.scale[:count, None]
         push = forcing[:count] + dynamics[:count, count:] @ moved[count:]
         moved[:count] = -scale * np.linalg.lstsq(dynamics[:count, :count] * scale.T / scale, push / scale)[0]

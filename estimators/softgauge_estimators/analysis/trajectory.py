@@ -17,13 +17,15 @@ from softgauge_estimators.observers.numerics.linearization import (
     slowest_decay,
 )
 
-_SHORTEST, _LONGEST = 256, 4096
-"""Periods, unless the user says how long."""
-_SAMPLES, _PIECES = 48, 4
+_SHORTEST_RUN_PERIODS = 256
+_LONGEST_RUN_PERIODS = 4096
+"""Unless the user says how long."""
+_SAMPLES = 48
+_SUBSTEPS_PER_SAMPLE = 4
 _MOST_GROWTH = 1e4
 """A run ends once an unstable mode has grown this much, since it would drown all others."""
 _INPUT_STEPS = 4
-_STEP_SIZE = 0.3
+_INPUT_STEP_SHARE = 0.3
 """Of the way from the operating point to a probe."""
 
 
@@ -48,12 +50,15 @@ class Response(NamedTuple):
     end_by_parameter: Array
 
 
-def chart(system: System, period: float, inputs: Array, duration: float | None) -> NominalTrajectory:
+def nominal_trajectory(
+    system: System, period: float, inputs: Array, duration: float | None
+) -> NominalTrajectory:
     """At rest if the model has a steady state at these inputs, else from its initial values on.
 
     `inputs` has one row, or one for each period.
     """
-    p, rest = system.nominal_parameters, None
+    p = system.nominal_parameters
+    rest = None
     x = system.start(inputs[0], p, np.full(len(system.measurements), np.nan)).x
     if not system.model.batch:
         try:
@@ -62,13 +67,17 @@ def chart(system: System, period: float, inputs: Array, duration: float | None) 
             rest = None
     dynamics = Lineariser(system)(x, inputs[0], p).dynamics
     if duration is None:
-        usual = min(max(3 / slowest_decay(dynamics, period), _SHORTEST * period), _LONGEST * period)
+        usual = min(
+            max(3 / slowest_decay(dynamics, period), _SHORTEST_RUN_PERIODS * period),
+            _LONGEST_RUN_PERIODS * period,
+        )
         duration = (len(inputs) - 1) * period or usual
     count = max(round(duration / period), 1) + 1
     inputs = inputs[np.minimum(np.arange(count), len(inputs) - 1)]
     if rest is not None:
         return NominalTrajectory(np.broadcast_to(rest, (count, system.size)), inputs, period, True)
-    states, integrator = [x], Integrator(system)
+    states = [x]
+    integrator = Integrator(system)
     try:
         for held in inputs[:-1]:
             states.append(integrator.advance(states[-1], held, p, period))
@@ -81,25 +90,28 @@ class Responses:
     """Differentiates an implicit integration exactly, so what cannot be seen is zero to many digits."""
 
     def __init__(self, system: System) -> None:
-        self._system, both = system, flat(system.x, system.p)
+        self._system = system
+        both = flat(system.x, system.p)
         self._slopes = system.kernel(system.f, ca.jacobian(system.f, both))
         self._read = system.kernel(ca.jacobian(system.h, both), reading_noise(system))
 
-    def along(self, course: NominalTrajectory, *, stepped: bool = False) -> Response:
+    def along(self, trajectory: NominalTrajectory, *, stepped: bool = False) -> Response:
         """With `stepped`, the inputs make a few steps of about three percent, as in a plant test."""
         system, size, p = self._system, self._system.size, self._system.nominal_parameters
-        x, slopes = course.states[0], np.hstack([np.eye(size), _start_by_parameter(system, course.inputs[0])])
-        steps = [_STEP_SIZE * (u - system.nominal_inputs) * stepped for _, u, _ in probes(system)]
-        times, rows = _sample_times(course), []
+        x = trajectory.states[0]
+        slopes = np.hstack([np.eye(size), _start_by_parameter(system, trajectory.inputs[0])])
+        steps = [_INPUT_STEP_SHARE * (u - system.nominal_inputs) * stepped for _, u, _ in probes(system)]
+        times = _sample_times(trajectory)
+        rows = []
         for time, dt in zip(times, np.diff(times, append=times[-1]), strict=True):
-            held = course.inputs[round(time / course.period) :][: max(1, round(dt / course.period))].mean(
-                axis=0
-            )
-            u = held + steps[int(_INPUT_STEPS * time / course.duration) % len(steps)]
+            held = trajectory.inputs[round(time / trajectory.period) :][
+                : max(1, round(dt / trajectory.period))
+            ].mean(axis=0)
+            u = held + steps[int(_INPUT_STEPS * time / trajectory.duration) % len(steps)]
             readings, noise = self._read.parts(x, u, p)
             row = finite(readings[:, :size]) @ slopes
             row[:, size:] += finite(readings[:, size:])
-            rows.append(row / noise * np.sqrt(max(dt / course.period, 1)))
+            rows.append(row / noise * np.sqrt(max(dt / trajectory.period, 1)))
             try:
                 x, slopes = self._advance(x, slopes, u, dt)
             except (DivergenceError, np.linalg.LinAlgError):
@@ -112,11 +124,14 @@ class Responses:
     def _advance(self, x: Array, slopes: Array, u: Array, dt: float) -> tuple[Array, Array]:
         """By the two-stage method of Alexander (1977), which is stable however stiff the model is."""
         share = 1 - 0.5**0.5
-        for _ in range(_PIECES):
-            first, by_first = self._stage(x, slopes, u, share * dt / _PIECES)
+        for _ in range(_SUBSTEPS_PER_SAMPLE):
+            first, by_first = self._stage(x, slopes, u, share * dt / _SUBSTEPS_PER_SAMPLE)
             reach = (1 - share) / share
             x, slopes = self._stage(
-                x + reach * (first - x), slopes + reach * (by_first - slopes), u, share * dt / _PIECES
+                x + reach * (first - x),
+                slopes + reach * (by_first - slopes),
+                u,
+                share * dt / _SUBSTEPS_PER_SAMPLE,
             )
         return x, slopes
 
@@ -134,10 +149,10 @@ class Responses:
         raise DivergenceError("the equations have no solution here")
 
 
-def _sample_times(course: NominalTrajectory) -> Array:
+def _sample_times(trajectory: NominalTrajectory) -> Array:
     """Close together at first, where the fast modes still show."""
-    spacing = course.duration / _SAMPLES
-    early = course.period / 8 * 1.5 ** np.arange(60)
+    spacing = trajectory.duration / _SAMPLES
+    early = trajectory.period / 8 * 1.5 ** np.arange(60)
     return np.concatenate([[0], early[early < spacing], spacing * np.arange(1, _SAMPLES + 1)])
 
 

@@ -2,6 +2,7 @@ import json
 
 import pytest
 
+from softgauge.config import load_target
 from softgauge_estimators.plants import PLANTS
 
 MODEL = """
@@ -96,3 +97,34 @@ def test_every_plant(softgauge, plant):
     assert found["variables"][0]["budget"]["sd"] > 0
     refused = {each["estimator"] for each in found["estimators"] if each["refusal"]}
     assert refused == (set() if plant in ("cstr", "gasifier", "digester") else {"asymptotic", "cascade"})
+
+
+def test_a_model_file_gets_its_trade_off_and_its_drifts_in_words(softgauge, tmp_path):
+    (tmp_path / "sludge.py").write_text("from tests.estimators.analysis.test_practice import nitrifier")
+    outcome = softgauge("analyze", f"{tmp_path}/sludge.py:nitrifier")
+    words = " ".join(outcome.out.split())
+    assert "growth and biomass trade off" in words and "can be worked out" not in words
+    assert "A default drift is in force for biomass and ammonia" in words
+    assert "drift over 1 d in force start from" in words
+
+
+def test_a_slip_in_the_units_comes_first(softgauge, tmp_path):
+    lines = """
+heat = model.state("heat", "K", initial=300)
+power = model.input("power", "kW", nominal=0)
+model.derivative(heat, power / model.parameter("capacity", "J/K", 5000))
+"""
+    found = softgauge("analyze", configured(tmp_path, 'model = "tank.py:model"', lines)).out.split("\n- ")
+    assert found[1].startswith("Warning: the derivative of 'level'")  # its inflow is not per area
+    assert found[2].startswith("Warning: the derivative of 'heat'") and "1000" in found[2]
+
+
+def test_the_states_of_a_delay_are_not_shown(softgauge, tmp_path):
+    lines = 'model.measure(level, name="late", noise=0.01, delay=2 / inflow)'
+    file = configured(tmp_path, 'model = "tank.py:model"', lines)
+    internal = [name for name, each in load_target(file)[1].model.states.items() if each.internal]
+    assert softgauge("simulate", file, "--duration", 5, "--out", tmp_path / "run.csv").code == 0
+    outcomes = [softgauge("analyze", file), softgauge("analyze", file, "--json"), softgauge("init", file)]
+    shown = "".join(each.out for each in outcomes) + (tmp_path / "run.csv").read_text()
+    assert [each.code for each in outcomes] == [0, 0, 0]
+    assert internal and not any(name in shown for name in internal)

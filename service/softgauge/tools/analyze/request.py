@@ -6,6 +6,7 @@ import numpy as np
 
 from softgauge.config.sensors import SensorConfig
 from softgauge.tools.arguments import duration_given, one_sensor
+from softgauge.tools.progress import progress_bar
 from softgauge_estimators.analysis.study import ModelStudy, study
 from softgauge_estimators.errors import InputError
 from softgauge_estimators.model.kernel import Array
@@ -29,7 +30,16 @@ def analyze(
     for name, value in _changed_inputs(system, changes).items():
         inputs[:, list(system.model.inputs).index(name)] = value
     length = None if duration is None else _duration(duration, config.period)
-    return study(system, config.period, lambda kind: config.build(kind).observer, inputs, variables, length)
+    with progress_bar() as progress:
+        return study(
+            system,
+            config.period,
+            lambda kind: config.build(kind).observer,
+            inputs,
+            variables,
+            length,
+            progress,
+        )
 
 
 def _usual_inputs(config: SensorConfig, system: System) -> Array:
@@ -49,7 +59,8 @@ def _usual_inputs(config: SensorConfig, system: System) -> Array:
 
 
 def _changed_inputs(system: System, changes: Sequence[str]) -> dict[str, float]:
-    declared, values = system.model.inputs, {}
+    declared = system.model.inputs
+    values = {}
     for change in changes:
         name, equals, text = (part.strip() for part in change.partition("="))
         try:
@@ -57,7 +68,8 @@ def _changed_inputs(system: System, changes: Sequence[str]) -> dict[str, float]:
                 raise InputError("write it as INPUT=VALUE")
             if name not in declared:
                 raise InputError(unknown("input", name, declared))
-            values[name], (low, high) = quantity(text, declared[name].unit), declared[name].bounds
+            values[name] = quantity(text, declared[name].unit)
+            low, high = declared[name].bounds
             if not low <= values[name] <= high:
                 raise InputError(
                     f"it is outside the input's bounds, {low:g} to {high:g} {declared[name].unit}"
