@@ -7,11 +7,17 @@ from typing import TYPE_CHECKING, Any, ClassVar, Generic, NamedTuple, TypeVar
 
 from softgauge_estimators.control.feedforward import compensate
 from softgauge_estimators.control.settings import ControllerSettings
+from softgauge_estimators.errors import InputError
+from softgauge_estimators.identification.loop import LinearProcess, Loop
 
 if TYPE_CHECKING:
     from softgauge_estimators.model.language import Model
 
 UNLIMITED = (-inf, inf)
+
+
+class NoLinearLawError(InputError):
+    """A controller has no margins to give."""
 
 
 class LoopContext(NamedTuple):
@@ -58,7 +64,9 @@ class Controller(ABC, Generic[SettingsT]):
     settings_type: ClassVar[type[ControllerSettings]]
 
     def __init__(self, settings: SettingsT, placement: LoopContext, place: str = "controller") -> None:
-        self.settings, self.placement, self.place = settings, placement, place
+        self.settings = settings
+        self.placement = placement
+        self.place = place
         self.limits = settings.limits or placement.limits
         self.reads = {placement.controlled, *settings.feedforward}
         self.prepare()
@@ -69,6 +77,14 @@ class Controller(ABC, Generic[SettingsT]):
     @abstractmethod
     def law(self, memory: Any, loop: LoopState, low: float, high: float) -> Move:
         """The feedback part of the output. It is cut to `low`..`high`, so do not wind up beyond them."""
+
+    def fed_back(self) -> list[str]:
+        """The variables whose answers to the manipulated input `loops` needs."""
+        return [self.placement.controlled]
+
+    def loops(self, process: LinearProcess, levels: Mapping[str, float]) -> list[Loop]:
+        """Its feedback loops near the values `levels`, innermost first, without limits and feedforward."""
+        raise NoLinearLawError(f"{self.place}: this kind has no fixed linear law, so judge it with simulate")
 
     def kept(self, memory: Any) -> Any:
         """The part of the law's memory that is still true after a hold."""
@@ -85,7 +101,8 @@ class Controller(ABC, Generic[SettingsT]):
         ):
             return Move(self.hold(memory), loop.actuator, held=True)
         memory = memory or {"law": None, "terms": {}, "added": 0.0}
-        terms, added = {}, 0.0
+        terms = {}
+        added = 0.0
         for name, term in self.settings.feedforward.items():
             before = memory["terms"].get(name)
             terms[name], amount = compensate(term, before, loop.values[name], loop.dt, self.placement.period)

@@ -1,11 +1,13 @@
 """Two PIDs: the outer one moves the set point of an inner one, which moves the actuator."""
 
+from collections.abc import Mapping
 from typing import Any
 
 from softgauge_estimators.control.base import UNLIMITED, Controller, LoopState, Move, clip
 from softgauge_estimators.control.pid import Pid, PidSettings
 from softgauge_estimators.control.settings import Limits
 from softgauge_estimators.errors import InputError
+from softgauge_estimators.identification.loop import LinearProcess, Loop
 
 
 class InnerSettings(PidSettings):
@@ -51,3 +53,16 @@ class Cascade(Controller[CascadeSettings]):
             "at_limit": at_limit,
         }
         return Move(remembered, inner.output)
+
+    def fed_back(self) -> list[str]:
+        return [self.settings.inner.controlled, self.placement.controlled]
+
+    def loops(self, process: LinearProcess, levels: Mapping[str, float]) -> list[Loop]:
+        """The inner loop alone, and then the outer one with the inner one closed."""
+        inner_name, outer_name = self.fed_back()
+        both = process.to([inner_name, outer_name])
+        from_inner_setpoint = self.inner.linear_law().then(both).fed_back(output=0, into=1).outputs([1])
+        return [
+            Loop(f"{inner_name}, inner", self.inner.open_loop(both.outputs([0])), process),
+            Loop(f"{outer_name}, outer", self.outer.open_loop(from_inner_setpoint), process),
+        ]

@@ -1,12 +1,16 @@
 """PID in the ideal form: gain (e + integral(e) / reset_time + derivative_time de/dt), e = set point - y."""
 
+from collections.abc import Mapping
 from typing import Any, Literal
 
+import numpy as np
 from pydantic import PositiveFloat
 
 from softgauge_estimators.control.base import Controller, LoopState, Move, clip
 from softgauge_estimators.control.settings import ControllerSettings, Gain, TransferSettings
 from softgauge_estimators.errors import InputError
+from softgauge_estimators.identification.loop import LinearProcess, Loop
+from softgauge_estimators.identification.state_space import StateSpace, static
 from softgauge_estimators.settings import Delay, Duration
 
 
@@ -47,6 +51,29 @@ class Pid(Controller[PidSettings]):
         growth = settings.gain * error / settings.reset_time
         move = integrate(memory, loop, direct, growth, low, high, tracking_time)
         return Move(move.memory | remembered, move.output)
+
+    def linear_law(self) -> StateSpace:
+        """From the set point and the value to the output. Its states are the integral and the filter."""
+        settings = self.settings
+        error = np.array([1.0, -1.0])
+        watched = error if settings.derivative_on == "error" else np.array([0.0, -1.0])
+        sharpness = settings.derivative_filter if settings.derivative_time else 0.0
+        filter_rate = sharpness / (settings.derivative_time or 1.0)
+        integral_rate = 1 / settings.reset_time if settings.reset_time else 0.0
+        return StateSpace(
+            np.diag([0.0, -filter_rate]),
+            np.array([integral_rate * error, filter_rate * watched]),
+            settings.gain * np.array([[1.0, -sharpness]]),
+            settings.gain * np.array([error + sharpness * watched]),
+        )
+
+    def open_loop(self, process: StateSpace) -> StateSpace:
+        """The loop gain on a process with one output, signed for negative feedback."""
+        return process.then(static([[0.0], [-1.0]])).then(self.linear_law())
+
+    def loops(self, process: LinearProcess, levels: Mapping[str, float]) -> list[Loop]:
+        name = self.placement.controlled
+        return [Loop(name, self.open_loop(process.to([name])), process)]
 
 
 def integrate(

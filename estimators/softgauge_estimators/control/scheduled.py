@@ -5,6 +5,7 @@ For PIs that is the velocity form with filtered gains, so a change of zone canno
 """
 
 from bisect import bisect
+from collections.abc import Mapping
 from itertools import pairwise
 from math import exp
 from typing import Any
@@ -15,6 +16,7 @@ from softgauge_estimators.control import build_controller
 from softgauge_estimators.control.base import Controller, LoopState, Move, clip
 from softgauge_estimators.control.settings import ControllerSettings
 from softgauge_estimators.errors import InputError
+from softgauge_estimators.identification.loop import LinearProcess, Loop
 from softgauge_estimators.settings import Delay
 
 
@@ -67,3 +69,9 @@ class Scheduled(Controller[ScheduledSettings]):
         ]
         output = sum(weight * move.output for weight, move in zip(weights, moves, strict=True))
         return Move({"active": active, "weights": weights, "zones": [move.memory for move in moves]}, output)
+
+    def loops(self, process: LinearProcess, levels: Mapping[str, float]) -> list[Loop]:
+        """Those of the zone that the operating point is in."""
+        if self.by not in levels:
+            raise InputError(f"{self.place}.by: the value of {self.by} is not known here")
+        return self.zones[bisect(self.settings.boundaries, levels[self.by])].loops(process, levels)

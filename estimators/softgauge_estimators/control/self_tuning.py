@@ -1,11 +1,14 @@
 """A PI that fits the process after each set-point change and then moves its settings towards the IMC rule."""
 
+from collections.abc import Mapping
 from typing import Any
 
 from pydantic import Field
 
 from softgauge_estimators.control.base import Controller, LoopState, Move, clip
+from softgauge_estimators.control.pid import Pid, PidSettings
 from softgauge_estimators.control.settings import ControllerSettings, Gain
+from softgauge_estimators.identification.loop import LinearProcess, Loop
 from softgauge_estimators.identification.recursive import RecursiveFit, RecursiveSettings
 from softgauge_estimators.settings import Delay, Duration
 
@@ -59,6 +62,11 @@ class SelfTuning(Controller[SelfTuningSettings]):
         return Move(
             {"fit": fit, "gain": gain, "reset_time": reset_time, "error": error}, loop.actuator + move
         )
+
+    def loops(self, process: LinearProcess, levels: Mapping[str, float]) -> list[Loop]:
+        """With the settings that it starts from."""
+        start = PidSettings(gain=self.settings.gain, reset_time=self.settings.reset_time)
+        return Pid(start, self.placement).loops(process, levels)
 
     def _near(self, wanted: float, start: float) -> float:
         return start * clip(wanted / start, 1 / self.settings.max_factor, self.settings.max_factor)

@@ -1,5 +1,6 @@
 """State feedback, designed on the model linearised at a steady state and sampled with the input held."""
 
+from collections.abc import Mapping
 from typing import Any, Self
 
 import casadi as ca
@@ -12,6 +13,8 @@ from softgauge_estimators.control.equations import equations
 from softgauge_estimators.control.pid import integrate
 from softgauge_estimators.control.settings import TransferSettings
 from softgauge_estimators.errors import InputError, ModelError
+from softgauge_estimators.identification.loop import LinearProcess, Loop
+from softgauge_estimators.identification.state_space import StateSpace
 from softgauge_estimators.model.integration import steady_state
 from softgauge_estimators.model.kernel import Array
 from softgauge_estimators.naming import unknown
@@ -56,16 +59,19 @@ class StateFeedback(Controller[StateFeedbackSettings]):
     def _linearise(self) -> tuple[Array, Array]:
         """[[A, B], [C, D]] for the chosen states, and the size of a change that matters in each."""
         system, controlled, index = equations(self.placement, self.place)
-        self.states = list(dict.fromkeys(self.settings.states or system.names))
+        shown = [each.name for each in system.states if not each.internal]
+        self.states = list(dict.fromkeys(self.settings.states or shown))
         inputs = {each.name: each.nominal for each in system.inputs}
-        self._known("states", "state", self.states, system.names)
+        self._known("states", "state", self.states, shown)
         self._known("operating_point", "input", self.settings.operating_point, list(inputs))
         u, p = np.array(list((inputs | self.settings.operating_point).values())), system.nominal_parameters
         x = steady_state(system, u, p)
         jacobian = ca.jacobian(ca.vertcat(system.f, controlled), ca.vertcat(system.x, system.u[index]))
         full, value = system.kernel(jacobian, controlled).parts(x, u, p)
         kept = [system.names.index(name) for name in self.states]
-        self.rest, self.rest_input, self.rest_value = x[kept], float(u[index]), float(value[0, 0])
+        self.rest = x[kept]
+        self.rest_input = float(u[index])
+        self.rest_value = float(value[0, 0])
         fast, slow = [i for i in range(system.size) if i not in kept], [*kept, system.size]
         settled = np.linalg.solve(full[np.ix_(fast, fast)], full[np.ix_(fast, slow)])
         return full[np.ix_(slow, slow)] - full[np.ix_(slow, fast)] @ settled, system.scale[kept]
@@ -130,3 +136,14 @@ class StateFeedback(Controller[StateFeedbackSettings]):
             return integrate(memory, loop, direct, growth, low, high)
         wanted = self.rest_input + direct + self.precompensator * (loop.setpoint - self.rest_value)
         return self.hand_over(memory, wanted, loop, self.settings.transfer)
+
+    def fed_back(self) -> list[str]:
+        return [*self.states, self.placement.controlled]
+
+    def loops(self, process: LinearProcess, levels: Mapping[str, float]) -> list[Loop]:
+        """Cut at the actuator: the gains on the states, less the integral's on the controlled variable."""
+        count = len(self.states)
+        on_integral = -float(self.gains[-1]) if self.settings.integral else 0.0
+        direct = np.append(self.gains[:count], 0.0)[None]
+        law = StateSpace(np.zeros((1, 1)), np.eye(count + 1)[-1:], np.array([[on_integral]]), direct)
+        return [Loop(self.placement.controlled, process.to(self.fed_back()).then(law), process)]

@@ -11,7 +11,7 @@ from softgauge_estimators.errors import InputError
 from softgauge_estimators.identification.fit import Fit, fit_first_order, fit_second_order
 from softgauge_estimators.identification.process import Array, Process
 from softgauge_estimators.identification.record import PlantTest
-from softgauge_estimators.identification.tuning import Tuning, tunings
+from softgauge_estimators.identification.tuning import Tuning, sampled, tunings
 
 
 class Check(NamedTuple):
@@ -35,6 +35,8 @@ class IdentificationStudy(NamedTuple):
     held_back: Check | None
     tunings: list[Tuning]
     warnings: list[str]
+    process: Process
+    """The one on which margins are taken."""
 
     def check(self, other: PlantTest) -> Check:
         """Predict another run, which has to start at rest. Only its starting level is taken from it."""
@@ -77,12 +79,14 @@ def study(record: PlantTest, hold_back: float = 0.3) -> IdentificationStudy:
     doubt = min(second.sds.dead_time, max(first.process.dead_time - second.process.dead_time, 0.0))
     cautious = second.process._replace(dead_time=second.process.dead_time + doubt)
     found = tunings(first.process, cautious if better else None, record.period)
-    return IdentificationStudy(record, fits, held_back, found, warnings)
+    process = sampled(cautious if better else first.process, record.period)
+    return IdentificationStudy(record, fits, held_back, found, warnings, process)
 
 
 def each_step(record: PlantTest) -> list[StepChange]:
     """One model for each step of the input, which shows how the process changes with its operating point."""
-    times, steps = record.step_times(), []
+    times = record.step_times()
+    steps = []
     if not times:
         raise InputError("the input makes no steps, so there is only the overall model")
     for earlier, (time, end) in zip([0.0, *times], pairwise([*times, float(record.time[-1])]), strict=False):

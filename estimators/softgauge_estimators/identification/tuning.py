@@ -76,7 +76,8 @@ def itae(process: Process) -> list[Gains]:
 
 def tunings(first: Process, second: Process | None, period: float) -> list[Tuning]:
     """Every rule at every speed. Give `second` if it fits better: then the margins are taken on it."""
-    first, second = _sampled(first, period), second and _sampled(second, period)
+    first = sampled(first, period)
+    second = second and sampled(second, period)
     truth = second or first
     truth = truth._replace(dead_time=truth.dead_time + period / 2)
     frequency = np.geomspace(1e-3 / truth.settling_time, 30 / truth.dead_time, 4000)
@@ -89,7 +90,7 @@ def tunings(first: Process, second: Process | None, period: float) -> list[Tunin
     return sorted(found, key=lambda tuning: (len(tuning.gains.form), tuning.rule))
 
 
-def _sampled(process: Process, period: float) -> Process:
+def sampled(process: Process, period: float) -> Process:
     """A dead time under one period cannot be told from none, and would give the fast rules no limit."""
     return process._replace(dead_time=max(process.dead_time, period))
 

@@ -19,13 +19,22 @@ def check_plot(path: Path, inputs: Iterable[Path] = ()) -> None:
 
 
 @contextmanager
-def panels(path: Path, heights: list[float], *, share_time: bool = True) -> Iterator[list[Any]]:
-    """Axes one above the other, saved when the block ends. Heights are in inches."""
+def saved_figure(path: Path, width: float, height: float) -> Iterator[Any]:
+    """A figure that is saved when the block ends. Sizes are in inches."""
     from matplotlib import rc_context
     from matplotlib.figure import Figure
 
     with rc_context({"text.parse_math": False, "axes.grid": True, "grid.alpha": 0.3}):  # tags may hold a $
-        figure = Figure(figsize=(10, sum(heights)), layout="constrained")
+        figure = Figure(figsize=(width, height), layout="constrained")
+        yield figure
+        with whole_file(path) as stream:
+            figure.savefig(stream, format=path.suffix[1:].lower(), dpi=120)
+
+
+@contextmanager
+def panels(path: Path, heights: list[float], *, share_time: bool = True) -> Iterator[list[Any]]:
+    """Axes one above the other, with their legends beside them. Heights are in inches."""
+    with saved_figure(path, 10, sum(heights)) as figure:
         axes = list(
             figure.subplots(len(heights), sharex=share_time, height_ratios=heights, squeeze=False)[:, 0]
         )
@@ -33,5 +42,3 @@ def panels(path: Path, heights: list[float], *, share_time: bool = True) -> Iter
         for each in axes:
             if each.get_legend_handles_labels()[0]:
                 each.legend(loc="upper left", bbox_to_anchor=(1, 1), frameon=False)
-        with whole_file(path) as stream:
-            figure.savefig(stream, format=path.suffix[1:].lower(), dpi=120)

@@ -4,7 +4,9 @@ import pytest
 
 from softgauge.config import load_target
 from softgauge_estimators.plants import PLANTS
+from tests.support import ROOT
 
+CONTROLLERS = ROOT / "examples/control/cooled_cstr.toml"
 MODEL = """
 from softgauge import Model
 model = Model("tank")
@@ -80,6 +82,9 @@ def test_unusual_models(softgauge, tmp_path, lines):
         (["--at", "feed=1"], "unknown input 'feed'"),
         (["--at", "feed_flow=3 K"], "cannot convert"),
         (["--at", "feed_temperature=22"], "outside the input's bounds"),
+        (["--plot", "loop.png"], "--plot needs --controller"),
+        (["--controller", "pi", "--duration", "1 h"], "--duration cannot be used with --controller"),
+        (["--controller", "pi"], "unknown controller 'pi'"),
         (["--duration", "1 s"], "--duration: must be from 10"),
         (["--duration", "soon"], "--duration: 'soon' is not a number"),
     ],
@@ -128,3 +133,14 @@ def test_the_states_of_a_delay_are_not_shown(softgauge, tmp_path):
     shown = "".join(each.out for each in outcomes) + (tmp_path / "run.csv").read_text()
     assert [each.code for each in outcomes] == [0, 0, 0]
     assert internal and not any(name in shown for name in internal)
+
+
+def test_the_margins_and_plots_of_a_file_of_controllers(softgauge, tmp_path):
+    arguments = "analyze", "cooled_cstr", "--controller"
+    outcome = softgauge(*arguments, CONTROLLERS, "--json")
+    loops = {(each["controller"], each["loop"]): each for each in json.loads(outcome.out)["loops"]}
+    assert all(each["stable"] for each in loops.values()) and "controllers.dmc: this kind" in outcome.err
+    outer = loops["cascade", "temperature, outer"]
+    printed = softgauge(*arguments, f"{CONTROLLERS}:cascade", "--plot", tmp_path / "loop.svg").out
+    assert f"{outer['gain_margin']:.4g}" in printed and "Linearised at temperature = 360.97" in printed
+    assert f"phase margin {outer['phase_margin']:.1f}" in (tmp_path / "loop.svg").read_text("utf-8")

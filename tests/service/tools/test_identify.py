@@ -3,7 +3,7 @@ import json
 import numpy as np
 import pytest
 
-from tests.support import real_data
+from tests.support import ROOT, real_data
 
 COLUMNS = ("--input", "valve", "--output", "temperature")
 
@@ -100,3 +100,31 @@ def test_a_folder_and_one_column_under_two_names_are_refused(softgauge, step_tes
     assert softgauge("identify", ".", *COLUMNS).code == 2
     result = softgauge("identify", step_test, "--input", "valve", "--output", "VALVE")
     assert (result.code, "both be read from the column 'valve'" in result.err) == (2, True)
+
+
+def test_the_loop_plot_marks_the_margins_of_the_table(softgauge, step_test, tmp_path):
+    found = json.loads(
+        softgauge("identify", step_test, *COLUMNS, "--loop-plot", tmp_path / "loop.svg", "--json").out
+    )
+    (loop,) = found["loops"]
+    (tuning,) = [
+        each for each in found["tunings"] if "{form} {rule} {speed}".format(**each) == loop["controller"]
+    ]
+    for margin in ("gain_margin", "phase_margin"):
+        assert loop[margin] == pytest.approx(tuning[margin], rel=1e-4)
+    assert f"gain margin {loop['gain_margin']:.3g}" in (tmp_path / "loop.svg").read_text("utf-8")
+
+
+def test_a_cascade_on_identified_processes_is_close_to_that_on_the_model(softgauge, tmp_path):
+    cascade = "--controller", f"{ROOT}/examples/control/cooled_cstr.toml:cascade", "--json"
+    softgauge("simulate", "cooled_cstr", "--duration", 1200, "--out", tmp_path / "steps.csv")
+    columns = "--input", "valve_command", "--output", "temperature"
+    identified = json.loads(softgauge("identify", tmp_path / "steps.csv", *columns, *cascade).out)["loops"]
+    linearised = json.loads(softgauge("analyze", "cooled_cstr", *cascade).out)["loops"]
+    assert [each["loop"] for each in identified] == [
+        "coolant_outlet_temperature, inner",
+        "temperature, outer",
+    ]
+    assert [each["phase_margin"] for each in identified] == pytest.approx(
+        [each["phase_margin"] for each in linearised], abs=5
+    )

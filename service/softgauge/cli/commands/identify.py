@@ -1,3 +1,5 @@
+"""The `identify` command."""
+
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -32,26 +34,52 @@ def command(
         list[Path] | None, typer.Option(metavar="DATA", help="Another run to predict. Can be repeated.")
     ] = None,
     plot: Plot = None,
+    loop_plot: Annotated[
+        Path | None, typer.Option(metavar="FILE", help="Draw the Bode plot and the root locus of the loop.")
+    ] = None,
+    controller: Annotated[
+        list[str] | None,
+        typer.Option(metavar="TOML", help="Your own controllers, as FILE.toml or FILE.toml:NAME."),
+    ] = None,
     as_json: AsJson = False,
     *,
     data_options: dict[str, Any],
 ) -> None:
     """Fit a process model to a step test, and tune P, PI and PID controllers for it."""
     import json
+    from dataclasses import replace
 
     from softgauge.cli.commands._data_options import data_settings
+    from softgauge.tools.controllers import controller_files
     from softgauge.tools.figures import check_plot
     from softgauge.tools.identify import report
+    from softgauge.tools.identify.loops import given_controllers, identified_loops
     from softgauge.tools.identify.plot import draw
     from softgauge.tools.identify.study import IdentificationRequest, identify
+    from softgauge.tools.loop_report import draw_loops, margins_data
 
-    if plot:
-        check_plot(plot, [*data, *(validate or ())])
+    tables = given_controllers(controller or [])
+    taken = [*data, *(validate or ()), *controller_files(controller or [])]
+    for path in filter(None, (plot, loop_plot)):
+        check_plot(path, taken)
+        taken.append(path)
     request = IdentificationRequest(
         input_column, output_column, input_before, input_span, output_span, per_step, hold_back
     )
-    findings = identify(data, validate or [], request, data_settings(data_options))
+    settings = data_settings(data_options)
+    findings = identify(data, validate or [], request, settings)
     if plot:
         draw(findings, plot)
     summary = report.summary(findings)
+    if tables or loop_plot:
+        loops = identified_loops(
+            findings,
+            tables,
+            lambda column: (
+                identify(data, [], replace(request, output=column, per_step=False), settings).study
+            ),
+        )
+        summary["loops"] = margins_data(loops)
+        if loop_plot:
+            draw_loops(loops, loop_plot)
     print(json.dumps(summary, indent=2) if as_json else report.text(summary))

@@ -2,13 +2,15 @@
 
 import math
 import textwrap
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from typing import Any
 
 from softgauge.tools.analyze.findings import findings
 from softgauge.tools.analyze.wording import amount, listed, time_text
+from softgauge.tools.loop_report import margins_data, margins_text
 from softgauge.tools.tables import table
 from softgauge_estimators.analysis.study import Invariant, ModelStudy, VariableStudy
+from softgauge_estimators.control.linearisation import LinearisedLoops
 
 _LINE_WIDTH = 110
 _SHOWN_ROWS = 6
@@ -32,6 +34,20 @@ def text(study: ModelStudy) -> str:
     )
     title = f"{study.model}, measuring {listed(study.measurements) or 'nothing'}"
     return "\n\n".join([title, "\n".join(wrapped), *_numbers(study)])
+
+
+def loops_data(found: Mapping[str, LinearisedLoops]) -> dict[str, Any]:
+    rows = margins_data({name: each.loops for name, each in found.items()})
+    return {"loops": [row | {"operating_point": found[row["controller"]].operating_point} for row in rows]}
+
+
+def loops_text(found: Mapping[str, LinearisedLoops]) -> str:
+    points = (
+        " and ".join(f"{name} = {value:.5g}" for name, value in each.operating_point.items())
+        for each in found.values()
+    )
+    places = [f"Linearised at {each}." for each in dict.fromkeys(points)]
+    return "\n".join([margins_text(loops_data(found)["loops"]), "", *places])
 
 
 def _numbers(study: ModelStudy) -> Iterator[str]:

@@ -1,15 +1,23 @@
 """From a target and the command line to a study."""
 
+import sys
 from collections.abc import Sequence
+from pathlib import Path
 
 import numpy as np
 
 from softgauge.config.sensors import SensorConfig
-from softgauge.tools.arguments import duration_given, one_sensor
+from softgauge.tools.arguments import duration_given, one_sensor, target_files
+from softgauge.tools.controllers import controller_files, controller_tables
+from softgauge.tools.figures import check_plot
 from softgauge.tools.progress import progress_bar
 from softgauge_estimators.analysis.study import ModelStudy, study
+from softgauge_estimators.control.base import NoLinearLawError
+from softgauge_estimators.control.connection import Connection
+from softgauge_estimators.control.linearisation import LinearisedLoops, linearised_loops
 from softgauge_estimators.errors import InputError
 from softgauge_estimators.model.kernel import Array
+from softgauge_estimators.model.language import Model
 from softgauge_estimators.model.system import System
 from softgauge_estimators.naming import unknown
 from softgauge_estimators.units import quantity
@@ -27,7 +35,7 @@ def analyze(
     _, config = one_sensor(target, sensor_name)
     system = config.build().system
     inputs = _usual_inputs(config, system)
-    for name, value in _changed_inputs(system, changes).items():
+    for name, value in _changed_inputs(system.model, changes).items():
         inputs[:, list(system.model.inputs).index(name)] = value
     length = None if duration is None else _duration(duration, config.period)
     with progress_bar() as progress:
@@ -40,6 +48,29 @@ def analyze(
             length,
             progress,
         )
+
+
+def analyze_loops(
+    target: str, sensor_name: str | None, references: Sequence[str], changes: Sequence[str], plot: Path | None
+) -> dict[str, LinearisedLoops]:
+    """By controller. `plot` is only checked, before the work begins."""
+    whole, config = one_sensor(target, sensor_name)
+    if plot:
+        check_plot(plot, [*target_files(whole, [config]), *controller_files(references)])
+    constants = {name: each.constant for name, each in config.signals.items() if each.constant is not None}
+    inputs = constants | _changed_inputs(config.model, changes)
+    found = {}
+    refusals = []
+    for name, (keys, place) in controller_tables(references, config.controllers, config.name).items():
+        try:
+            found[name] = linearised_loops(Connection(keys, config.model, config.period, place), inputs)
+        except NoLinearLawError as error:
+            refusals.append(str(error))
+    if not found:
+        raise InputError("\n".join(refusals))
+    for refusal in refusals:
+        print(f"left out {refusal}", file=sys.stderr)
+    return found
 
 
 def _usual_inputs(config: SensorConfig, system: System) -> Array:
@@ -58,8 +89,8 @@ def _usual_inputs(config: SensorConfig, system: System) -> Array:
     return inputs
 
 
-def _changed_inputs(system: System, changes: Sequence[str]) -> dict[str, float]:
-    declared = system.model.inputs
+def _changed_inputs(model: Model, changes: Sequence[str]) -> dict[str, float]:
+    declared = model.inputs
     values = {}
     for change in changes:
         name, equals, text = (part.strip() for part in change.partition("="))

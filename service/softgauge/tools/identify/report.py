@@ -5,6 +5,7 @@ from math import isfinite
 from typing import Any
 
 from softgauge.tools.identify.study import IdentificationResult
+from softgauge.tools.loop_report import margins_text
 from softgauge.tools.tables import table
 from softgauge_estimators.identification.fit import Fit
 from softgauge_estimators.identification.study import Check
@@ -108,6 +109,8 @@ def text(found: dict[str, Any]) -> str:
         ]
         parts.append("\n".join([table(["step at s", "from", "to", *columns, "RMSE"], rows), *problems]))
     parts.append(_tunings(found["tunings"], f"{moved}/{answer}"))
+    if "loops" in found:
+        parts.append(margins_text(found["loops"]))
     return "\n\n".join(parts + [f"warning: {warning}" for warning in found["warnings"]])
 
 

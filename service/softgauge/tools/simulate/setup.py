@@ -1,12 +1,9 @@
 """From the command line's words to a trial."""
 
-import re
 from collections.abc import Mapping, Sequence
-from pathlib import Path
-from typing import Any
 
-from softgauge.config.document import VERSION, read_document
 from softgauge.tools.arguments import one_sensor, target_files
+from softgauge.tools.controllers import controller_files, controller_tables
 from softgauge.tools.simulate.changes import changeable_units, parse_changes
 from softgauge.tools.simulate.process import process
 from softgauge_estimators.closed_loop import Trial
@@ -37,14 +34,13 @@ class Setup:
     def connections(self, references: Sequence[str], feedback: str | None) -> dict[str, Connection]:
         if feedback not in (None, "measured", "estimated"):
             raise InputError(f"--feedback: {unknown('feedback', feedback or '', ['measured', 'estimated'])}")
-        found: dict[str, Connection] = {}
-        for reference in references:
-            for name, (table, place) in self._named(reference).items():
-                if name in found:
-                    raise InputError(f"--controller: there are two named {name!r}")
-                table = {**table, "feedback": feedback} if feedback else table
-                found[name] = Connection(table, self.model, self.truth.period, place)
-        return found
+        self.files += controller_files(references)
+        tables = controller_tables(references, self.sensor.controllers, self.sensor.name)
+        chosen = {"feedback": feedback} if feedback else {}
+        return {
+            name: Connection({**keys, **chosen}, self.model, self.truth.period, place)
+            for name, (keys, place) in tables.items()
+        }
 
     def changes(self, texts: Sequence[str], connections: Mapping[str, Connection]) -> list[Change]:
         units = changeable_units(self.truth)
@@ -71,28 +67,3 @@ class Setup:
         if not self.scenario.noisy:  # then a healthy signal can stand still
             signals = {name: rules.model_copy(update={"frozen_after": 0}) for name, rules in signals.items()}
         return self.sensor.build(estimator, model=self.model, signals=signals, advisors=[])
-
-    def _named(self, reference: str) -> dict[str, tuple[Any, str]]:
-        """The tables that one `--controller` stands for, each with its place."""
-        name, tables = reference, self.sensor.controllers
-        place = f"sensors.{self.sensor.name}.controllers"
-        if file := re.fullmatch(r"(.*\.toml)(?::(.*))?", reference, re.IGNORECASE):
-            self.files.append(path := Path(file[1]))
-            name, tables, place = file[2] or "", _controllers(path), f"{path}: controllers"
-        if (name or not tables) and name not in tables:
-            raise InputError(f"--controller {reference}: {unknown('controller', name, tables)}")
-        return {each: (tables[each], f"{place}.{each}") for each in ([name] if name else tables)}
-
-
-def _controllers(path: Path) -> dict[str, dict[str, Any]]:
-    document = read_document(path)
-    tables = document.pop("controllers", None)
-    if (
-        document == {"version": VERSION}
-        and isinstance(tables, dict)
-        and all(isinstance(each, dict) for each in tables.values())
-    ):
-        return tables
-    raise InputError(
-        f"{path}: a file of controllers has version = {VERSION} and [controllers.NAME] tables only"
-    )
