@@ -16,7 +16,7 @@ class Formula:
         self.name = runner.sensor.variables[runner.headline].name
         self._sensor = runner.live.config.build(BASELINE)
         learned = runner.live.config.model.parameters.get(self.name)
-        self._declared = learned and learned.value
+        self._declared = learned.value if learned else None
         """A formula learns nothing, so to it a learned headline keeps its declared value."""
         self._values: OrderedDict[float, float | None] = OrderedDict()
         runner.listeners.append(self._follow)

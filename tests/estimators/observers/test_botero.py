@@ -1,4 +1,4 @@
-"""The comparison of observers on the reactor (Botero, 2010, chapter 4), against continuous-time figures."""
+"""The comparison of observers on the reactor, against the figures of Botero (2010, chapter 4)."""
 
 import numpy as np
 import pytest
@@ -59,20 +59,28 @@ def iae(name, scenario):
 
 
 @pytest.mark.parametrize(
-    ("name", "scenario", "expected"),
+    ("name", "scenario", "continuous", "botero"),
     [
-        ("Luenberger", "upsets", 91124),
-        ("Kalman", "upsets", 95030),
-        ("asymptotic", "upsets", 1851),
-        ("Luenberger cascade", "upsets", 1109),
-        ("Kalman cascade", "upsets", 1811),
-        ("asymptotic", "simultaneous", 2288),
-        ("Luenberger cascade", "simultaneous", 1338),
-        ("Kalman cascade", "simultaneous", 2182),
+        ("Luenberger", "upsets", 91124, 93272),  # his table 4.4
+        ("Kalman", "upsets", 95030, 94247),  # table 4.4
+        ("asymptotic", "upsets", 1851, 1846),  # table 4.7
+        ("Luenberger cascade", "upsets", 1109, 1052),  # table 4.5
+        ("Kalman cascade", "upsets", 1811, 1785),  # table 4.5
+        ("asymptotic", "simultaneous", 2288, None),  # he gives none
+        ("Luenberger cascade", "simultaneous", 1338, 1219),  # table 4.6
+        ("Kalman cascade", "simultaneous", 2182, 2109),  # table 4.6
     ],
 )
-def test_iae(name, scenario, expected):
-    assert iae(name, scenario) == pytest.approx(expected, rel=0.05)
+def test_iae(name, scenario, continuous, botero):
+    """`continuous` is not published: it is from a separate simulation of his equations in continuous time.
+
+    That simulation was made when the plant was specified, and is not part of this project. The
+    upsets' time constants were chosen to fit his figures, so the agreement with those is partly a fit.
+    """
+    found = iae(name, scenario)
+    assert found == pytest.approx(continuous, rel=0.05)
+    if botero:
+        assert found == pytest.approx(botero, rel=0.06 if scenario == "upsets" else 0.13)
 
 
 @pytest.mark.parametrize(
@@ -85,6 +93,7 @@ def test_iae(name, scenario, expected):
     ids=["cascade", "quick cascade", "asymptotic"],
 )
 def test_noisy_upsets(build, limits):
+    """Botero gives no errors with noise. The limits are 1.4 to 1.9 times the separate simulation's."""
     data = rows("upsets_noisy")
     results, data = run(build(), data)[1000:], data[1000:]
     for name, limit in limits.items():

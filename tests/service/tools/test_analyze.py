@@ -144,3 +144,9 @@ def test_the_margins_and_plots_of_a_file_of_controllers(softgauge, tmp_path):
     printed = softgauge(*arguments, f"{CONTROLLERS}:cascade", "--plot", tmp_path / "loop.svg").out
     assert f"{outer['gain_margin']:.4g}" in printed and "Linearised at temperature = 360.97" in printed
     assert f"phase margin {outer['phase_margin']:.1f}" in (tmp_path / "loop.svg").read_text("utf-8")
+
+
+def test_a_slip_is_told_even_if_the_model_runs_away(softgauge, tmp_path):
+    lines = 'y = model.state("y", "m", initial=1)\nmodel.derivative(y, 1 + y * y)'
+    code, _, err = softgauge("analyze", configured(tmp_path, 'model = "tank.py:model"', lines))
+    assert code == 2 and err.startswith("warning: the derivative of 'level'") and "\nerror: " in err

@@ -1,7 +1,8 @@
 """From a target and the command line to a study."""
 
 import sys
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from pathlib import Path
 
 import numpy as np
@@ -19,6 +20,7 @@ from softgauge_estimators.errors import InputError
 from softgauge_estimators.model.kernel import Array
 from softgauge_estimators.model.language import Model
 from softgauge_estimators.model.system import System
+from softgauge_estimators.model.unit_check import unit_warnings
 from softgauge_estimators.naming import unknown
 from softgauge_estimators.units import quantity
 
@@ -38,7 +40,7 @@ def analyze(
     for name, value in _changed_inputs(system.model, changes).items():
         inputs[:, list(system.model.inputs).index(name)] = value
     length = None if duration is None else _duration(duration, config.period)
-    with progress_bar() as progress:
+    with _unit_slips_told_on_failure(config.model), progress_bar() as progress:
         return study(
             system,
             config.period,
@@ -71,6 +73,17 @@ def analyze_loops(
     for refusal in refusals:
         print(f"left out {refusal}", file=sys.stderr)
     return found
+
+
+@contextmanager
+def _unit_slips_told_on_failure(model: Model) -> Iterator[None]:
+    """A slip is a likely reason why a model cannot be analysed."""
+    try:
+        yield
+    except Exception:
+        for warning in unit_warnings(model):
+            print(f"warning: {warning}", file=sys.stderr)
+        raise
 
 
 def _usual_inputs(config: SensorConfig, system: System) -> Array:
