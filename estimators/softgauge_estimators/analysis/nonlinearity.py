@@ -28,6 +28,7 @@ _UNCORRECTED_SHARE_OF_RUN = 0.1
 """A filter keeps correcting its error, so for the advice that error is followed only this long."""
 _DECIMALS = 4
 """The integration is not more exact than this."""
+_ROUNDING_COVARIANCE = 1e-16
 _SAMPLES = 32
 _MOST_DIRECTIONS = 16
 """A larger model is disturbed in its learned parameters and in states spread evenly over the rest."""
@@ -77,7 +78,7 @@ def _measure(covariances: Callable[[], Array]) -> float | None:
     except ArithmeticError:
         return None
     size = max(np.linalg.norm(actual), np.linalg.norm(linear))
-    return round(float(np.linalg.norm(actual - linear) / size), _DECIMALS) if size > 1e-6 else 0.0
+    return round(float(np.linalg.norm(actual - linear) / size), _DECIMALS) if size > _ROUNDING_COVARIANCE else 0.0
 
 
 class _DisturbedRuns:
