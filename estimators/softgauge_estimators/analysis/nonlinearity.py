@@ -78,7 +78,11 @@ def _measure(covariances: Callable[[], Array]) -> float | None:
     except ArithmeticError:
         return None
     size = max(np.linalg.norm(actual), np.linalg.norm(linear))
-    return round(float(np.linalg.norm(actual - linear) / size), _DECIMALS) if size > _ROUNDING_COVARIANCE else 0.0
+    return (
+        round(float(np.linalg.norm(actual - linear) / size), _DECIMALS)
+        if size > _ROUNDING_COVARIANCE
+        else 0.0
+    )
 
 
 class _DisturbedRuns:

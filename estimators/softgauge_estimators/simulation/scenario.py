@@ -53,6 +53,8 @@ class Scenario:
     """Noise is cut at this many standard deviations."""
     changes: Sequence[Change] = ()
     """The user's steps on top of all that, earliest first."""
+    idle_periods: int = 300
+    """Before each batch, where batches repeat."""
 
     def constant_until(self, time: float) -> float:
         """The time up to which the inputs and parameters are known to stay as they are at `time`."""

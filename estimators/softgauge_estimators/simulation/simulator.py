@@ -24,7 +24,6 @@ from softgauge_estimators.simulation.scenario import Scenario, Upset
 
 _SLICES_PER_PERIOD = 6
 """While a hidden disturbance is moving."""
-_STEPS_BETWEEN_BATCHES = 300
 _FIRST_BLOCK_ROWS = 16
 _LONGEST_BLOCK_ROWS = 4096
 
@@ -54,7 +53,7 @@ class Simulator:
 
     def _begin(self) -> None:
         system, scenario = self.system, self.scenario
-        self._first_step = self._steps + _STEPS_BETWEEN_BATCHES * self._repeats
+        self._first_step = self._steps + scenario.idle_periods * self._repeats
         self._loop = scenario.loop(self.model) if scenario.loop else None
         self._commands: dict[str, float] = {}
         self._due: list[Change] = []

@@ -122,8 +122,8 @@ def test_a_model_that_never_rests_starts_at_its_initial_values(softgauge, tmp_pa
 def test_a_users_batch_repeats_after_its_duration(site):
     site.with_name("tank.py").write_text(TANK.replace("headline=", "batch=True, headline="))
     (plant,), _ = rehearsed_plants([str(site)], Rehearsal("second", duration="2 s"), speed=1)
-    running = [plant.step() or plant.signal("batch_running") for _ in range(700)]
-    assert sum(running) == 2 * 21
+    running = [plant.step() or plant.signal("batch_running") for _ in range(61)]
+    assert running == [0] * 9 + [1] * 21 + [0] * 10 + [1] * 21
 
 
 @pytest.mark.parametrize(

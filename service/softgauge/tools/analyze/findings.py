@@ -112,7 +112,7 @@ def _nonlinearity(study: ModelStudy) -> str:
             words += f", and there is a bound within one sd of {listed(near_bounds)}"
         return f"{words}: try {advice}, and compare it with ekf in a replay."
     if not running and at_start == 0:
-        return f"The model is linear in what it estimates, so {advice} will do."
+        return f"Here the readings are linear in each estimate, so {advice} will do."
     words = f"Over the errors that remain the model is nearly linear ({running:.2f}), so {advice} will do."
     if at_start is None or at_start >= STRONG:
         words += " Over the initial sds it is not: if a poor start settles slowly, try mhe."

@@ -19,6 +19,7 @@ from softgauge_estimators.simulation import Plant, Upset
 
 _DEMO_STEPS_PER_SECOND = 10
 _DEFAULT_BATCH_PERIODS = 1000
+_PERIODS_BETWEEN_BATCHES = 10
 _MOST_MODBUS_DEVICES = 247
 _UPSETS_OF_EACH_KIND = 3
 _UPSET_FACTOR = 1.2
@@ -95,6 +96,7 @@ def _plant(sensor: SensorConfig, rehearsal: Rehearsal) -> Plant:
         length = sensor.model.objective.horizon if sensor.model.objective else None
         duration = f"{length or _DEFAULT_BATCH_PERIODS * sensor.period} s"
         scenario, truth, model = process(sensor, rehearsal.scenario, duration, True)
+        scenario = replace(scenario, idle_periods=_PERIODS_BETWEEN_BATCHES)
     if rehearsal.duration is not None and model.batch:
         scenario = replace(scenario, duration=duration_given(rehearsal.duration))
     return Plant(
