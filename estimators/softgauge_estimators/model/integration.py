@@ -17,7 +17,7 @@ from softgauge_estimators.errors import DivergenceError, ModelError
 from softgauge_estimators.model.kernel import Array, Kernel, flat, within
 from softgauge_estimators.model.rosenbrock import rosenbrock
 from softgauge_estimators.model.system import System
-from softgauge_estimators.native.matrices import Matrix
+from softgauge_estimators.native.inliner import Inliner
 from softgauge_estimators.native.routine import Routine
 from softgauge_estimators.native.writer import Writer
 
@@ -25,7 +25,7 @@ STABLE_STEP = 2.0
 """The largest sub-step times eigenvalue that is trusted; Runge-Kutta 4 turns unstable at 2.78."""
 _MOST_SUBSTEPS = 64
 _MOST_SUBSTEPS_OF_A_STACK = 128
-_LONGEST_INLINED_SLOPE = 400
+_LONGEST_INLINED_SLOPE = 1000
 """In instructions. A longer one is compiled once and called for each stage."""
 _STIFF_TOLERANCE_SHARE = 0.1
 """Rosenbrock's sub-steps use up the error that they are allowed, while Runge-Kutta's stay far below it."""
@@ -33,9 +33,12 @@ _STIFF_TOLERANCE_SHARE = 0.1
 
 def runge_kutta(slope: Any, x: Any, start: Any, dt: Any, substeps: int) -> tuple[Any, Any]:
     """Symbolic RK4 of dx/dt = slope(x) from `start`: the end state, and a bound on each entry's error."""
-    at = partial(ca.substitute, slope, x)
-    h, total, k1 = dt / substeps, 0, at(start)
-    for _ in range(substeps):
+    return _substeps(partial(ca.substitute, slope, x), start, dt, substeps)
+
+
+def _substeps(at: Callable[[Any], Any], start: Any, dt: Any, count: int) -> tuple[Any, Any]:
+    h, total, k1 = dt / count, 0, at(start)
+    for _ in range(count):
         start, k1, error = _substep(operator.call, at, start, k1, h)
         total = total + error
     return start, total
@@ -88,15 +91,22 @@ class Integrator:
         """The state `dt` seconds later, within its bounds. Raises `DivergenceError` if there is none."""
         return self._routine(x, u, p, dt, push)
 
-    def write(self, writer: Writer, x: Any, u: Any, p: Any, dt: Any, push: Any = None) -> Matrix:
+    def write(self, writer: Writer | Inliner, x: Any, u: Any, p: Any, dt: Any, push: Any = None) -> Any:
         """`advance` as a part of a routine, but with no regard for the bounds.
 
         A stack of points takes the same sub-steps, so that their differences are smooth.
         """
-        system, stack = self.system, x.shape[:-2]
-        operands = [writer.matrix(each) for each in (u, p, np.zeros(system.size) if push is None else push)]
-        slope = ca.Function("slope", [system.x, system.u, system.p, self._push], [self._slope])
+        system = self.system
+        push = np.zeros(system.size) if push is None else push
+        slope = ca.Function("slope", [system.x, system.u, system.p, self._push], [self._slope], {"cse": True})
         rate = ca.Function("rate", [system.x, system.u, system.p], [self._rate])
+        if isinstance(writer, Inliner):
+            end, error = _substeps(lambda point: slope(point, u, p, push), x, dt, writer.substeps)
+            writer.trusted *= (self.excess(end, error) < 1) * (
+                rate(x, u, p) * dt <= STABLE_STEP * writer.substeps
+            )
+            return end
+        stack, operands = x.shape[:-2], [writer.matrix(each) for each in (u, p, push)]
         most = _MOST_SUBSTEPS_OF_A_STACK if stack else _MOST_SUBSTEPS
 
         def first_count(x: Any, u: Any, p: Any, dts: Any) -> Any:
@@ -108,14 +118,18 @@ class Integrator:
             return end, k5, self.excess(end, error)
 
         def count_down(left: Any, excesses: Any) -> Any:
-            return [ca.if_else(ca.sum1(excesses < 1) == excesses.numel(), left - 1, -1)]
+            # The error falls with the fourth power of the sub-step, so a count that is hopeless is skipped.
+            worst = ca.if_else(ca.sum1(excesses) < np.inf, ca.mmax(excesses), 1)
+            doublings = ca.fmin(ca.fmax(1, ca.floor(ca.log(worst) / math.log(16))), 2)
+            return [ca.if_else(worst < 1, left - 1, -2 * doublings)]
 
         last = [each[-1] if len(each.shape) > 2 else each for each in (x, *operands[:2])]
-        # `left` counts the sub-steps that remain, and is negative after one that was not accurate.
+        # `left` counts the sub-steps that remain, or after a failure is minus the factor on `count`.
         count, left = writer.apply(first_count, *last, dt.reshape(-1, 1))
         point, k1 = writer.variable(*x.shape), writer.variable(*x.shape)
+        first_slope = writer.apply(slope, x, *operands)
         with writer.repeat_while(lambda count, left: ca.logic_and(left < 0, count <= most), count, left):
-            writer.assign([point, k1, left], [x, writer.apply(slope, x, *operands), count])
+            writer.assign([point, k1, left], [x, first_slope, count])
             h = writer.apply(operator.truediv, dt, count)
             with writer.repeat_while(lambda left: left > 0, left):
                 if slope.n_instructions() <= _LONGEST_INLINED_SLOPE:
@@ -127,7 +141,7 @@ class Integrator:
                     excess = writer.apply(self.excess, end, error)
                 writer.assign([point, k1], [end, k5])
                 writer.update([left], count_down, excess.reshape(-1, 1))
-            writer.update([count], lambda count: [2 * count])
+            writer.update([count], lambda count, left: [-left * count], left)
         with writer.when(writer.flag(lambda left: left < 0, left)):
             givens = writer.joined(*(each.stacked(stack) for each in operands))
             rows = (each.reshape(math.prod(stack), -1) for each in (point, x, givens, dt.stacked(stack)))
@@ -186,11 +200,10 @@ class Integrator:
         return ca.integrator("stiff", "cvodes", problem, 0.0, 1.0, options)
 
     def _culprit(self, x: Array, u: Array, p: Array) -> str:
-        slopes = self.system.shared("slopes", lambda: self.system.kernel(self.system.f))(x, u, p)
-        names = [
-            name for name, slope in zip(self.system.names, slopes, strict=True) if not math.isfinite(slope)
-        ]
-        return f": the derivative of {', '.join(names[:3])} is not a number" if names else ""
+        for state in self.system.states:
+            if cause := self.system.why_not_a_number("derivative", state.name, x, u, p):
+                return f": the derivative of {state.name} is not a number ({cause})"
+        return ""
 
 
 def steady_state(system: System, u: Array, p: Array, start: Array | None = None) -> Array:
@@ -199,6 +212,8 @@ def steady_state(system: System, u: Array, p: Array, start: Array | None = None)
 
     start = system.nominal_state if start is None else start
     moving = [index for index in range(system.size) if not system.f[index].is_zero()]
+    if not moving:
+        return start
     balance = system.kernel(system.f[moving], ca.jacobian(system.f[moving], system.x[moving]))
     scale, integrator = system.scale[moving], Integrator(system)
 

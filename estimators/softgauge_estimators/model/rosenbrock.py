@@ -10,6 +10,7 @@ from typing import Any
 import casadi as ca
 import numpy as np
 
+from softgauge_estimators.native.decompositions import divide, factorise
 from softgauge_estimators.native.routine import Routine
 from softgauge_estimators.native.writer import Writer
 
@@ -33,6 +34,7 @@ _COUPLINGS = (
     (8.083246795921522, -7.981132988064893, -31.52159432874371, 16.31930543123136, -6.058818238834054),
 )
 _MOST_ATTEMPTS = 400
+_SHORTEST_STEP_SHARE = 1e-14
 _STEP_CHANGE = (0.1, 6.0)
 """The least and the greatest factor from one sub-step's length to the next."""
 
@@ -50,7 +52,7 @@ def rosenbrock(slope: Any, x: Any, givens: Any, scale: Any, excess: Callable[[An
     point, remaining, h, attempts = start.copy(), dt.copy(), dt.copy(), writer.matrix(_MOST_ATTEMPTS).copy()
 
     def next_stage(index: int) -> Callable[..., Any]:
-        def formula(point: Any, given: Any, h: Any, *stages: Any) -> Any:
+        def formula(point: Any, h: Any, *stages: Any) -> Any:
             ahead = point + scale * sum(map(ca.times, _POINTS[index], stages), ca.SX(size, 1))
             return ahead, sum(map(ca.times, _COUPLINGS[index], stages), ca.SX(size, 1)) / h
 
@@ -62,16 +64,17 @@ def rosenbrock(slope: Any, x: Any, givens: Any, scale: Any, excess: Callable[[An
         accepted = ratio < 1
         remaining = ca.if_else(accepted, remaining - h, remaining)
         change = ca.fmin(ca.fmax(0.9 * ratio**-0.25, _STEP_CHANGE[0]), _STEP_CHANGE[1])
-        return ca.if_else(accepted, end, point), remaining, ca.fmin(h * change, remaining), attempts - 1
+        attempts = ca.if_else(h * change < _SHORTEST_STEP_SHARE * remaining, 0, attempts - 1)
+        return ca.if_else(accepted, end, point), remaining, ca.fmin(h * change, remaining), attempts
 
     with writer.repeat_while(lambda time, left: ca.logic_and(time > 0, left > 0), remaining, attempts):
         matrix = writer.apply(
             lambda x, u, h: ca.SX.eye(size) / (_GAMMA * h) - jacobian(x, u), point, given, h
         )
-        factors = writer.factorise(matrix.T)
+        factors = factorise(writer, matrix.T)
         stages: list[Any] = []
         for index in range(len(_POINTS)):
-            ahead, coupling = writer.apply(next_stage(index), point, given, h, *stages)
-            stages.append(writer.divide(writer.apply(at, ahead, given).T + coupling.T, factors).T)
+            ahead, coupling = writer.apply(next_stage(index), point, h, *stages)
+            stages.append(divide(writer, writer.apply(at, ahead, given).T + coupling.T, factors).T)
         writer.update([point, remaining, h, attempts], conclude, ahead, stages[-1])
     return writer.finish(writer.apply(lambda x, time: ca.if_else(time > 0, np.nan, x), point, remaining))

@@ -102,9 +102,19 @@ def _gemm(program: Program, c: Indices, a: Indices, b: Indices, factor: float, k
     (form_a, step_a), (form_b, step_b), (_, step_c) = map(_layout, (a, b, c))
     at_a, at_b, at_c = (each[..., 0, 0] for each in (a, b, c))
     fixed = program.scalar
+    if 1 in c.shape[-2:] and a.shape[-1] > 1 and c.ndim == 2 and c.size > 1:
+        _gemv(program, *((c.T, b.T, a.T) if len(c) == 1 else (c, a, b)), factor, kept)
+        return
     head = map(fixed, (form_b, form_a, c.shape[-1], c.shape[-2], a.shape[-1], factor))
     columns: list[Any] = [*head, at_b, fixed(step_b), at_a, fixed(step_a), fixed(kept), at_c, fixed(step_c)]
     _append(program, "dgemm", np.stack(np.broadcast_arrays(*columns), axis=-1).reshape(-1, len(columns)))
+
+
+def _gemv(program: Program, c: Indices, a: Indices, b: Indices, factor: float, kept: float) -> None:
+    form, step = _layout(a)
+    matrix: tuple[Any, ...] = ("N", *a.shape) if form == "T" else ("T", *a.shape[::-1])
+    step_b, step_c = (int(each[1, 0] - each[0, 0]) for each in (b, c))
+    call(program, "dgemv", *matrix, factor, a, step, b, step_b, kept, c, step_c)
 
 
 def _append(program: Program, name: str, rows: Indices) -> None:

@@ -122,7 +122,7 @@ class Callback:
 
 @dataclass
 class Branch:
-    """Runs its body if, or while, any bit of work[flag] is set. So LAPACK's `info` is a flag too."""
+    """Runs its body if, or while, any bit of work[flag] is set."""
 
     flag: int
     repeats: bool

@@ -1,37 +1,27 @@
-"""What a routine is written with: arguments, formulas on matrices, loops, branches and factorisations."""
+"""What a routine is written with: arguments, formulas on matrices, loops and branches."""
 
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from typing import Any, NamedTuple
+from typing import Any
 
 import casadi as ca
 import numpy as np
 
-from softgauge_estimators.native import blas
-from softgauge_estimators.native.matrices import Matrix, Sum, as_sum
+from softgauge_estimators.native.matrices import Matrix, as_sum
 from softgauge_estimators.native.routine import Program, Routine
 from softgauge_estimators.native.statements import Callback, Evaluate, Indices, strides
-
-
-class Factors(NamedTuple):
-    """The LU factorisation of a square matrix."""
-
-    entries: Matrix
-    pivots: Indices
-    singular: Matrix
-    """A flag."""
 
 
 class Writer:
     """Operands are matrices of this routine, sums of them, or constant numbers and arrays."""
 
     def __init__(self) -> None:
-        self._program = Program()
+        self.program = Program()
         self._arguments: list[Indices] = []
 
     def variable(self, *shape: int) -> Matrix:
         """It is zero until it is assigned, and then keeps its value from call to call."""
-        return Matrix(self._program, self._program.allocate(*shape))
+        return Matrix(self.program, self.program.allocate(*shape))
 
     def arguments(self, *sizes: int) -> list[Matrix]:
         """The routine's next arguments, as columns."""
@@ -40,13 +30,13 @@ class Writer:
         return columns
 
     def matrix(self, operand: Any) -> Matrix:
-        return as_sum(self._program, operand).stored()
+        return as_sum(self.program, operand).stored()
 
     def joined(self, *operands: Any, axis: int = -2) -> Matrix:
         """The same entries below each other, or along another axis."""
         parts = [self.matrix(each) for each in operands]
         indices = np.concatenate([each.indices for each in parts], axis)
-        return Matrix(self._program, indices, np.concatenate([each.pattern for each in parts], axis))
+        return Matrix(self.program, indices, np.concatenate([each.pattern for each in parts], axis))
 
     def column(self, *operands: Any) -> Matrix:
         """The same entries as one column, each matrix row by row."""
@@ -57,11 +47,11 @@ class Writer:
         column = self.column(*results)
         if strides(column.indices[:, 0]) != [1]:
             column = column.copy()
-        return Routine(self._program, self._arguments, column.indices)
+        return Routine(self.program, self._arguments, column.indices)
 
     def apply(self, formula: Callable[..., Any], *operands: Any) -> Any:
         """The matrix, or list of them, that `formula` makes of CasADi symbols; for each of a stack."""
-        program, sources = self._program, [self.matrix(each) for each in operands]
+        program, sources = self.program, [self.matrix(each) for each in operands]
         stack = np.broadcast_shapes(*(each.shape[:-2] for each in sources))
         symbols = [ca.SX.sym("a", _sparsity(each.outline)) for each in sources]
         found = formula(*symbols)
@@ -81,7 +71,7 @@ class Writer:
             rows = (each.reshape(-1, each.shape[-1]) for each in (arguments, results))
             program.statements.append(Evaluate(function, *rows))
         parts = np.split(results, np.cumsum([each.nnz() for each in outputs]), axis=-1)
-        matrices = [self._spread(*each) for each in zip(parts, outputs, strict=False)]
+        matrices = [self._with_zeros(*each) for each in zip(parts, outputs, strict=False)]
         return matrices if is_list else matrices[0]
 
     def update(self, targets: list[Matrix], formula: Callable[..., Any], *operands: Any) -> None:
@@ -98,12 +88,17 @@ class Writer:
 
     def when(self, flag: Matrix) -> Any:
         """A context whose statements run only if the flag is set."""
-        return self._program.branch(flag.indices, repeats=False)
+        return self.program.branch(flag.indices, repeats=False)
+
+    def rarely(self, flag: Matrix, write: Callable[[], object]) -> None:
+        """`when`, in a form that an `Inliner` can leave out."""
+        with self.when(self.flag(lambda value: value, flag)):
+            write()
 
     @contextmanager
     def repeat_while(self, condition: Callable[..., Any], *variables: Matrix) -> Iterator[None]:
         flag = self.flag(condition, *variables)
-        with self._program.branch(flag.indices, repeats=True):
+        with self.program.branch(flag.indices, repeats=True):
             yield
             flag.assign(self.flag(condition, *variables))
 
@@ -111,7 +106,7 @@ class Writer:
         """Call back with the operands as arrays. What it writes into a variable's array is assigned."""
         matrices = [self.matrix(each) for each in operands]
         regular = [each if strides(each.indices) is not None else each.copy() for each in matrices]
-        self._program.statements.append(Callback(function, [each.indices for each in regular]))
+        self.program.statements.append(Callback(function, [each.indices for each in regular]))
 
     def fail_if(self, flag: Matrix, error: type[Exception], message: str) -> None:
         def fail() -> None:
@@ -120,33 +115,14 @@ class Writer:
         with self.when(flag):
             self.python(fail)
 
-    def factorise(self, square: Sum) -> Factors:
-        size = square.shape[0]
-        factors = Factors(self.variable(size, size), self._program.allocate(size), self.variable(1, 1))
-        factors.entries.assign(square)
-        if size:
-            entries, singular = factors.entries.indices, factors.singular.indices
-            blas.call(self._program, "dgetrf", size, size, entries, size, factors.pivots, singular)
-        return factors
-
-    def divide(self, rows: Sum, factors: Factors) -> Matrix:
-        """rows @ inverse(square)."""
-        result, (count, size) = self.variable(*rows.shape), rows.shape
-        result.assign(rows)
-        if count and size:
-            square = factors.entries.indices, size, factors.pivots
-            info = self._program.allocate(1)
-            blas.call(self._program, "dgetrs", "N", size, count, *square, result.indices, size, info)
-        return result
-
-    def _spread(self, entries: Indices, output: Any) -> Matrix:
+    def _with_zeros(self, entries: Indices, output: Any) -> Matrix:
         shape = (*entries.shape[:-1], *output.shape)
         if output.is_dense():
-            return Matrix(self._program, entries.reshape(shape))
+            return Matrix(self.program, entries.reshape(shape))
         pattern = np.zeros(output.shape, dtype=bool)
         pattern[output.sparsity().get_triplet()] = True
-        matrix = Matrix(self._program, self._program.allocate(*shape), pattern)
-        self._program.copy(matrix.indices[..., pattern], entries)
+        matrix = Matrix(self.program, self.program.allocate(*shape), pattern)
+        self.program.copy(matrix.indices[..., pattern], entries)
         return matrix
 
 

@@ -6,17 +6,9 @@ from typing import Any, ClassVar, Generic, NamedTuple, TypeVar
 
 import numpy as np
 
-from softgauge_estimators.fast_tuples import maker
 from softgauge_estimators.model.kernel import Array, Kernel
 from softgauge_estimators.model.system import Belief, System
-from softgauge_estimators.native.writer import Writer
-from softgauge_estimators.observers.numerics.linearization import (
-    Lineariser,
-    depends,
-    nominal,
-    slices,
-    slowest_decay,
-)
+from softgauge_estimators.observers.numerics.linearization import Lineariser, depends, nominal, slowest_decay
 from softgauge_estimators.settings import Settings
 
 
@@ -43,27 +35,6 @@ class Step(NamedTuple):
     """The uncertain rates, where the estimator has better values than their laws give."""
     problem: str | None = None
     """Why this step is less trustworthy than usual. It makes the estimate uncertain."""
-
-
-_new_step = maker(Step)
-
-
-class StepLayout:
-    """Reads a `Step` from a kernel's results, which start with the memory, innovations and variances."""
-
-    def __init__(self, memory_size: int, measurements: int) -> None:
-        self._memory, self._innovations, self._variances = slices(memory_size, measurements, measurements)
-
-    def step(self, results: Array, rates: Array | None = None, problem: str | None = None) -> Step:
-        return _new_step(
-            (results[self._memory], results[self._innovations], results[self._variances], rates, problem)
-        )
-
-
-def tick_arguments(writer: Writer, system: System) -> Any:
-    """A `Tick` of a routine's next arguments."""
-    inputs = len(system.inputs)
-    return Tick._make(writer.arguments(1, inputs, inputs, len(system.measurements), len(system.parameters)))
 
 
 SettingsT = TypeVar("SettingsT", bound=Settings)
@@ -133,7 +104,8 @@ def packed_size(system: System) -> int:
     return system.size * (1 + system.size + len(system.offsets))
 
 
-def unpack(system: System, memory: Array) -> Belief:
+def unpack(system: System, memory: Any) -> Belief:
+    """From an array, or from a column of a routine."""
     n, offsets = system.size, len(system.offsets)
     end = n + n * n
     return Belief(

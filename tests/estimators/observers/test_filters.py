@@ -13,7 +13,6 @@ from softgauge_estimators.errors import DivergenceError
 from softgauge_estimators.model.system import System
 from softgauge_estimators.observers import build_observer
 from softgauge_estimators.observers.base import Tick, pack, unpack
-from softgauge_estimators.observers.kalman import mhe
 from softgauge_estimators.observers.numerics.vectorized import root
 from tests.estimators.observers.tanks import column_of, on_rows, series_tank, tank_rows
 from tests.estimators.observers.test_ekf import DRIFT, INPUT_NOISE, NOISE, linear_plant
@@ -178,7 +177,7 @@ def test_mhe_falls_back_on_the_kalman_filter_and_recovers(monkeypatch):
 
     rows, ours, kalman = tank_rows(400)[:40], Sensor(series_tank(), "mhe"), Sensor(series_tank(), "ekf")
     with monkeypatch.context() as patch:
-        patch.setattr(mhe.Window, "solve", fail)
+        patch.setattr(ours.observer, "_routine", fail)
         failed = on_rows(ours, rows[:20])[-1]
     assert failed.values == on_rows(kalman, rows[:20])[-1].values
     assert failed.reasons == ("the optimiser failed (no solution), so this is the Kalman filter's estimate",)

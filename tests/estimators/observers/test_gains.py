@@ -12,13 +12,20 @@ from scipy.linalg import expm
 
 from softgauge import Frame, InputError, Model, Sensor
 from softgauge_estimators.model.tuning import tuned, with_fixed_parameters
-from softgauge_estimators.observers.fixed_gain.pole_placement import place
+from softgauge_estimators.native.writer import Writer
+from softgauge_estimators.observers.fixed_gain.pole_placement import write_placement
 from softgauge_estimators.observers.numerics.integrator_chain import chain_gains, poles
 from softgauge_estimators.plants import load_plant
 from tests.estimators.observers.tanks import column_of, on_rows, pendulum_upright, series_tank, tank_rows
 from tests.estimators.reactor import errors, rms
 
 KINDS = ["luenberger", "sliding", "geometric"]
+
+
+def place(transition, seen, elapsed, time_constant):
+    writer = Writer()
+    placement = write_placement(writer, transition, seen, writer.matrix(elapsed), time_constant)
+    return writer.finish(placement.gain)().reshape(seen.T.shape)
 
 
 @given(st.integers(0, 1000), st.integers(1, 3))
@@ -31,7 +38,7 @@ def test_slow_poles_are_placed_and_fast_ones_kept(seed, readings):
         @ turn.T
     )
     seen = 100 * random.uniform(0.5, 1.5, (readings, 4)) @ turn.T
-    gain = place(transition, seen, 1.0, 10).gain
+    gain = place(transition, seen, 1.0, 10)
     assert np.poly(transition - gain @ seen) == pytest.approx(
         np.poly(np.exp([-0.1, -0.1, -0.1, -2])), abs=1e-9
     )
@@ -39,23 +46,21 @@ def test_slow_poles_are_placed_and_fast_ones_kept(seed, readings):
 
 def test_a_mode_that_hardly_shows_is_left_alone():
     transition, seen = np.diag([0.99, 0.995]), np.array([[10, 1e-3]])
-    placement = place(transition, seen, 1.0, 10)
-    assert sorted(np.linalg.eigvals(transition - placement.gain @ seen)) == pytest.approx(
-        [np.exp(-0.1), 0.995]
-    )
+    gain = place(transition, seen, 1.0, 10)
+    assert sorted(np.linalg.eigvals(transition - gain @ seen)) == pytest.approx([np.exp(-0.1), 0.995])
 
 
 @given(st.integers(1, 4), st.floats(0.3, 2), st.floats(0.05, 20))
 def test_a_chain_has_its_poles_at_any_step(order, damping, elapsed):
     transition = expm(np.eye(order, k=1) * elapsed)
-    loop = transition - np.outer(chain_gains(order, 2.0, damping, elapsed), transition[0])
+    loop = transition - np.outer(chain_gains(order, 2.0, damping, elapsed).full(), transition[0])
     assert np.poly(loop) == pytest.approx(
         np.poly(np.exp(poles(order, 2.0, damping) * elapsed)).real, abs=1e-8
     )
 
 
 def test_short_steps_give_the_textbook_gains():
-    assert chain_gains(3, 100, 1.5, 0.01) / 0.01 == pytest.approx([4e-2, 4e-4, 1e-6], rel=1e-3)
+    assert chain_gains(3, 100, 1.5, 0.01).full()[:, 0] / 0.01 == pytest.approx([4e-2, 4e-4, 1e-6], rel=1e-3)
 
 
 @pytest.mark.parametrize("kind", KINDS)

@@ -1,24 +1,36 @@
 """What the Luenberger and sliding observers share: a copy of the model, corrected through placed poles."""
 
-import math
 from abc import abstractmethod
-from typing import TypeVar
+from functools import cached_property
+from typing import Any, NamedTuple, TypeVar
 
 import casadi as ca
 import numpy as np
-from scipy.linalg import expm
 
-from softgauge_estimators.errors import DivergenceError, ModelError
+from softgauge_estimators.errors import ModelError
 from softgauge_estimators.model.integration import Integrator
-from softgauge_estimators.model.kernel import Array, flat
+from softgauge_estimators.model.kernel import Array, flat, is_finite, within
 from softgauge_estimators.model.system import Belief, System
-from softgauge_estimators.observers.base import Observer, Step, Tick, untracked
+from softgauge_estimators.native.routine import Routine
+from softgauge_estimators.native.writer import Writer
+from softgauge_estimators.observers.base import Step, Tick, untracked
+from softgauge_estimators.observers.compiled import CompiledObserver
 from softgauge_estimators.observers.fixed_gain.pole_placement import PolePlacement
 from softgauge_estimators.observers.following import FollowSettings, followed
+from softgauge_estimators.observers.kalman.transition import dynamics, write_exponential
+from softgauge_estimators.observers.numerics.formulas import (
+    any_of,
+    at_point,
+    by_rows,
+    diagonal_matrix,
+    split,
+    where,
+)
 from softgauge_estimators.observers.numerics.linearization import (
     NEUTRAL,
     Jacobians,
     Lineariser,
+    depends,
     influential,
     leading,
     nominal,
@@ -26,12 +38,15 @@ from softgauge_estimators.observers.numerics.linearization import (
     slowest_decay,
     unbounded,
 )
+from softgauge_estimators.observers.numerics.measurements import measurements
+from softgauge_estimators.observers.numerics.vectorized import require_finite
 from softgauge_estimators.settings import Duration
 
 _SPEED_UP = 3.0
 _FEWEST_PERIODS, _MOST_PERIODS = 5, 300
 _PERIODS_FOR_INTEGRATORS = 30
-_SAME_PLACE = 0.02
+_LONGEST_SPAN_TIME_CONSTANTS = 3
+_REDESIGN_SHARE = 0.02
 """The gain stands until a slope has changed by this share."""
 
 
@@ -40,10 +55,28 @@ class ClassicalSettings(FollowSettings):
     """Slower modes of the error are moved to it. The default is a third of the slowest."""
 
 
+class Local(NamedTuple):
+    """A step's prediction and the slopes there, as symbols or as the matrices of a routine."""
+
+    x: Any
+    ages: Any
+    read: Any
+    innovations: Any
+    errors: Any
+    """The innovations, and zero where they are missing."""
+    noise: Any
+    span: Any
+    """The time that the gain is designed for; zero if this step corrects nothing."""
+    dynamics: Any
+    """Of the corrected states, in their initial sds."""
+    readings: Any
+    """Their slopes, in noise sds."""
+
+
 ClassicalT = TypeVar("ClassicalT", bound=ClassicalSettings)
 
 
-class Classical(Observer[ClassicalT]):
+class Classical(CompiledObserver[ClassicalT]):
     """Its memory: x, the age of each reading, the slopes at the last placement, and that gain."""
 
     def __init__(self, system: System, settings: ClassicalT, period: float) -> None:
@@ -66,68 +99,60 @@ class Classical(Observer[ClassicalT]):
         self._integrator = Integrator(unbounded(system, f=slope, u=flat(system.u, steered)))
         self._linearise = Lineariser(system)
         self.unknown = untracked(system)
+        size, count = len(self._entries), len(system.measurements)
+        self._slopes_size = size * (size + count) + 1
+        self.memory_size = system.size + count + self._slopes_size + size * count
+        links = depends(system.f, system.x)[self._block], depends(system.h, system.x)[:, self._entries], True
+        self._varying = np.flatnonzero(np.concatenate(links, axis=None)).tolist()
+        """Those of the stored slopes that can differ from zero."""
 
         points = [self._linearise(*each) for each in [nominal(system), *probes(system)]]
         self._prepare(points)
         self.time_constant = settings.time_constant or self._default_time_constant(points[0])
-        scaled = (self._in_sds(each, self._rows) for each in points)
-        placements = [
-            self._design(_transition(a, period), c, period, self.time_constant)[1] for a, c in scaled
-        ]
-        if all(self._growing(each) for each in placements):
-            raise ModelError(self._growing(placements[0]))
+        placements = [self._place(each, period, self.time_constant) for each in points]
+        if all(self._growing(*each[1:]) for each in placements):
+            raise ModelError(self._growing(*placements[0][1:]))
         fading = [-each.slowest for each in placements if -each.slowest * period > NEUTRAL]
         self._decay = min(fading[0] if fading else np.inf, 1 / self.time_constant)
 
     def start(self, belief: Belief, tick: Tick) -> Array:
-        size, count = len(self._entries), len(tick.measurements)
-        return np.concatenate([belief.x, np.zeros(count + 1 + size * (size + 2 * count))])
+        return np.concatenate([belief.x, np.zeros(self.memory_size - self.system.size)])
 
-    def step(self, memory: Array, tick: Tick) -> Step:
-        system, size, end = self.system, self.system.size, self.system.size + len(tick.measurements)
-        x, ages, design = self._predict(memory[:size], tick), memory[size:end] + tick.dt, memory[end:]
-        slopes = self._linearise(x, tick.inputs, tick.parameters)
-        innovations = np.where(self._rows, tick.measurements - slopes.predictions, np.nan)
-        read, variances, problem = ~np.isnan(innovations), slopes.noise**2, None
-        if read.any() and (elapsed := ages[self._rows].min()):
-            span = min(elapsed, 3 * self.time_constant)
-            # A reading that only skips a few steps stays in the design, or the gain would jump about.
-            dynamics, readings = self._in_sds(slopes, read | (self._rows & (ages < self.time_constant)))
-            here = np.concatenate(
-                [dynamics.ravel() * self.time_constant, readings.ravel(), [span / self.period]]
-            )
-            gain = design[len(here) :].reshape(len(dynamics), -1)
-            if (np.abs(here - design[: len(here)]) > _SAME_PLACE * np.abs(here) + 1e-4).any():
-                gain, placement = self._design(
-                    _transition(dynamics, span), readings, span, self.time_constant
-                )
-                problem = self._growing(placement)
-                design = np.concatenate([here * (problem is None), gain.ravel()])
-            errors = np.where(read, innovations, 0)
-            x[self._entries] += self._scale * self._correction(
-                gain, readings, errors, slopes.noise, ages, span
-            )
-            # A prediction carries some of the noise of the readings before it.
-            variances *= 1 + np.minimum(np.abs((readings @ gain).diagonal()), 1)
-        x = np.minimum(np.maximum(x, system.lower), system.upper)
-        return Step(
-            np.concatenate([x, np.where(read, 0, ages), design]), innovations, variances, problem=problem
-        )
+    def write(self, writer: Any, memory: Any, tick: Any) -> list[Any]:
+        """The results end with the growth rate that a new gain leaves and its direction, or else zeros."""
+        dt, held, u, y, p = tick
+        size, count = len(self._entries), len(self.system.measurements)
+        start, ages, slopes, gain = split(memory, self.system.size, count, self._slopes_size, size * count)
+        givens, push = writer.apply(self._steering, start, held, y, dt)
+        end = self._integrator.write(writer, start, givens, p, dt, push)
+        local = Local(*writer.apply(self._linearised, end, ages, dt, u, p, y))
+        moved = writer.apply(self._has_moved, slopes[self._varying, :], *local)
+        growth = writer.apply(lambda _: ca.SX.zeros(1 + size), dt)
+        writer.rarely(moved, lambda: self._write_redesign(writer, local, slopes, gain, growth))
+        x, ages, variances = writer.apply(self._corrected, gain, self._write_extra(writer, local), *local)
+        return [writer.column(x, ages, slopes, gain), local.innovations, variances, growth]
+
+    def _general_step(self, memory: Array, tick: Tick) -> Step:
+        results, size = self._routine(memory, *tick), len(self._entries)
+        growth = results.item(-size - 1)
+        return self._as_step(results, None, self._growing(growth, results[-size:]) if growth else None)
 
     def settling_time(self) -> float:
         return 4 / self._decay
 
     @abstractmethod
     def _design(
-        self, transition: Array, readings: Array, elapsed: float, time_constant: float
-    ) -> tuple[Array, PolePlacement]:
+        self, writer: Writer, transition: Any, readings: Any, elapsed: Any, time_constant: Any
+    ) -> PolePlacement:
         """The gain from readings in noise sds to states in initial sds."""
 
     @abstractmethod
-    def _correction(
-        self, gain: Array, readings: Array, errors: Array, noise: Array, ages: Array, span: float
-    ) -> Array:
-        """In initial sds. The gain is meant for readings `span` apart, but they are `ages` apart."""
+    def _correction(self, gain: Any, local: Local) -> Any:
+        """Symbolic, in initial sds. The gain is for readings `span` apart, but they are `ages` apart."""
+
+    def _write_extra(self, writer: Any, local: Local) -> Any:
+        """What is added to the correction."""
+        return np.zeros(len(self._entries))
 
     def _prepare(self, points: list[Jacobians]) -> None:
         """Work out further defaults."""
@@ -136,21 +161,88 @@ class Classical(Observer[ClassicalT]):
         """The scaled dynamics whose poles are placed."""
         return dynamics
 
-    def _predict(self, x: Array, tick: Tick) -> Array:
-        """A followed state goes straight to its reading. Without one it obeys its balance."""
-        system, push, readings = self.system, np.zeros(self.system.size), tick.measurements.tolist()
-        targets = {
-            state: readings[row] for state, row in self._followed.items() if not math.isnan(readings[row])
-        }
-        if tick.dt:
-            for state, reading in targets.items():
-                push[state] = (reading - x[state]) / tick.dt
-            givens = np.concatenate([tick.held, [state in targets for state in self._followed]])
-            x = self._integrator.advance(x, givens, tick.parameters, tick.dt, push)
-        x = np.minimum(np.maximum(x, system.lower), system.upper)
-        for state, reading in targets.items():
-            x[state] = reading
-        return x
+    def _steering(self, x: Any, held: Any, y: Any, dt: Any) -> list[Any]:
+        """The integrator's inputs and push. A followed state goes straight to its reading, if it has one."""
+        push = ca.SX(self.system.size, 1)
+        for state, row in self._followed.items():
+            push[state] = ca.if_else(is_finite(y[row]) * (dt > 0), (y[row] - x[state]) / dt, 0)
+        return [flat(held, *(is_finite(y[row]) for row in self._followed.values())), push]
+
+    def _linearised(self, end: Any, ages: Any, dt: Any, u: Any, p: Any, y: Any) -> Local:
+        system, entries, rows = self.system, self._entries, ca.DM(self._rows)
+        x = within(end, system.lower, system.upper)
+        for state, row in self._followed.items():
+            x[state] = ca.if_else(is_finite(y[row]), y[row], x[state])
+        found = measurements(system).at(system, x, u, p, y)
+        read, ages, noise = rows * found.present, ages + dt, ca.sqrt(found.R)
+        elapsed = ca.mmin(ages[np.flatnonzero(self._rows).tolist()])
+        # A reading that only skips a few steps stays in the design, or the gain would jump about.
+        counted = rows * ca.logic_or(read, ages < self.time_constant)
+        (jacobian,) = at_point(system, dynamics(system)[:1], x, u, p)
+        scale = diagonal_matrix(self._scale)
+        return Local(
+            x=x,
+            ages=ages,
+            read=read,
+            innovations=where(read, found.innovations, np.nan),
+            errors=where(read, found.innovations, 0),
+            noise=noise,
+            span=any_of(read) * ca.fmin(elapsed, _LONGEST_SPAN_TIME_CONSTANTS * self.time_constant),
+            dynamics=diagonal_matrix(1 / self._scale) @ jacobian[entries, entries] @ scale,
+            readings=ca.diag(counted / noise) @ found.H[:, entries] @ scale,
+        )
+
+    def _slopes(self, *parts: Any) -> Any:
+        """What a gain was designed for, as the memory holds it."""
+        local = Local(*parts)
+        rows = (ca.vec(each.T) for each in (local.dynamics * self.time_constant, local.readings))
+        return ca.vertcat(*rows, local.span / self.period)
+
+    def _has_moved(self, stored: Any, *parts: Any) -> Any:
+        here = self._slopes(*parts)[self._varying]
+        changed = ca.fabs(here - stored) > _REDESIGN_SHARE * ca.fabs(here) + 1e-4
+        return any_of(changed) * (Local(*parts).span > 0)
+
+    def _write_redesign(self, writer: Writer, local: Local, slopes: Any, gain: Any, growth: Any) -> None:
+        placement = self._write_placement(
+            writer, local.dynamics, local.readings, local.span, self.time_constant
+        )
+        gain.assign(placement.gain.reshape(-1, 1))
+
+        def conclude(rate: Any, direction: Any, *parts: Any) -> list[Any]:
+            # A gain that leaves an error growing is not kept, so that the next step reports it again.
+            grows = self._grows(rate)
+            return [ca.if_else(grows, flat(rate, direction), 0), self._slopes(*parts) * ca.logic_not(grows)]
+
+        writer.assign([growth, slopes], writer.apply(conclude, *placement[1:], *local))
+
+    def _write_placement(self, writer: Writer, dynamics: Any, readings: Any, *times: Any) -> PolePlacement:
+        transition = write_exponential(writer, dynamics, times[0])
+        require_finite(writer, writer.joined(transition, readings), "the model runs away within one step")
+        return self._design(writer, transition, readings, *times)
+
+    def _place(self, slopes: Jacobians, elapsed: float, time_constant: float) -> PolePlacement:
+        """With all readings, at a point."""
+        size, scaled = len(self._entries), self._in_sds(slopes, self._rows)
+        results = self._placer(*map(np.ravel, scaled), elapsed, time_constant)
+        return PolePlacement(results[: -size - 1].reshape(size, -1), results[-size - 1], results[-size:])
+
+    @cached_property
+    def _placer(self) -> Routine:
+        writer, size = Writer(), len(self._entries)
+        dynamics, readings, *times = writer.arguments(size * size, len(self._rows) * size, 1, 1)
+        matrices = (each.reshape(-1, size) for each in (dynamics, readings))
+        return writer.finish(*self._write_placement(writer, *matrices, *times))
+
+    def _corrected(self, entries: Any, extra: Any, *parts: Any) -> list[Any]:
+        """x, the ages and the innovations' variances."""
+        local = Local(*parts)
+        gain, is_active = by_rows(entries, len(self._entries), local.read.numel()), local.span > 0
+        x = ca.SX(local.x)
+        x[self._entries] += ca.if_else(is_active, self._scale * (self._correction(gain, local) + extra), 0)
+        # A prediction carries some of the noise of the readings before it.
+        variances = local.noise**2 * (1 + is_active * ca.fmin(own_gains(gain, local.readings), 1))
+        return [within(x, self.system.lower, self.system.upper), where(local.read, 0, local.ages), variances]
 
     def _in_sds(self, slopes: Jacobians, rows: Array) -> tuple[Array, Array]:
         """The dynamics, and the readings' slopes with zeros outside `rows`."""
@@ -165,21 +257,22 @@ class Classical(Observer[ClassicalT]):
             return _PERIODS_FOR_INTEGRATORS * period
         chosen = min(max(natural, _FEWEST_PERIODS * period), _MOST_PERIODS * period)
         while chosen < natural:
-            placement = self._design(_transition(dynamics, period), readings, period, chosen)[1]
+            placement = self._place(slopes, period, chosen)
             if placement.slowest * chosen < -0.5:
                 break
             chosen = min(_SPEED_UP * chosen, natural)
         return chosen
 
-    def _growing(self, placement: PolePlacement) -> str | None:
-        if self.system.model.batch or placement.slowest * self.period <= NEUTRAL:
+    def _grows(self, rate: Any) -> Any:
+        return (rate * self.period > NEUTRAL) * (not self.system.model.batch)
+
+    def _growing(self, rate: float, direction: Array) -> str | None:
+        if not self._grows(rate):
             return None
-        names = leading(self.system, self._entries, placement.direction)
+        names = leading(self.system, self._entries, direction)
         return f"an error in {names} grows, and the readings show it too faintly to correct it"
 
 
-def _transition(dynamics: Array, elapsed: float) -> Array:
-    transition: Array = expm(dynamics * elapsed)
-    if not np.isfinite(transition).all():
-        raise DivergenceError("the model runs away within one step")
-    return transition
+def own_gains(gain: Any, readings: Any) -> Any:
+    """Symbolic: by what share of its innovation each reading moves its own prediction."""
+    return ca.fabs(ca.sum2(readings * gain.T))

@@ -7,16 +7,19 @@ follow the model. The gains are the sampled equivalents of the k, so a late read
 """
 
 import json
-import math
+from functools import cached_property, lru_cache
+from typing import Any
 
+import casadi as ca
 import numpy as np
 from pydantic import Field, NonNegativeFloat, PositiveFloat
 
 from softgauge_estimators.errors import ModelError
 from softgauge_estimators.model.integration import Integrator
-from softgauge_estimators.model.kernel import Array
+from softgauge_estimators.model.kernel import Array, Kernel, flat, within
 from softgauge_estimators.model.system import Belief, System
-from softgauge_estimators.observers.base import Observer, Step, Tick, untracked
+from softgauge_estimators.observers.base import Step, Tick, untracked
+from softgauge_estimators.observers.compiled import CompiledObserver
 from softgauge_estimators.observers.cross_check import CrossCheckSettings
 from softgauge_estimators.observers.fixed_gain.geometric_structure import (
     Design,
@@ -25,16 +28,24 @@ from softgauge_estimators.observers.fixed_gain.geometric_structure import (
     innovated,
     integral_push,
     integrates,
-    observability,
+    state_changes,
     visibility,
 )
+from softgauge_estimators.observers.kalman.transition import dynamics
+from softgauge_estimators.observers.numerics.formulas import any_of, at_point, split, where
 from softgauge_estimators.observers.numerics.integrator_chain import chain_gains
-from softgauge_estimators.observers.numerics.linearization import Jacobians, Lineariser, positions, slices
+from softgauge_estimators.observers.numerics.linearization import (
+    Jacobians,
+    finite,
+    positions,
+)
+from softgauge_estimators.observers.numerics.measurements import measurements
 from softgauge_estimators.settings import Duration
 
 _PLAUSIBLE_SDS = 3
-_HELD_FOR = 10
-"""Time constants."""
+_INTEGRAL_HOLD_TIME_CONSTANTS = 10
+_SMALLEST_GATE = 1e-9
+_CACHED_DESIGNS = 64
 
 
 class GeometricSettings(CrossCheckSettings):
@@ -50,7 +61,7 @@ class GeometricSettings(CrossCheckSettings):
     """Smooths the inputs from which the gain is worked out, so that their noise cannot work the gate."""
 
 
-class Geometric(Observer[GeometricSettings]):
+class Geometric(CompiledObserver[GeometricSettings]):
     """Its memory: x, the integrals' push on it, the filtered inputs, and each reading's integral and age."""
 
     settings_type = GeometricSettings
@@ -72,61 +83,122 @@ class Geometric(Observer[GeometricSettings]):
         if objection := designer.objection(self.design, self.tuning):
             raise ModelError(objection + self._alternative(designer, tuning))
         self._decay = designer.decay(self.design, self.tuning)
-        self._integrator, self._linearise = Integrator(system), Lineariser(system)
+        self._integrator = Integrator(system)
         self.unknown = untracked(system, [system.names[entry] for entry in innovated(self.design)])
         # A parameter is often an exponent, so one wild reading must not throw it far.
         self._largest = np.where(np.arange(system.size) < len(system.states), np.inf, system.scale)
-        self._parts = slices(system.size, system.size, len(system.inputs), *[len(system.measurements)] * 2)
+        self._sizes = system.size, system.size, len(system.inputs), *[len(system.measurements)] * 2
+        self.memory_size = sum(self._sizes)
+        self._corrector = lru_cache(_CACHED_DESIGNS)(self._build_corrector)
+        self._shut_out = lru_cache(_CACHED_DESIGNS)(self._describe_gate)
 
     def start(self, belief: Belief, tick: Tick) -> Array:
         return np.concatenate([belief.x, 0 * belief.x, tick.inputs, np.zeros(2 * len(tick.measurements))])
 
-    def step(self, memory: Array, tick: Tick) -> Step:
-        system, tuning = self.system, self.tuning
-        x, push, smooth, integrals, ages = (memory[part].copy() for part in self._parts)
-        x = self._integrator.advance(x, tick.held, tick.parameters, tick.dt, push)
-        slopes = self._linearise(x, tick.inputs, tick.parameters)
-        innovations, variances = tick.measurements - slopes.predictions, slopes.noise**2
-        if self.settings.input_smoothing:
-            smooth -= math.expm1(-tick.dt / self.settings.input_smoothing) * (tick.inputs - smooth)
-            slopes = self._linearise(x, smooth, tick.parameters)
-        ages += tick.dt
-        design = self._through_the_gate(slopes)
+    def write(self, writer: Any, memory: Any, tick: Any) -> list[Any]:
+        """The results end with the length of each chain that passed the gate."""
+        x, push, *_ = split(memory, *self._sizes)
+        end = self._integrator.write(writer, x, tick.held, tick.parameters, tick.dt, push)
+        operands = [end, memory, tick.dt, tick.inputs, tick.parameters, tick.measurements]
+        results, is_doubtful = writer.apply(self._with_open_gate, *operands)
+        writer.rarely(is_doubtful, lambda: writer.python(self._with_gate, results, *operands))
+        count = len(self.system.measurements)
+        return split(results, self.memory_size, count, count, len(self.design))
+
+    def _general_step(self, memory: Array, tick: Tick) -> Step:
+        results = self._routine(memory, *tick)
+        return self._as_step(results, None, self._shut_out(tuple(results[-len(self.design) :].tolist())))
+
+    def _with_open_gate(self, *operands: Any) -> list[Any]:
+        """The results for the whole design, and whether its gate may be closed."""
+        matrix = visibility(self.system, self.design, self._slopes(*operands), self.tuning.time_constant)
+        gram = ca.densify(matrix @ matrix.T)
+        # All singular values exceed the gate if this is positive definite, with a margin for rounding.
+        margins = max(self.tuning.gate, _SMALLEST_GATE) ** 2 + 1e-10 * ca.diag(gram)
+        pivots = ca.ldl(ca.triu2symm(ca.triu(gram - ca.diag(margins))), False)[0]
+        return [self._correct(self.design, *operands), any_of(ca.logic_not(pivots > 0))]
+
+    def _with_gate(self, results: Array, *operands: Array) -> None:
+        arguments = [each[:, 0] for each in operands]
+        design = self._through_the_gate(self._visibility.parts(*arguments)[0])
+        results[:, 0] = self._corrector(tuple(design.items()))(*arguments)
+
+    @cached_property
+    def _visibility(self) -> Kernel:
+        slopes = self._slopes(*(symbols := self._symbols()))
+        return Kernel(symbols, [visibility(self.system, self.design, slopes, self.tuning.time_constant)])
+
+    def _build_corrector(self, chains: tuple[tuple[int, tuple[int, ...]], ...]) -> Kernel:
+        symbols = self._symbols()
+        return Kernel(symbols, [self._correct(dict(chains), *symbols)])
+
+    def _symbols(self) -> list[Any]:
+        system = self.system
+        return [
+            system.x,
+            ca.SX.sym("memory", self.memory_size),
+            ca.SX.sym("dt"),
+            system.u,
+            system.p,
+            system.y,
+        ]
+
+    def _smoothed(self, memory: Any, dt: Any, u: Any) -> Any:
+        smooth, lag = split(memory, *self._sizes)[2], self.settings.input_smoothing
+        return smooth - ca.expm1(-dt / lag) * (u - smooth) if lag else smooth
+
+    def _slopes(self, end: Any, memory: Any, dt: Any, u: Any, p: Any, y: Any) -> Jacobians:
+        """Symbolic, and without predictions."""
+        system, read = self.system, measurements(self.system)
+        u = self._smoothed(memory, dt, u) if self.settings.input_smoothing else u
+        formulas = [dynamics(system)[0], read.H, ca.SX(0, 1), ca.sqrt(read.R)]
+        return Jacobians(*at_point(system, formulas, self._integrator.clipped(end), u, p))
+
+    def _correct(self, design: Design, end: Any, memory: Any, dt: Any, u: Any, p: Any, y: Any) -> Any:
+        """The results of a step in which this part of the design passed the gate, as one column."""
+        system, tuning, slopes = self.system, self.tuning, self._slopes(end, memory, dt, u, p, y)
+        *_, integrals, ages = split(memory, *self._sizes)
+        x, ages = self._integrator.clipped(end), ages + dt
+        read = measurements(system).at(system, x, u, p, y)
         # Without readings an integral would drive its state away, so it is held for a while only.
-        integrals[ages > _HELD_FOR * tuning.time_constant] = 0
-        errors, changes, increments = np.nan_to_num(innovations), [], {}
+        integrals = where(ages > _INTEGRAL_HOLD_TIME_CONSTANTS * tuning.time_constant, 0, integrals)
+        errors, variances, changes, increments = read.errors(), read.R, [], {}
         for row, chain in design.items():
             integrating = chain == self.design[row] and integrates(system, chain, tuning)
             gains = chain_gains(len(chain) + integrating, tuning.time_constant, tuning.damping, ages[row])
-            variances[row] /= max(1 - gains[0], 0.1)
-            changes += list(gains[: len(chain)] * errors[row])
+            variances[row] /= ca.fmax(1 - gains[0], 0.1)
+            changes.append(gains[: len(chain)] * errors[row])
             if integrating:
                 increments[row] = gains[-1] * errors[row]
-        if design:
-            entries = innovated(design)
-            change = np.linalg.solve(observability(design, slopes), changes)
-            x[entries] += np.clip(change, -self._largest[entries], self._largest[entries])
-        if design != self.design:
-            self._recall(x, design, tick.dt)
-        bounded, push[:] = np.minimum(np.maximum(x, system.lower), system.upper), 0
+        if entries := innovated(design):
+            change = state_changes(system, design, slopes, tuning.time_constant, flat(*changes))
+            x[entries] += within(change, -self._largest[entries], self._largest[entries])
+        # A parameter that has strayed far may be what holds the gate closed, so it is drawn back.
+        for entry in set(innovated(self.design)) - set(entries):
+            away, allowed = x[entry] - system.nominal_state[entry], _PLAUSIBLE_SDS * self._largest[entry]
+            x[entry] += ca.expm1(-dt / tuning.time_constant) * (
+                away - ca.fmin(ca.fmax(away, -allowed), allowed)
+            )
+        bounded, push = self._integrator.clipped(x), ca.SX(system.size, 1)
         for row, increment in increments.items():
-            if all(bounded[entry] == x[entry] for entry in design[row]):  # or the integral would wind up
-                integrals[row] += increment
-            push[list(design[row])] = integrals[row] * integral_push(row, design[row], slopes)
-        ages[~np.isnan(innovations)] = 0
-        memory = np.concatenate([bounded, push, smooth, integrals, ages])
-        return Step(memory, innovations, variances, problem=self._shut_out(design))
+            driven = list(design[row])
+            at_bound = any_of(bounded[driven] != x[driven])  # where the integral would wind up
+            integrals[row] += ca.if_else(at_bound, 0, increment)
+            push[driven] = integrals[row] * integral_push(row, design[row], slopes)
+        after = [bounded, push, self._smoothed(memory, dt, u), integrals, where(read.present, 0, ages)]
+        return flat(*after, read.innovations, variances, *(len(design.get(row, ())) for row in self.design))
 
     def settling_time(self) -> float:
         return 3 / self._decay
 
-    def _through_the_gate(self, slopes: Jacobians) -> Design:
+    def _through_the_gate(self, whole: Array) -> Design:
         """The design with its chains cut back until all that they correct can be seen."""
-        design = dict(self.design)
+        design, entries = dict(self.design), innovated(self.design)
         while design:
-            matrix = visibility(self.system, design, slopes, self.tuning.time_constant)
+            kept = [entries.index(entry) for entry in innovated(design)]
+            matrix = finite(whole[kept][:, kept])
             _, sizes, directions = np.linalg.svd(matrix)
-            if sizes[-1] >= max(self.tuning.gate, 1e-9):
+            if sizes[-1] >= max(self.tuning.gate, _SMALLEST_GATE):
                 break
             hidden = innovated(design)[np.abs(directions[-1]).argmax()]
             row = next(row for row, chain in design.items() if hidden in chain)
@@ -135,14 +207,9 @@ class Geometric(Observer[GeometricSettings]):
                 del design[row]
         return design
 
-    def _recall(self, x: Array, design: Design, dt: float) -> None:
-        """A parameter that has strayed far may be what holds the gate closed, so it is drawn back."""
-        system, share = self.system, -math.expm1(-dt / self.tuning.time_constant)
-        for entry in set(innovated(self.design)) - set(innovated(design)):
-            away, allowed = x[entry] - system.nominal_state[entry], _PLAUSIBLE_SDS * self._largest[entry]
-            x[entry] -= share * (away - min(max(away, -allowed), allowed))
-
-    def _shut_out(self, design: Design) -> str | None:
+    def _describe_gate(self, lengths: tuple[float, ...]) -> str | None:
+        chains = zip(self.design.items(), lengths, strict=True)
+        design = {row: chain[: int(length)] for (row, chain), length in chains if length}
         if design == self.design or (design and self.system.model.batch):
             return None  # a batch shows some of its states in one phase only
         hidden = [

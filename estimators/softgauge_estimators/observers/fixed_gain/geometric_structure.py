@@ -1,18 +1,20 @@
 """The structure of a geometric estimator: which reading corrects which states, and whether that can work."""
 
 from collections.abc import Iterator, Mapping
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
+import casadi as ca
 import numpy as np
 
 from softgauge_estimators.errors import ModelError
-from softgauge_estimators.model.kernel import Array
+from softgauge_estimators.model.kernel import flat, is_finite
 from softgauge_estimators.model.system import System
 from softgauge_estimators.observers.numerics.integrator_chain import poles
 from softgauge_estimators.observers.numerics.linearization import (
     NEUTRAL,
     Jacobians,
     Lineariser,
+    finite,
     influential,
     leading,
     nominal,
@@ -25,7 +27,7 @@ Design = Mapping[int, tuple[int, ...]]
 WORST_CONDITION = 300.0
 _TIME_CONSTANTS = (10, 20, 50, 100, 200)
 """The defaults that are tried, in periods."""
-_CLEAR_OF_GATE = 4.0
+_GATE_MARGIN = 4.0
 
 
 class GeometricTuning(NamedTuple):
@@ -39,33 +41,47 @@ def innovated(design: Design) -> list[int]:
     return [entry for entries in design.values() for entry in entries]
 
 
-def observability(design: Design, slopes: Jacobians) -> Array:
-    """The slopes of each reading and of its derivatives by the innovated states."""
+def observability(design: Design, slopes: Jacobians) -> Any:
+    """The slopes of each reading and of its derivatives by the innovated states; of arrays or of symbols."""
     rows = []
     for row, entries in design.items():
-        rows.append(slopes.readings[row])
+        rows.append(slopes.readings[row : row + 1, :])
         for _ in entries[1:]:
             rows.append(rows[-1] @ slopes.dynamics)
-    return np.array(rows)[:, innovated(design)]
+    return _stacked(rows)[:, innovated(design)]
 
 
-def visibility(system: System, design: Design, slopes: Jacobians, time_constant: float) -> Array:
+def visibility(system: System, design: Design, slopes: Jacobians, time_constant: float) -> Any:
     """That matrix in noise sds, per initial sd of a state, within one time constant."""
-    weights = [time_constant**k / slopes.noise[row] for row, each in design.items() for k in range(len(each))]
-    scaled: Array = (
-        np.array(weights)[:, None] * observability(design, slopes) * system.scale[innovated(design)]
+    matrix, weights = observability(design, slopes), _weights(design, slopes, time_constant)
+    scaled = _stacked([weight * matrix[row : row + 1, :] for row, weight in enumerate(weights)])
+    scaled = scaled @ np.diag(system.scale[innovated(design)])
+    return finite(scaled) if isinstance(scaled, np.ndarray) else ca.sparsify(scaled)
+
+
+def state_changes(
+    system: System, design: Design, slopes: Jacobians, time_constant: float, changes: Any
+) -> Any:
+    """Symbolic: the changes of the innovated states that change the readings and their derivatives so."""
+    weighted = flat(*_weights(design, slopes, time_constant)) * changes
+    return system.scale[innovated(design)] * ca.solve(
+        visibility(system, design, slopes, time_constant), weighted
     )
-    return np.nan_to_num(scaled, posinf=0, neginf=0)
 
 
-def integral_push(row: int, chain: tuple[int, ...], slopes: Jacobians) -> Array:
+def _weights(design: Design, slopes: Jacobians, time_constant: float) -> list[Any]:
+    return [time_constant**k / slopes.noise[row] for row, each in design.items() for k in range(len(each))]
+
+
+def _stacked(rows: list[Any]) -> Any:
+    return np.vstack(rows) if isinstance(rows[0], np.ndarray) else ca.vertcat(*rows)
+
+
+def integral_push(row: int, chain: tuple[int, ...], slopes: Jacobians) -> Any:
     """How a unit of a reading's integral drives its own states. It stands for a term that they lack."""
-    last = np.zeros(len(chain))
-    last[-1] = 1
-    try:
-        return np.linalg.solve(observability({row: chain}, slopes), last).astype(float)
-    except np.linalg.LinAlgError:
-        return 0 * last
+    matrix, last = ca.SX(observability({row: chain}, slopes)), ca.SX(np.eye(len(chain))[-1])
+    push = ca.solve(ca.densify(matrix), last)
+    return ca.if_else(is_finite(ca.sum1(push)), push, 0)
 
 
 def integrates(system: System, entries: tuple[int, ...], tuning: GeometricTuning) -> bool:
@@ -103,7 +119,7 @@ class Designer:
     def time_constant(self, design: Design, gate: float) -> float:
         """The shortest default at which every innovated state stands well clear of the noise."""
         choices = [count * self._period for count in _TIME_CONSTANTS]
-        enough = min(_CLEAR_OF_GATE * gate, 0.9 * max(self.weakest(design, each) for each in choices))
+        enough = min(_GATE_MARGIN * gate, 0.9 * max(self.weakest(design, each) for each in choices))
         return next(each for each in choices if self.weakest(design, each) >= enough)
 
     def objection(self, design: Design, tuning: GeometricTuning) -> str | None:
@@ -202,7 +218,7 @@ class Designer:
                 columns @ gains[: len(chain)], slopes.readings[row]
             )
             if order > len(chain):
-                loop[list(chain), extra] = integral_push(row, chain, slopes)
+                loop[list(chain), extra] = ca.evalf(integral_push(row, chain, slopes)).full()[:, 0]
                 loop[extra, : system.size] = -gains[-1] * slopes.readings[row]
                 kept.append(extra)
         values, vectors = np.linalg.eig(loop[np.ix_(kept, kept)])

@@ -1,26 +1,25 @@
 """The extended Luenberger observer (Zeitz, 1987): x <- x + K (y - h), with the poles placed at every step."""
 
-import numpy as np
+from typing import Any
 
-from softgauge_estimators.model.kernel import Array
-from softgauge_estimators.observers.fixed_gain.classical import Classical, ClassicalSettings
-from softgauge_estimators.observers.fixed_gain.pole_placement import PolePlacement, place
+import casadi as ca
+
+from softgauge_estimators.native.writer import Writer
+from softgauge_estimators.observers.fixed_gain.classical import Classical, ClassicalSettings, Local, own_gains
+from softgauge_estimators.observers.fixed_gain.pole_placement import PolePlacement, write_placement
 
 
 class Luenberger(Classical[ClassicalSettings]):
     settings_type = ClassicalSettings
 
     def _design(
-        self, transition: Array, readings: Array, elapsed: float, time_constant: float
-    ) -> tuple[Array, PolePlacement]:
-        placement = place(transition, readings @ transition, elapsed, time_constant)
-        return placement.gain, placement
+        self, writer: Writer, transition: Any, readings: Any, elapsed: Any, time_constant: Any
+    ) -> PolePlacement:
+        return write_placement(writer, transition, readings @ transition, elapsed, time_constant)
 
-    def _correction(
-        self, gain: Array, readings: Array, errors: Array, noise: Array, ages: Array, span: float
-    ) -> Array:
+    def _correction(self, gain: Any, local: Local) -> Any:
         # A reading stands in for those that were skipped, but never pulls its prediction past itself.
-        count = np.maximum(np.minimum(ages, self.time_constant) / span, 1)
-        own = np.abs((readings @ gain).diagonal())
-        weighted: Array = errors / noise * count / (1 + own * (count - 1))
-        return gain @ weighted
+        count = ca.fmax(ca.fmin(local.ages, self.time_constant) / local.span, 1)
+        return gain @ (
+            local.errors / local.noise * count / (1 + own_gains(gain, local.readings) * (count - 1))
+        )

@@ -1,79 +1,137 @@
 """Pole placement that is cheap enough for every step, and moves only what is worth moving."""
 
-import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
+import casadi as ca
 import numpy as np
 
-from softgauge_estimators.model.kernel import Array
+from softgauge_estimators.model.kernel import flat, is_finite
+from softgauge_estimators.native.decompositions import eigenvectors
+from softgauge_estimators.native.matrices import Matrix
+from softgauge_estimators.native.writer import Writer
+from softgauge_estimators.observers.numerics.formulas import first_of, split
+from softgauge_estimators.observers.numerics.vectorized import largest_entry, require_finite
 
-_MOST_NOISE = 0.1
+_MOST_NOISE_SDS = 0.1
 """The largest error, in initial sds, that the readings' noise may leave in the estimate."""
-_MOST_LASTING = 3.0
+_MOST_LASTING_SDS = 3.0
 """Where two states look alike, a gain may blame one for the other's error, but by no more initial sds."""
-_AFTERWARDS = 8
-_ALREADY_THERE = 0.9
+_HORIZON_TIME_CONSTANTS = 8
+_FAST_ENOUGH_SHARE = 0.9
+"""Of the wanted rate of decay."""
 
 
 class PolePlacement(NamedTuple):
-    gain: Array
-    slowest: float
+    """Matrices of a routine, or their values."""
+
+    gain: Any
+    slowest: Any
     """The largest growth rate that is left, in 1/s."""
-    direction: Array
+    direction: Any
     """Its mode."""
 
 
-def place(transition: Array, seen: Array, elapsed: float, time_constant: float) -> PolePlacement:
+def write_placement(
+    writer: Writer, transition: Any, seen: Any, elapsed: Matrix, time_constant: Any
+) -> PolePlacement:
     """The gain for which no mode of `transition - gain @ seen` is slower than the time constant.
 
     States are in their initial sds and readings in their noise. A mode is moved within its own invariant
     subspace, which leaves every other where it is. The cheapest goes first. Faster
     modes are left alone, and so is one that the readings show too faintly.
     """
-    size = len(transition)
-    if not size:
-        return PolePlacement(np.zeros((0, len(seen))), -math.inf, np.zeros(0))
-    # As rates of change, so that modes close to 1 keep their digits.
-    drift, target = (transition - np.eye(size)) / elapsed, math.expm1(-elapsed / time_constant) / elapsed
-    gain = np.zeros((size, len(seen)))
-    largest = _MOST_NOISE * math.sqrt(-2 * target / elapsed)
-    stages: list[PolePlacement] = []
-    while len(stages) <= size * bool(len(seen)) and _size(gain) <= largest:
-        values, vectors = np.linalg.eig(drift - gain @ seen)
-        rates = np.log(np.maximum(np.abs(1 + values * elapsed), 1e-300)) / elapsed
-        stages.append(PolePlacement(gain * elapsed, float(rates.max()), vectors[:, rates.argmax()]))
-        slow = np.flatnonzero((rates * time_constant > -_ALREADY_THERE) & (values.imag >= 0))
-        trials = (gain + _move(values[i], vectors[:, i], seen, target) for i in slow)
-        gain = min(trials, key=_size, default=gain + math.inf)
-    steps = math.ceil(_AFTERWARDS * time_constant / elapsed)
-    for stage in reversed(stages[1:]):
-        lasting = _lasting(transition - stage.gain @ seen, steps)
-        if lasting <= _MOST_LASTING or lasting <= _lasting(transition, steps):
-            return stage
-    return stages[0]
+    transition, seen = writer.matrix(transition), writer.matrix(seen)
+    count, size = seen.shape
+    # As changes per step, so that modes close to 1 keep their digits.
+    change = writer.matrix(transition - np.eye(size))
+    stages = writer.variable(size + 1, size * count + 1 + size)
+    """The placements after each move, the newest first."""
+    gain = writer.matrix(np.zeros((size, count))).copy()
+    made, is_affordable = writer.apply(lambda: [0, 1])
+
+    def go_on(made: Any, _: Any, cost: Any, steps: Any) -> list[Any]:
+        return [made + 1, cost <= _MOST_NOISE_SDS**2 * -2 * ca.expm1(-1 / steps)]
+
+    steps = writer.apply(lambda time, dt: time / dt, time_constant, elapsed)
+    with writer.repeat_while(lambda made, is_affordable: (made <= size) * is_affordable, made, is_affordable):
+        loop = writer.matrix(change - gain @ seen)
+        require_finite(writer, loop, "the model runs away within one step")
+        real, imaginary, vectors = eigenvectors(writer, loop)
+        following = vectors[np.roll(np.arange(size), -1)]
+        modes = (each[:, :, None] for each in (real, imaginary, vectors, following))
+        rates, costs, directions, moves = (
+            each[:, :, 0] for each in writer.apply(_move, *modes, gain, seen, steps)
+        )
+        slowest, is_slowest, cost, is_cheapest = writer.apply(_choose, rates, costs, elapsed)
+        stages[1:].assign(stages[:-1])
+        stages[:1].assign(writer.column(gain, slowest, directions.T @ is_slowest).T)
+        column, mix = split(moves.T @ is_cheapest, size, count)
+        gain.assign(gain + column @ mix.T)
+        writer.update([made, is_affordable], go_on, cost, steps)
+
+    newest, *rest = split(stages[:1].T, size * count, 1, size)
+    placement = PolePlacement(newest.reshape(size, count), *rest)
+    horizon = writer.apply(lambda steps: ca.ceil(_HORIZON_TIME_CONSTANTS * steps), steps)
+    with writer.repeat_while(lambda made: made > 1, made):
+        lasting = _lasting(writer, transition - placement.gain @ seen, horizon)
+        is_worse = writer.flag(lambda lasting: ca.logic_not(lasting <= _MOST_LASTING_SDS), lasting)
+        with writer.when(is_worse):
+            uncorrected = _lasting(writer, transition, horizon)
+            is_worse.assign(
+                writer.flag(lambda ours, theirs: ca.logic_not(ours <= theirs), lasting, uncorrected)
+            )
+        with writer.when(is_worse):
+            stages[:-1].assign(stages[1:])
+        writer.update([made], lambda made, is_worse: [is_worse * (made - 1)], is_worse)
+    return placement
 
 
-def _move(value: complex, vector: Array, seen: Array, target: float) -> Array | float:
-    """The gain that takes one real mode, or a complex pair, to the target."""
-    basis = np.column_stack([vector.real, vector.imag])
-    shown = seen @ basis
-    if _size(shown) < 1e-12:
-        return math.inf
-    if value.imag == 0:
-        return np.outer(vector.real, shown[:, 0]) * (value.real - target) / _size(shown) ** 2
-    mix = np.linalg.svd(shown)[0][:, 0]
-    row, block = (
-        mix @ shown,
-        np.array([[value.real - target, value.imag], [-value.imag, value.real - target]]),
+def _move(
+    real: Any, imaginary: Any, vector: Any, following: Any, gain: Any, seen: Any, steps: Any
+) -> list[Any]:
+    """A mode's growth per step; the squared size of the gain that has also moved it; its shape; that move.
+
+    The move of one real mode, or of a complex pair, is a column of states times a mix of readings.
+    """
+    rate = ca.log(ca.fmax(ca.hypot(1 + real, imaginary), 1e-300))
+    basis = ca.horzcat(vector, ca.if_else(imaginary > 0, following, 0))
+    shown, gap = seen @ basis, real - ca.expm1(-1 / steps)
+    gram = shown.T @ shown
+    angle = ca.atan2(2 * gram[0, 1], gram[0, 0] - gram[1, 1]) / 2  # of its largest singular vector
+    mix = shown @ flat(ca.cos(angle), ca.sin(angle))
+    mix /= ca.norm_2(mix)
+    row = shown.T @ mix
+    block = ca.blockcat([[gap, imaginary], [-imaginary, gap]])
+    ackermann = block @ block @ flat(-row[1], row[0]) / (imaginary * ca.sumsqr(row))
+    column = basis @ ca.if_else(imaginary > 0, ackermann, flat(gap / row[0], 0))
+    cost = ca.sumsqr(gain + column @ mix.T)
+    is_wanted = (
+        (rate * steps > -_FAST_ENOUGH_SHARE)
+        * (imaginary >= 0)
+        * (ca.norm_fro(shown) >= 1e-12)
+        * is_finite(cost)
     )
-    ackermann = block @ block @ np.array([-row[1], row[0]]) / (value.imag * (row @ row))
-    return np.outer(basis @ ackermann, mix)
+    shape = ca.sqrt(ca.sum2(basis**2))
+    return [rate, ca.if_else(is_wanted, cost, np.inf), shape, ca.if_else(is_wanted, flat(column, mix), 0)]
 
 
-def _lasting(loop: Array, steps: int) -> float:
-    with np.errstate(all="ignore"):
-        return float(np.abs(np.linalg.matrix_power(loop, steps)).max())
+def _choose(rates: Any, costs: Any, elapsed: Any) -> list[Any]:
+    positions, slowest, cheapest = ca.DM(np.arange(rates.numel()) + 1), ca.mmax(rates), ca.mmin(costs)
+    return [
+        slowest / elapsed,
+        positions == first_of(rates == slowest),
+        cheapest,
+        positions == first_of(costs == cheapest),
+    ]
 
 
-def _size(matrix: Array) -> float:
-    return float(np.linalg.norm(matrix))
+def _lasting(writer: Writer, loop: Any, steps: Matrix) -> Matrix:
+    """The largest entry of the loop to the power of `steps`."""
+    square, left = writer.matrix(loop).copy(), steps.copy()
+    power = writer.matrix(np.eye(square.shape[0])).copy()
+    with writer.repeat_while(lambda left: (left > 0) * is_finite(left), left):
+        with writer.when(writer.flag(lambda left: left - 2 * ca.floor(left / 2), left)):
+            power.assign(power @ square)
+        square.assign(square @ square)
+        writer.update([left], lambda left: [ca.floor(left / 2)])
+    return largest_entry(writer, power)

@@ -7,16 +7,22 @@ that the readings do not show, N, and L places their poles. e's own equation is 
 the observer cannot chatter however high the gain is.
 """
 
+from typing import Any
+
+import casadi as ca
 import numpy as np
 from pydantic import Field, PositiveFloat
 
-from softgauge_estimators.model.kernel import Array
-from softgauge_estimators.observers.fixed_gain.classical import Classical, ClassicalSettings
-from softgauge_estimators.observers.fixed_gain.pole_placement import PolePlacement, place
+from softgauge_estimators.model.kernel import Array, flat
+from softgauge_estimators.native.decompositions import singular_vectors
+from softgauge_estimators.native.writer import Writer
+from softgauge_estimators.observers.fixed_gain.classical import Classical, ClassicalSettings, Local
+from softgauge_estimators.observers.fixed_gain.pole_placement import PolePlacement, write_placement
+from softgauge_estimators.observers.numerics.formulas import any_of
 from softgauge_estimators.observers.numerics.linearization import Jacobians, positions
 
 _BOUNDARY_SDS = 5.0
-_FAINTEST = 0.3
+_LEAST_VISIBLE_SDS = 0.3
 """A direction is shown by the readings if its initial sd moves them by this many noise sds."""
 
 
@@ -43,47 +49,81 @@ class Sliding(Classical[SlidingSettings]):
             [np.abs(each.readings @ each.dynamics) @ unread for each in points], axis=0
         )
 
-    def _correction(
-        self, gain: Array, readings: Array, errors: Array, noise: Array, ages: Array, span: float
-    ) -> Array:
-        pulls = self._pull(errors, noise, ages) / noise
-        if ages.max() <= self.time_constant:
-            return gain @ pulls
-        # An old reading has gathered more of the hidden states' error than there is to correct.
-        hidden = pulls * self.time_constant / np.maximum(ages, self.time_constant)
-        return gain @ hidden + _split(readings)[0] @ (pulls - hidden)
+    def _correction(self, gain: Any, local: Local) -> Any:
+        return gain @ (self._pulls(local) * self._hidden_share(local))
 
-    def _pull(self, innovations: Array, noise: Array, elapsed: Array) -> Array:
-        """How far each prediction moves towards its reading."""
-        boundary = np.where(np.isnan(self._boundary), _BOUNDARY_SDS * noise, self._boundary)
-        gain = np.where(
-            np.isnan(self._gain), np.maximum(boundary / self.period, self._disturbance), self._gain
-        )
+    def _write_extra(self, writer: Any, local: Local) -> Any:
+        """The rest of an old reading's pull, which moves only the states that it shows."""
+
+        def rest(*parts: Any) -> list[Any]:
+            local = Local(*parts)
+            pulls = self._pulls(local) * (1 - self._hidden_share(local))
+            is_old = any_of(local.read * (local.ages > self.time_constant))
+            return [pulls, is_old, ca.SX.zeros(len(self._entries))]
+
+        pulls, is_old, change = writer.apply(rest, *local)
+        writer.rarely(is_old, lambda: change.assign(_split(writer, local.readings)[0] @ pulls))
+        return change
+
+    def _hidden_share(self, local: Local) -> Any:
+        """An old reading has gathered more of the hidden states' error than there is to correct."""
+        return self.time_constant / ca.fmax(local.ages, self.time_constant)
+
+    def _pulls(self, local: Local) -> Any:
+        """How far each prediction moves towards its reading, in noise sds."""
+        boundary = _given_or(self._boundary, _BOUNDARY_SDS * local.noise)
+        gain = _given_or(self._gain, ca.fmax(boundary / self.period, self._disturbance))
         # sinh(e / boundary) decays exponentially; in logarithms, so that a large error cannot overflow.
-        size = np.maximum(np.abs(innovations) / boundary, 1e-300)
-        after = size + np.log(-np.expm1(-2 * size) / 2) - gain * elapsed / boundary
-        left = np.logaddexp(after, np.logaddexp(2 * after, 0) / 2)
-        pulled: Array = innovations - np.sign(innovations) * left * boundary
-        return pulled
+        size = ca.fmax(ca.fabs(local.errors) / boundary, 1e-300)
+        after = size + ca.log(-ca.expm1(-2 * size) / 2) - gain * local.ages / boundary
+        left = _log_of_sum(after, _log_of_sum(2 * after, 0) / 2)
+        return (local.errors - ca.sign(local.errors) * left * boundary) / local.noise
 
     def _design(
-        self, transition: Array, readings: Array, elapsed: float, time_constant: float
-    ) -> tuple[Array, PolePlacement]:
-        inverse, unseen, mix = _split(readings)
-        seen = mix @ readings @ transition @ unseen
+        self, writer: Writer, transition: Any, readings: Any, elapsed: Any, time_constant: Any
+    ) -> PolePlacement:
+        inverse, unseen, mix = _split(writer, readings)
         # A reading's noise enters once and is taken back at the next step, so it counts for less here.
-        relief = np.sqrt(max(time_constant / (2 * elapsed), 1))
-        placement = place(unseen.T @ transition @ unseen, seen * relief, elapsed, time_constant)
-        gain = inverse + unseen @ placement.gain @ mix * relief
-        return gain, placement._replace(direction=unseen @ placement.direction)
+        relieved = writer.apply(
+            lambda mix, dt, time: mix * ca.sqrt(ca.fmax(time / (2 * dt), 1)), mix, elapsed, time_constant
+        )
+        moved = writer.matrix(transition @ unseen)
+        gain, slowest, direction = write_placement(
+            writer, unseen.T @ moved, relieved @ readings @ moved, elapsed, time_constant
+        )
+        return PolePlacement(
+            writer.matrix(inverse + unseen @ gain @ relieved), slowest, writer.matrix(unseen @ direction)
+        )
 
     def _free_modes(self, dynamics: Array, readings: Array) -> Array:
-        unseen = _split(readings)[1]
+        _, sizes, directions = np.linalg.svd(readings)
+        unseen: Array = directions[np.sum(sizes > _LEAST_VISIBLE_SDS) :].T
         return unseen.T @ dynamics @ unseen
 
 
-def _split(readings: Array) -> tuple[Array, Array, Array]:
-    """H^+, N, and the independent mixes of the readings."""
-    left, sizes, right = np.linalg.svd(readings)
-    count = int(np.sum(sizes > _FAINTEST))
-    return right[:count].T @ (left[:, :count] / sizes[:count]).T, right[count:].T, left[:, :count].T
+def _given_or(settings: Array, defaults: Any) -> Any:
+    return flat(*(defaults[row] if np.isnan(each) else each for row, each in enumerate(settings)))
+
+
+def _log_of_sum(a: Any, b: Any) -> Any:
+    """log(exp(a) + exp(b))"""
+    return ca.fmax(a, b) + ca.log1p(ca.exp(-ca.fabs(a - b)))
+
+
+def _split(writer: Writer, readings: Any) -> tuple[Any, Any, Any]:
+    """H^+, N, and the independent mixes of the readings. Zeros fill N and the mixes up to a fixed size."""
+    count, size = readings.shape
+    left, values, right = singular_vectors(writer, readings)
+
+    def selections(values: Any) -> list[Any]:
+        is_shown = values > _LEAST_VISIBLE_SDS
+        states, mixes = (flat(is_shown, ca.SX(length - values.numel(), 1)) for length in (size, count))
+        return [ca.diag(ca.if_else(is_shown, 1 / values, 0)), ca.diag(1 - states), ca.diag(mixes)]
+
+    inverted, unseen, shown = writer.apply(selections, values)
+    least = values.shape[0]
+    return (
+        right[:least].T @ inverted @ left[:, :least].T,
+        writer.matrix(right.T @ unseen),
+        writer.matrix(shown @ left.T),
+    )

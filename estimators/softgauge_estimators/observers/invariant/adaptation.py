@@ -13,13 +13,14 @@ import casadi as ca
 import numpy as np
 from pydantic import Field, PositiveFloat
 
-from softgauge_estimators.model.kernel import Array, Kernel
+from softgauge_estimators.model.kernel import Array, Kernel, within
 from softgauge_estimators.model.system import System
 from softgauge_estimators.observers.invariant.reaction_invariants import (
     Invariants,
     left_inverse,
     usual_lengths,
 )
+from softgauge_estimators.observers.numerics.formulas import is_number
 from softgauge_estimators.observers.numerics.integrator_chain import chain_gains
 from softgauge_estimators.observers.numerics.linearization import finite, probes
 from softgauge_estimators.settings import Duration, Settings
@@ -27,8 +28,8 @@ from softgauge_estimators.settings import Duration, Settings
 _TIME_CONSTANTS = (5, 10, 20, 50, 100, 200)
 """The defaults that are tried, in periods."""
 _TOLERATED_NOISE = 0.01
-RECOVERY = 4.0
-"""Time constants that an unknown needs to mean something again."""
+RECOVERY_TIME_CONSTANTS = 4.0
+"""How long an unknown needs to mean something again."""
 
 
 class AdaptationSettings(Settings):
@@ -40,6 +41,8 @@ class AdaptationSettings(Settings):
 
 
 class AdaptedQuantities(NamedTuple):
+    """The unknowns: rates or parameters."""
+
     symbols: Any
     balances: Any
     """Of the measured states, in x, u, p and the symbols."""
@@ -50,14 +53,16 @@ class AdaptedQuantities(NamedTuple):
 
 
 class Adapted(NamedTuple):
-    values: Array
-    doubts: Array
+    values: Any
+    doubts: Any
     """Seconds until each value means something again."""
-    residuals: Array
+    residuals: Any
     """What the copy of each balance has missed so far."""
 
 
 class Adaptation:
+    """Estimates the unknowns from what the copy of the measured balances misses."""
+
     def __init__(
         self,
         system: System,
@@ -81,10 +86,9 @@ class Adaptation:
         jitter = ca.sum2(
             ca.horzcat(system.by_input_noise(unknowns.balances), by_reading @ np.diag(1 / weights)) ** 2
         )
-        self._kernel = Kernel(
-            arguments,
-            [unknowns.balances, solve, scatter, jitter, invariants.gauges.variances],
-        )
+        formulas = [unknowns.balances, solve, scatter, jitter, invariants.gauges.variances]
+        self._formulas = ca.Function("adaptation", arguments, formulas)
+        self._kernel = Kernel(arguments, formulas[:3])
         self._drift = system.drift_variance[invariants.measured]
         usual_scatter = np.median([self._kernel.parts(*point)[2][:, 0] for point in points], axis=0)
         self._worst_scatter = usual_scatter / settings.floor
@@ -93,42 +97,37 @@ class Adaptation:
 
     def at_rest(self, x: Array, u: Array, p: Array, guess: Array) -> Array:
         """The unknowns that would keep the measured states still, if the balances are linear in them."""
-        balances, solve, scatter, *_ = self._kernel.parts(x, u, p, guess)
-        change = np.where(scatter[:, 0] <= self._worst_scatter, solve @ balances[:, 0], 0)
+        balances, solve, scatter = self._kernel.parts(x, u, p, guess)
+        with np.errstate(all="ignore"):
+            change = np.where(scatter[:, 0] <= self._worst_scatter, solve @ balances[:, 0], 0)
         return np.clip(guess - finite(change), self._unknowns.lower, self._unknowns.upper)
 
     def step(
-        self,
-        before: Adapted,
-        point: tuple[Array, Array, Array],
-        dt: float,
-        moves: Array,
-        ages: Array,
-        read: Any,
-    ) -> tuple[Adapted, Array, Array]:
-        """Also returns the innovations and their variances.
+        self, before: Adapted, point: tuple[Any, Any, Any], dt: Any, moves: Any, ages: Any, read: Any
+    ) -> tuple[Adapted, Any, Any]:
+        """Symbolic. Also returns the innovations and their variances.
 
         `point` is the middle of the step, in which the measured states made `moves` (NaN for one that
         followed its balance). `read` marks those with a reading; `ages` count from the one before.
         """
-        balances, solve, scatter, jitter, noise = self._kernel.parts(*point, before.values)
-        missed = before.residuals + np.where(np.isnan(moves), 0, moves - balances[:, 0] * dt)
-        spans = np.maximum(ages, 1e-6 * self.time_constant)
-        level, slope = np.transpose(
-            [chain_gains(2, self.time_constant, self._damping, t) for t in spans.tolist()]
+        balances, solve, scatter, jitter, noise = self._formulas(*point, before.values)
+        missed = before.residuals + ca.if_else(is_number(moves), moves - balances * dt, 0)
+        spans = ca.fmax(ages, 1e-6 * self.time_constant)
+        gains = ca.horzcat(
+            *(chain_gains(2, self.time_constant, self._damping, t) for t in ca.vertsplit(spans))
         )
-        errors = np.where(read, missed, 0)
-        visible = scatter[:, 0] <= self._worst_scatter
-        free = before.values + np.where(visible, solve @ (slope * errors), 0)
-        values = np.minimum(np.maximum(free, self._unknowns.lower), self._unknowns.upper)
-        doubts = np.where(
-            visible & (values == free), np.maximum(before.doubts - dt, 0), RECOVERY * self.time_constant
-        )
+        level, slope = ca.horzsplit(gains.T)
+        errors = ca.if_else(read, missed, 0)
+        visible = scatter <= self._worst_scatter
+        free = before.values + ca.if_else(visible, solve @ (slope * errors), 0)
+        values = within(free, self._unknowns.lower, self._unknowns.upper)
+        recovery = RECOVERY_TIME_CONSTANTS * self.time_constant
+        doubts = ca.if_else(visible * (values == free), ca.fmax(before.doubts - dt, 0), recovery)
         # The steady variance of an alpha-beta filter's innovations, from noise on readings and on balances.
-        beta, wander = slope * spans, (jitter[:, 0] * dt + self._drift) * ages
-        gathered = noise[:, 0] * (2 * level**2 + 2 * beta + level * beta) + 2 * wander
-        variances = noise[:, 0] + gathered / (level * (4 - 2 * level - beta))
-        return Adapted(values, doubts, missed - level * errors), np.where(read, missed, np.nan), variances
+        beta, wander = slope * spans, (jitter * dt + self._drift) * ages
+        gathered = noise * (2 * level**2 + 2 * beta + level * beta) + 2 * wander
+        variances = noise + gathered / (level * (4 - 2 * level - beta))
+        return Adapted(values, doubts, missed - level * errors), ca.if_else(read, missed, np.nan), variances
 
     def _quiet(self, scatter: Array, magnitudes: Array, period: float, system: System) -> float:
         choices = [count * max(period, system.model.period) for count in _TIME_CONSTANTS]

@@ -1,13 +1,14 @@
 """The asymptotic observer with estimators of the rates. It uses no kinetics; its speed cannot be tuned."""
 
-import math
+from typing import Any
 
 import casadi as ca
 import numpy as np
 
-from softgauge_estimators.model.kernel import Array, Kernel, flat
+from softgauge_estimators.model.kernel import Array, flat, is_finite
 from softgauge_estimators.model.system import Belief, System
-from softgauge_estimators.observers.base import Observer, Step, Tick, untracked
+from softgauge_estimators.observers.base import Step, Tick, untracked
+from softgauge_estimators.observers.compiled import CompiledObserver
 from softgauge_estimators.observers.invariant.adaptation import AdaptationSettings, AdaptedQuantities
 from softgauge_estimators.observers.invariant.master_model import MasterModel
 from softgauge_estimators.observers.invariant.reaction_invariants import Invariants
@@ -22,7 +23,7 @@ class AsymptoticSettings(AdaptationSettings):
     """Variables that the filter leaves alone."""
 
 
-class Asymptotic(Observer[AsymptoticSettings]):
+class Asymptotic(CompiledObserver[AsymptoticSettings]):
     """Its memory: x, the master's, and with smoothing the published values and how far they lag."""
 
     settings_type = AsymptoticSettings
@@ -45,30 +46,48 @@ class Asymptotic(Observer[AsymptoticSettings]):
         self._reliance = depends(published, symbols)
         tracked = [system.drifting[term - rates].name for term in basis if term >= rates]
         self.unknown = {*untracked(system, tracked, open_rates=True), *invariants.unidentifiable(system)}
-        self._published = Kernel([system.x, system.u, system.p, system.r], [system.g_open])
         self._smoothed = ~self._reliance.any(axis=1)
         names = [each.name for each in system.published]
         self._smoothed[positions("unsmoothed", "variable", settings.unsmoothed, names)] = False
+        self.memory_size = self._own.stop + (2 * len(names) if settings.smoothing else 0)
 
     def start(self, belief: Belief, tick: Tick) -> Array:
         guess = np.r_[np.zeros(len(self.system.rates)), belief.x[len(self.system.states) :]][self._basis]
         values = self._master.adaptation.at_rest(belief.x, tick.inputs, tick.parameters, guess)
-        filtered = np.full(2 * len(self._smoothed) if self.settings.smoothing else 0, np.nan)
+        filtered = np.full(self.memory_size - self._own.stop, np.nan)
         return np.concatenate([belief.x, self._master.start(belief.x, values), filtered])
 
-    def step(self, memory: Array, tick: Tick) -> Step:
-        memory_after, x, values, innovations, variances, problem = self._master.step(memory[self._own], tick)
-        count, states = len(self.system.rates), len(self.system.states)
-        terms = np.concatenate([np.zeros(count), x[states:]])
-        terms[self._basis] = values
-        rates, x[states:] = terms[:count], terms[count:]
-        parts = [x, memory_after]
+    def write(self, writer: Any, memory: Any, tick: Any) -> list[Any]:
+        """The results end with the rates and the master's problem."""
+        master = self._master.write(writer, memory[self._own], tick)
+        x, rates = writer.apply(self._with_unknowns, master.x, master.values)
+        parts = [x, master.memory]
         if self.settings.smoothing:
-            raw = self._published(x, tick.inputs, tick.parameters, rates)
-            lag = (memory[self._own.stop :][: len(raw)] - raw) * math.exp(-tick.dt / self.settings.smoothing)
-            lag = np.where(self._smoothed & np.isfinite(lag), lag, 0)
-            parts += [raw + lag, lag]
-        return Step(np.concatenate(parts), innovations, variances, rates, problem)
+            before = memory[self._own.stop :][: len(self._smoothed)]
+            parts += writer.apply(self._smooth, before, tick.dt, x, tick.inputs, tick.parameters, rates)
+        return [writer.column(*parts), master.innovations, master.variances, rates, master.problem]
+
+    def _general_step(self, memory: Array, tick: Tick) -> Step:
+        results = self._routine(memory, *tick)
+        rates = results[-1 - len(self.system.rates) : -1]
+        return self._as_step(results, rates, self._master.problems[int(results.item(-1))])
+
+    def _fuse(self, memory: Any, tick: Any) -> None:
+        """A fused step has no rates."""
+
+    def _with_unknowns(self, x: Any, values: Any) -> list[Any]:
+        count, states = len(self.system.rates), len(self.system.states)
+        terms = flat(ca.SX.zeros(count), x[states:, :])
+        terms[self._basis] = values
+        return [flat(x[:states], terms[count:, :]), terms[:count]]
+
+    def _smooth(self, before: Any, dt: Any, *point: Any) -> list[Any]:
+        """The published values after the filter, and how far they lag."""
+        system = self.system
+        raw = ca.Function("published", [system.x, system.u, system.p, system.r], [system.g_open])(*point)
+        lag = (before - raw) * ca.exp(-dt / self.settings.smoothing)
+        lag = ca.if_else(is_finite(lag) * ca.DM(self._smoothed), lag, 0)
+        return [raw + lag, lag]
 
     def adjustments(self, memory: Array) -> Array | None:
         lag = memory[-len(self._smoothed) :] if self.settings.smoothing else None

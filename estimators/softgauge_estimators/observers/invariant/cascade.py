@@ -5,23 +5,28 @@ finds. A rate that has no drifting parameter of its own gets a factor on its law
 """
 
 from dataclasses import replace
+from functools import cached_property
 from typing import Any
 
 import casadi as ca
 import numpy as np
 
 from softgauge_estimators.errors import InputError
-from softgauge_estimators.model.kernel import Array, Kernel
+from softgauge_estimators.model.kernel import Array
 from softgauge_estimators.model.language import Model
 from softgauge_estimators.model.system import Belief, System
 from softgauge_estimators.model.tuning import tuned, with_fixed_parameters
 from softgauge_estimators.naming import unknown
+from softgauge_estimators.native.routine import Routine
+from softgauge_estimators.native.writer import Writer
 from softgauge_estimators.observers import build_observer
 from softgauge_estimators.observers.base import Observer, Step, Tick, untracked
+from softgauge_estimators.observers.compiled import tick_sizes
 from softgauge_estimators.observers.invariant.adaptation import AdaptationSettings, AdaptedQuantities
 from softgauge_estimators.observers.invariant.master_model import MasterModel
 from softgauge_estimators.observers.invariant.reaction_invariants import Invariants, independent, sampled
-from softgauge_estimators.observers.numerics.linearization import depends
+from softgauge_estimators.observers.numerics.formulas import first_of
+from softgauge_estimators.observers.numerics.linearization import depends, slices
 
 _CLASSICAL = ("luenberger", "sliding", "ekf")
 _WIDEST_RATIO = 20.0
@@ -64,7 +69,12 @@ class CascadeObserver(Observer[CascadeObserverSettings]):
         )
         self._own = slice(system.size, system.size + self._master.size)
         in_force = wide.open(each.symbol for each in wide.parameters)
-        self._adapted = Kernel([wide.x, wide.p, symbols], [x, ca.substitute(in_force, wide.x, x)])
+        self._adapted = ca.Function(
+            "adapted", [wide.x, wide.p, symbols], [x, ca.substitute(in_force, wide.x, x)]
+        )
+        self._results = slices(self._own.stop, *[len(wired)] * 2, *[len(wide.parameters)] * 2)[1:]
+        limited = (f"{wide.names[entry]} has run into its limit" for entry in entries)
+        self._problems = [*self._master.problems, *limited]
         self._classical = _classical(System(with_fixed_parameters(model), wired), settings.observer, period)
         self._laws = self._classical.system.kernel(self._classical.system.laws)
         shown = [[each.name for each in wide.published].index(each.name) for each in system.published]
@@ -84,23 +94,37 @@ class CascadeObserver(Observer[CascadeObserverSettings]):
         return np.concatenate([belief.x, self._master.start(x, values), classical])
 
     def step(self, memory: Array, tick: Tick) -> Step:
-        tick, count = self._widened(tick), len(self.system.states)
-        master = self._master.step(memory[self._own], tick)
-        x, parameters = (part[:, 0] for part in self._adapted.parts(master.x, tick.parameters, master.values))
-        halfway = (self._master.values(memory[self._own]) + master.values) / 2
-        acting = self._adapted(master.x, tick.parameters, halfway)[len(x) :]
-        classical = self._classical.step(memory[self._own.stop :], tick._replace(parameters=acting))
-        x[:count] = classical.memory[:count]
-        problem = master.problem or classical.problem
-        if (stuck := (master.values <= self._limits[0]) | (master.values >= self._limits[1])).any():
-            problem = f"{self._wide.names[self._entries[stuck.argmax()]]} has run into its limit"
+        count, own = len(self.system.states), self._own.stop
+        results = self._first_stages(memory[:own], *tick)
+        innovations, variances, acting, parameters = (results[part] for part in self._results)
+        classical = self._classical.step(memory[own:], Tick(*tick[:-1], acting))
+        results[:count] = classical.memory[:count]
         return Step(
-            np.concatenate([x[: self.system.size], master.memory, classical.memory]),
-            master.innovations,
-            master.variances,
-            self._laws(x[:count], tick.inputs, parameters),
-            problem,
+            np.concatenate([results[:own], classical.memory]),
+            innovations,
+            variances,
+            self._laws(results[:count], tick.inputs, parameters),
+            self._problems[int(results.item(-1))] or classical.problem,
         )
+
+    @cached_property
+    def _first_stages(self) -> Routine:
+        """Gives the memory up to the classical observer's, what `_results` picks, and the problem."""
+        writer = Writer()
+        memory, *tick, p = writer.arguments(self._own.stop, *tick_sizes(self.system))
+        p = writer.joined(p, np.ones(len(self.system.rates)))
+        master = self._master.write(writer, memory[self._own], Tick._make([*tick, p]))
+
+        def adapted(x: Any, p: Any, before: Any, values: Any, problem: Any) -> list[Any]:
+            stuck = first_of(ca.logic_or(values <= self._limits[0], values >= self._limits[1]))
+            problem = ca.if_else(stuck, len(self._master.problems) - 1 + stuck, problem)
+            acting = self._adapted(x, p, (before + values) / 2)[1]
+            x, parameters = self._adapted(x, p, values)
+            return [x[: self.system.size], acting, parameters, problem]
+
+        before = self._master.values(memory[self._own])
+        x, *rest = writer.apply(adapted, master.x, p, before, master.values, master.problem)
+        return writer.finish(x, master.memory, master.innovations, master.variances, *rest)
 
     def adjustments(self, memory: Array) -> Array | None:
         lost = self._master.lost(memory[self._own])

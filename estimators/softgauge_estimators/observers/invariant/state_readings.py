@@ -1,10 +1,13 @@
 """The instruments that read one state each, in any unit, as readings of those states."""
 
+from typing import Any
+
 import casadi as ca
 import numpy as np
 
-from softgauge_estimators.model.kernel import Array, flat
+from softgauge_estimators.model.kernel import Array, flat, is_finite
 from softgauge_estimators.model.system import System
+from softgauge_estimators.observers.numerics.formulas import where
 from softgauge_estimators.observers.numerics.linearization import Lineariser, depends, nominal
 
 
@@ -34,18 +37,18 @@ class StateReadings:
         )
         """Symbolic, where the noise varies."""
 
-    def read(self, measurements: Array) -> tuple[Array, Array]:
-        """Each state's reading (NaN without any), and each instrument's."""
-        own = (measurements[self._rows] - self._zeros) / self._gains
-        present = ~np.isnan(own)
-        totals = self._shares @ present
-        return self._shares @ np.where(present, own, 0) / np.where(totals > 0, totals, np.nan), own
+    def read(self, y: Any) -> Any:
+        """Symbolic: each state's reading, NaN without any."""
+        own, shares = self._own(y), ca.sparsify(ca.DM(self._shares))
+        return shares @ where(is_finite(own), own, 0) / (shares @ is_finite(own))
 
-    def share_out(self, predictions: Array, own: Array, variances: Array) -> tuple[Array, Array]:
-        """Each measurement's innovation and its variance, from the states' predictions and theirs."""
-        innovations, spread = np.full(len(self._noise), np.nan), self._noise.copy()
-        innovations[self._rows] = (own - predictions[self._owners]) * self._gains
-        spread[self._rows] += (
-            np.maximum(variances - self.weights**-2, -0.9 * self.weights**-2)[self._owners] * self._gains**2
-        )
-        return innovations, spread
+    def share_out(self, y: Any, predictions: Any, variances: Any) -> list[Any]:
+        """Symbolic: each innovation and its variance, from the states' predictions and theirs."""
+        innovations, spread = ca.SX(np.full(len(self._noise), np.nan)), ca.SX(self._noise)
+        innovations[self._rows] = (self._own(y) - predictions[self._owners]) * self._gains
+        excess = ca.fmax(variances - self.weights**-2, -0.9 * self.weights**-2)
+        spread[self._rows] += excess[self._owners] * self._gains**2
+        return [innovations, spread]
+
+    def _own(self, y: Any) -> Any:
+        return (y[self._rows] - self._zeros) / self._gains

@@ -15,7 +15,6 @@ on which a measurement is so much sharper than its prediction that this differen
 
 # ruff: noqa: N803, N806
 
-import math
 from functools import cached_property
 from typing import Any
 
@@ -26,19 +25,16 @@ from softgauge_estimators.errors import DivergenceError
 from softgauge_estimators.model.integration import STABLE_STEP, Integrator, runge_kutta
 from softgauge_estimators.model.kernel import Array, Kernel, flat, is_finite
 from softgauge_estimators.model.system import Belief, System
+from softgauge_estimators.native.decompositions import Factors, divide, factorise
 from softgauge_estimators.native.matrices import Matrix
-from softgauge_estimators.native.routine import Routine
 from softgauge_estimators.native.writer import Writer
 from softgauge_estimators.observers.base import (
-    Observer,
-    Step,
-    StepLayout,
     Tick,
     pack,
     packed_size,
-    tick_arguments,
     unpack,
 )
+from softgauge_estimators.observers.compiled import CompiledObserver
 from softgauge_estimators.observers.kalman.transition import (
     SERIES_STEP,
     dynamics,
@@ -46,21 +42,17 @@ from softgauge_estimators.observers.kalman.transition import (
     squarings_for,
     write_transition,
 )
-from softgauge_estimators.observers.numerics.linearization import nominal
+from softgauge_estimators.observers.numerics.formulas import at_point, by_rows, diagonal_matrix, split
 from softgauge_estimators.observers.numerics.measurements import Measurements, measurements
 from softgauge_estimators.settings import Settings
 
 __all__ = ["ExtendedKalmanFilter", "exponential", "squarings_for"]
 
-_LARGEST_FUSED_SIZE = 10
-_MOST_FUSED_SUBSTEPS = 4
-_RATE_MARGIN = 1.5
-"""How much faster than at the nominal point the process may become within the fused step."""
 _LARGEST_VARIANCE_RATIO = 1e5
 """Of an innovation over its noise, for the fused update."""
 
 
-class ExtendedKalmanFilter(Observer[Settings]):
+class ExtendedKalmanFilter(CompiledObserver[Settings]):
     """Its tuning is the model's: `noise`, `drift` and `initial_sd`."""
 
     has_covariance = True
@@ -68,28 +60,10 @@ class ExtendedKalmanFilter(Observer[Settings]):
     def __init__(self, system: System, settings: Settings, period: float) -> None:
         super().__init__(system, settings, period)
         self._integrator = Integrator(system)
-        self._layout = StepLayout(packed_size(system), len(system.measurements))
-        self._fused = None
-        if system.size <= _LARGEST_FUSED_SIZE:
-            reach = _RATE_MARGIN * self._integrator.rate(*nominal(system)) * period
-            if reach <= STABLE_STEP * _MOST_FUSED_SUBSTEPS:
-                self._fused = self._fuse(reach)
-        if type(self).step is ExtendedKalmanFilter.step:
-            self.step_kernel = self._fused
+        self.memory_size = packed_size(system)
 
     def start(self, belief: Belief, tick: Tick) -> Array:
         return pack(belief)
-
-    def step(self, memory: Array, tick: Tick) -> Step:
-        if self._fused is not None:
-            # Spelled out, since calling the kernel would take longer than its compiled mathematics.
-            (before, dt, held, u, y, p), evaluate, result = self._fused.buffers.views
-            before[:], dt[0], held[:] = memory, tick.dt, tick.held
-            u[:], y[:], p[:] = tick.inputs, tick.measurements, tick.parameters
-            evaluate()
-            if result.item(-1):
-                return self._layout.step(result.copy())
-        return self._layout.step(self._routine(memory, *tick))
 
     def predict(self, belief: Belief, tick: Tick) -> Belief:
         x = self._integrator.advance(belief.x, tick.held, tick.parameters, tick.dt)
@@ -104,25 +78,25 @@ class ExtendedKalmanFilter(Observer[Settings]):
             squarings = squarings_for(rate.item() * tick.dt)
             return exponential(jacobian, forcing, tick.dt, squarings, np.eye(self.system.size))
 
-    def write(self, writer: Writer, memory: Matrix, tick: Any) -> list[Matrix]:
-        """The step as a part of a routine: the memory, the innovations and their variances."""
-        system, before = self.system, unpack(self.system, memory)  # type: ignore[arg-type]
+    def write(self, writer: Any, memory: Any, tick: Any) -> list[Any]:
+        system, before = self.system, unpack(self.system, memory)
         end = self._integrator.write(writer, before.x, tick.held, tick.parameters, tick.dt)
         x = writer.apply(self._integrator.clipped, end)
         Q = writer.apply(self.drift, tick.dt)
-        prior = Belief(x, writer.variable(*Q.shape), writer.variable(*before.sensitivity.shape))  # type: ignore[arg-type]
+        prior = Belief(x, writer.variable(*Q.shape), writer.variable(*before.sensitivity.shape))
 
         def propagate(F: Matrix, response: Matrix) -> None:
             writer.assign(prior[1:], _propagate(before, x, F, response, Q)[1:])
 
-        write_transition(writer, system, (before.x, x), (tick.held, tick.parameters, tick.dt), propagate)  # type: ignore[arg-type]
-        return self._write_update(writer, prior, tick)
+        write_transition(writer, system, (before.x, x), (tick.held, tick.parameters, tick.dt), propagate)
+        return self.write_update(writer, prior, tick)
 
     def drift(self, dt: Any) -> Any:
         """Symbolic: Q dt."""
-        return ca.sparsify(ca.diag(ca.DM(self.system.drift_variance))) * dt
+        return diagonal_matrix(self.system.drift_variance) * dt
 
-    def _write_update(self, writer: Writer, prior: Any, tick: Any) -> list[Matrix]:
+    def write_update(self, writer: Writer, prior: Any, tick: Any) -> list[Matrix]:
+        """The results of `write`. It overwrites the prior."""
         system, (x, P, S), read = self.system, prior, measurements(self.system)
         linearise = ca.Function(
             "readings", [system.x, system.u, system.p, system.y], [*read.whitened(), read.innovations, read.R]
@@ -130,7 +104,7 @@ class ExtendedKalmanFilter(Observer[Settings]):
         e, H, D, innovations, R = writer.apply(linearise, x, tick.inputs, tick.parameters, tick.measurements)
         HP = H @ P
         spread = writer.matrix(HP @ H.T + np.eye(len(system.measurements)))
-        K = writer.divide(HP.T, factorised(writer, spread))
+        K = divide(writer, HP.T, factorised(writer, spread))
         # Joseph's form, multiplied out from the inside, costs n^2 a measurement and not n^3.
         P.assign(P - K @ HP)
         P.assign(P + (K - P @ H.T) @ K.T)
@@ -143,26 +117,20 @@ class ExtendedKalmanFilter(Observer[Settings]):
     def _dynamics(self) -> Kernel:
         return self.system.kernel(*dynamics(self.system))
 
-    @cached_property
-    def _routine(self) -> Routine:
-        writer = Writer()
-        (memory,) = writer.arguments(packed_size(self.system))
-        return writer.finish(*self.write(writer, memory, tick_arguments(writer, self.system)))
-
-    def _fuse(self, reach: float) -> Kernel:
-        system, n, clipped = self.system, self.system.size, self._integrator.clipped
-        substeps = min(max(1, math.ceil(reach)), _MOST_FUSED_SUBSTEPS)
-        squarings = squarings_for(reach)
-        dt, held, start = ca.SX.sym("dt"), ca.SX.sym("held", system.u.numel()), ca.SX.sym("start", n)
-        stored = ca.SX.sym("P", n, n)
-        before = Belief(start, ca.triu2symm(ca.triu(stored)), ca.SX.sym("S", n, len(system.offsets)))
-        end, error = runge_kutta(ca.substitute(system.f, system.u, held), system.x, start, dt, substeps)
-        middle = [(start + clipped(end)) / 2, held]
-        jacobian, forcing, rate = ca.substitute(dynamics(system), [system.x, system.u], middle)
-        motion = exponential(jacobian, forcing, dt, squarings, ca.SX.eye(n))
+    def _fuse(self, memory: Any, tick: Any) -> list[Any] | None:
+        if (substeps := self._fused_substeps()) is None:
+            return None
+        system, clipped, (dt, held, u, y, p) = self.system, self._integrator.clipped, tick
+        before = symbolic_belief(system, memory)
+        before = before._replace(covariance=ca.triu2symm(ca.triu(before.covariance)))
+        squarings = squarings_for(self._reach)
+        (slope,) = at_point(system, [system.f], system.x, held, p)
+        end, error = runge_kutta(slope, system.x, before.x, dt, substeps)
+        jacobian, forcing, rate = at_point(system, dynamics(system), (before.x + clipped(end)) / 2, held, p)
+        motion = exponential(jacobian, forcing, dt, squarings, ca.SX.eye(system.size))
         prior = _propagate(before, clipped(end), *motion, self.drift(dt))
         prior = prior._replace(covariance=ca.triu2symm(ca.triu(prior.covariance)))
-        read = Measurements(*ca.substitute(list(measurements(system)), [system.x], [prior.x]))
+        read = measurements(system).at(system, prior.x, u, p, y)
         after, variances, variance_ratio = _correct_in_turn(prior, read)
         trusted = (
             (self._integrator.excess(end, error) < 1)
@@ -170,16 +138,21 @@ class ExtendedKalmanFilter(Observer[Settings]):
             * (variance_ratio < _LARGEST_VARIANCE_RATIO)
             * is_finite(ca.sum1(flat(after.x, ca.diag(after.covariance))))
         )
-        return Kernel(
-            [flat(start, stored, before.sensitivity), dt, held, system.u, system.y, system.p],
-            [clipped(after.x), after.covariance, after.sensitivity, read.innovations, variances, trusted],
-        )
+        return [flat(clipped(after.x), *after[1:]), read.innovations, variances, trusted]
 
 
-def factorised(writer: Writer, spread: Any) -> Any:
+def symbolic_belief(system: System, memory: Any) -> Belief:
+    """`unpack` for a column of CasADi symbols."""
+    n, offsets = system.size, len(system.offsets)
+    x, covariance, sensitivity = split(memory, n, n * n, n * offsets)
+    return Belief(x, by_rows(covariance, n, n), by_rows(sensitivity, n, offsets))
+
+
+def factorised(writer: Writer, spread: Any, message: str = "the covariance has lost its meaning") -> Factors:
     """The innovations' covariance, ready to divide by."""
-    factors = writer.factorise(spread)
-    writer.fail_if(factors.singular, DivergenceError, "the covariance has lost its meaning")
+    factors = factorise(writer, spread)
+    is_lost = writer.flag(lambda d: ca.logic_not(is_finite(ca.sum1(d + 1 / d))), factors.entries.diagonal())
+    writer.fail_if(is_lost, DivergenceError, message)
     return factors
 
 

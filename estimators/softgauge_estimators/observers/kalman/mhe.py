@@ -6,30 +6,37 @@ It is solved by Gauss-Newton steps on all the window's states, starting from the
 that leave the window go into the arrival cost by one Kalman step along that solution (Kühl and others, 2011).
 """
 
-from typing import Annotated
+import operator
+from functools import cached_property
+from typing import Annotated, Any
 
 import casadi as ca
 import numpy as np
 from pydantic import Field, PositiveFloat
 
 from softgauge_estimators.errors import DivergenceError, ModelError
-from softgauge_estimators.model.integration import fastest_rate
-from softgauge_estimators.model.kernel import Array
+from softgauge_estimators.model.integration import Integrator
+from softgauge_estimators.model.kernel import Array, flat, is_finite
 from softgauge_estimators.model.system import Belief, System
+from softgauge_estimators.native.matrices import Matrix
+from softgauge_estimators.native.routine import Routine
+from softgauge_estimators.native.writer import Writer
 from softgauge_estimators.observers.base import Observer, Step, Tick, pack, packed_size, unpack
+from softgauge_estimators.observers.compiled import tick_sizes
 from softgauge_estimators.observers.kalman.ekf import (
     ExtendedKalmanFilter,
-    exponential,
-    squarings_for,
 )
 from softgauge_estimators.observers.kalman.mhe_window import Linearised, Window
-from softgauge_estimators.observers.numerics.linearization import finite, slices
+from softgauge_estimators.observers.kalman.transition import write_transition
+from softgauge_estimators.observers.numerics.formulas import at_point, diagonal_matrix, split
+from softgauge_estimators.observers.numerics.linearization import slices
 from softgauge_estimators.observers.numerics.measurements import measurements
-from softgauge_estimators.observers.numerics.vectorized import Flow, Stacked
+from softgauge_estimators.observers.numerics.vectorized import write_root
 from softgauge_estimators.settings import Settings
 
 _MOST_UNKNOWNS = 3000
-_WILDEST_STEP = 1e6
+_LARGEST_MOVE_SDS = 1e6
+_OUT_OF_ITERATIONS = "the optimiser ran out of iterations"
 
 
 class HorizonSettings(Settings):
@@ -49,82 +56,132 @@ class MovingHorizon(Observer[HorizonSettings]):
 
     def __init__(self, system: System, settings: HorizonSettings, period: float) -> None:
         super().__init__(system, settings, period)
-        size, inputs = system.size, len(system.inputs)
+        size = system.size
         if not system.measurements:
             raise ModelError("the model has no measurement")
         if (longest := _MOST_UNKNOWNS // max(size, len(system.measurements))) < settings.horizon:
             raise ModelError(f"estimator.horizon: can be at most {longest} for a model of this size")
-        self._kalman, self._flow = ExtendedKalmanFilter(system, Settings(), period), Flow(system)
-        jacobian = ca.jacobian(system.f, system.x)
-        noisy = system.by_input_noise(system.f)[:, np.flatnonzero(system.input_noise).tolist()]
-        forcing = ca.horzcat(system.by_offsets(system.f), noisy)
-        self._dynamics = Stacked([system.x, system.u, system.p], [jacobian, forcing, fastest_rate(jacobian)])
-        self._readings = Stacked([system.x, system.u, system.p, system.y], measurements(system).whitened())
-        self._drift = np.diag(np.sqrt(system.drift_variance))[:, system.drift_variance > 0]
-        self._identity = np.eye(size)
+        self._kalman = ExtendedKalmanFilter(system, Settings(), period)
+        self._integrator = Integrator(system)
         self._belief_size = packed_size(system)
-        self._columns = slices(size, 1, inputs, inputs, len(system.measurements))
+        self._head_size = 2 * self._belief_size + size
+        self._row_sizes = size, *tick_sizes(system)[:-1]
+        self._full_size = self._head_size + (settings.horizon - 1) * sum(self._row_sizes)
 
     def start(self, belief: Belief, tick: Tick) -> Array:
         return np.concatenate([pack(belief), pack(belief), belief.x])
 
     def step(self, memory: Array, tick: Tick) -> Step:
-        system, head = self.system, self._belief_size
-        kalman = self._kalman.step(memory[:head], tick)
-        arrival, origin = unpack(system, memory[head : 2 * head]), memory[2 * head : 2 * head + system.size]
-        newest = [kalman.memory[: system.size], [tick.dt], tick.held, tick.inputs, tick.measurements]
-        rows = np.concatenate([memory[2 * head + system.size :], *newest]).reshape(-1, self._columns[-1].stop)
+        kalman = self._kalman.step(memory[: self._belief_size], tick)
+        lacking = self._full_size - len(memory)
         try:
-            guess = self._off_the_bounds(np.vstack([origin, rows[:, : system.size]]), kalman.memory)
-            states, window, problem = self._solve(arrival, guess, rows, tick)
-            belief = window.last()._replace(x=states[-1])
-            rows[:, : system.size] = states[1:]
-            if len(rows) >= self.settings.horizon:
-                arrival, states, rows = window.second(), states[1:], rows[1:]
+            results = self._routine(self._padded(memory, tick) if lacking else memory, kalman.memory, *tick)
         except (DivergenceError, np.linalg.LinAlgError) as error:
             problem = f"the optimiser failed ({error}), so this is the Kalman filter's estimate"
-            return kalman._replace(memory=self.start(unpack(system, kalman.memory), tick), problem=problem)
-        memory = np.concatenate([pack(belief), pack(arrival), states[0], rows.ravel()])
-        return kalman._replace(memory=memory, problem=problem)
+            return kalman._replace(
+                memory=self.start(unpack(self.system, kalman.memory), tick), problem=problem
+            )
+        memory = results[:-1]
+        if (padding := lacking - sum(self._row_sizes)) > 0:
+            memory = np.delete(memory, slice(self._head_size, self._head_size + padding))
+        return Step(
+            memory,
+            kalman.innovations,
+            kalman.variances,
+            None,
+            _OUT_OF_ITERATIONS if results.item(-1) else None,
+        )
 
-    def _off_the_bounds(self, states: Array, kalman: Array) -> Array:
+    def _padded(self, memory: Array, tick: Tick) -> Array:
+        """A short window is filled up at its start with steps of no length and no reading."""
+        head, rows = np.split(memory, [self._head_size])
+        unread = np.full(len(tick.measurements), np.nan)
+        empty = np.concatenate([head[-self.system.size :], [0.0], tick.held, tick.inputs, unread])
+        if len(memory) > self._full_size:  # from a longer horizon
+            return self._padded(self.start(unpack(self.system, memory), tick), tick)
+        return np.concatenate([head, np.tile(empty, (self._full_size - len(memory)) // len(empty)), rows])
+
+    @cached_property
+    def _routine(self) -> Routine:
+        """From a full memory, the filter's next one and a tick, to the memory and whether it is unsolved."""
+        system, writer, settings = self.system, Writer(), self.settings
+        memory, kalman, dt, held, u, y, p = writer.arguments(
+            self._full_size, self._belief_size, *tick_sizes(system)
+        )
+        _, packed, origin, older = split(
+            memory, self._belief_size, self._belief_size, system.size, self._full_size
+        )
+        arrival, newest = (unpack(system, each) for each in (packed, kalman))
+        rows = writer.column(older, newest.x, dt, held, u, y).reshape(settings.horizon, -1, 1)
+        guesses, *ticks = (rows[:, part] for part in slices(*self._row_sizes))
+        states = writer.joined(origin[None], guesses, axis=0).copy()
+        states.assign(writer.apply(self._off_the_bounds, states, newest.x, newest.covariance.diagonal()))
+        root = write_root(writer, arrival.covariance)
+        moves_before = writer.matrix(np.zeros(states.shape)).copy()
+        share, left, size = writer.apply(lambda _: [1, settings.max_iterations, np.inf], dt)
+        following = states.copy()
+
+        with writer.repeat_while(lambda left, size: (left > 0) * (size > settings.tolerance), left, size):
+            states.assign(following)
+            window = Window(writer, arrival, root, states, self._linearise(writer, states, ticks, p))
+            solution = window.solve(system)
+            moves, measures = writer.apply(self._measure_move, solution, states, moves_before)
+            writer.update([share, left, size], self._next_iteration, measures[:, :, 0])
+            writer.fail_if(
+                writer.flag(lambda size: ca.logic_not(size < _LARGEST_MOVE_SDS), size),
+                DivergenceError,
+                "its steps grow",
+            )
+            following.assign(writer.apply(self._moved, states, solution, share, size))
+            moves_before.assign(moves)
+
+        later = writer.joined(following[2:], *(each[1:] for each in ticks))
+        is_unsolved = writer.flag(lambda size: size > settings.tolerance, size)
+        return writer.finish(
+            following[-1], *window.last()[1:], *window.second(), following[1], later, is_unsolved
+        )
+
+    def _off_the_bounds(self, x: Any, newest: Any, variances: Any) -> Any:
         """On a bound a rate's slope often vanishes, which makes a false minimum. So start from inside."""
         lower, upper = self.system.lower, self.system.upper
-        if not (stuck := (states[-1] <= lower) | (states[-1] >= upper)).any():
-            return states
-        sds = np.sqrt(np.abs(unpack(self.system, kalman).covariance.diagonal()))
-        margin = stuck * np.minimum(sds, upper - lower) / 2
-        return np.clip(states, lower + margin, upper - margin)
+        is_stuck = ca.logic_or(newest <= lower, newest >= upper)
+        margin = ca.if_else(is_stuck, ca.fmin(ca.sqrt(ca.fabs(variances)), upper - lower) / 2, 0)
+        return ca.fmin(ca.fmax(x, lower + margin), upper - margin)
 
-    def _solve(
-        self, arrival: Belief, states: Array, rows: Array, tick: Tick
-    ) -> tuple[Array, Window, str | None]:
-        system, share, before = self.system, 1.0, np.zeros_like(states)
-        for _ in range(self.settings.max_iterations):
-            window = Window(arrival, states, self._linearise(states, rows, tick.parameters))
-            solution = window.solve(system.lower, system.upper, system.scale)
-            move = (solution - states) / system.scale
-            if (size := np.abs(move).max()) <= self.settings.tolerance:
-                return solution, window, None
-            if not size < _WILDEST_STEP:
-                raise DivergenceError("its steps grow")
-            # A step that undoes much of the one before has jumped across the solution.
-            across = np.vdot(move, before) < -0.5 * np.vdot(before, before)
-            share = share / 2 if across else min(1.0, 1.5 * share)
-            states, before = states + share * (solution - states), move
-        return states, window, "the optimiser ran out of iterations"
+    def _measure_move(self, solution: Any, state: Any, before: Any) -> list[Any]:
+        move = (solution - state) / self.system.scale
+        largest = ca.if_else(is_finite(ca.sum1(move)), ca.mmax(ca.fabs(move)), np.inf)
+        return [move, flat(largest, ca.dot(move, before), ca.dot(before, before))]
 
-    def _linearise(self, states: Array, rows: Array, parameters: Array) -> Linearised:
-        dt, held, inputs, measurements = (rows[:, columns] for columns in self._columns[1:])
-        ends = self._flow.advance(states[:-1], held, parameters, dt)
-        middles = (states[:-1] + np.minimum(np.maximum(ends, self.system.lower), self.system.upper)) / 2
-        jacobians, forcing, rates = map(finite, self._dynamics(middles, held, parameters))
-        dt = dt[:, :, None]
-        transitions, responses = exponential(
-            jacobians, forcing, dt, squarings_for((rates * dt).max()), self._identity
+    def _next_iteration(self, share: Any, left: Any, _: Any, measures: Any) -> list[Any]:
+        # A step that undoes much of the one before has jumped across the solution.
+        is_across = ca.sum1(measures[:, 1]) < -0.5 * ca.sum1(measures[:, 2])
+        return [ca.if_else(is_across, share / 2, ca.fmin(1, 1.5 * share)), left - 1, ca.mmax(measures[:, 0])]
+
+    def _moved(self, state: Any, solution: Any, share: Any, size: Any) -> Any:
+        return ca.if_else(size > self.settings.tolerance, state + share * (solution - state), solution)
+
+    def _linearise(self, writer: Writer, states: Matrix, ticks: list[Matrix], p: Matrix) -> Linearised:
+        system, (dt, held, u, y), offsets = self.system, ticks, len(self.system.offsets)
+        ends = self._integrator.write(writer, states[:-1], held, p, dt)
+        motion: list[Matrix] = []
+        clipped = writer.apply(self._integrator.clipped, ends)
+        write_transition(
+            writer, system, (states[:-1], clipped), (held, p, dt), lambda *found: motion.extend(found)
         )
-        innovations, readings, offsets = self._readings(states[1:], inputs, parameters, measurements)
-        responses = np.concatenate([responses, self._drift * np.sqrt(dt)], axis=2)
+        transitions, responses = motion
+        drift = diagonal_matrix(np.sqrt(system.drift_variance))[
+            :, np.flatnonzero(system.drift_variance).tolist()
+        ]
+        noises = (
+            responses[:, :, offsets + np.flatnonzero(system.input_noise)],
+            writer.apply(lambda dt: drift * ca.sqrt(dt), dt),
+        )
+        readings = measurements(system).whitened()
         return Linearised(
-            ends - states[1:], transitions, responses, innovations[:, :, 0], finite(readings), offsets
+            writer.apply(operator.sub, ends, states[1:]),
+            transitions,
+            responses[:, :, :offsets],
+            writer.joined(*noises, axis=-1),
+            *writer.apply(lambda *point: at_point(system, readings, *point), states[1:], u, p, y),
         )

@@ -6,111 +6,136 @@ noise or a singular arrival covariance is no special case. Bounds enter through 
 squares problem with a row per bound that is touched (Lawson and Hanson, 1974).
 """
 
-from typing import NamedTuple
+# ruff: noqa: N803, N806
+
+from typing import Any, NamedTuple
 
 import numpy as np
-from scipy.linalg.lapack import dpotrf, dpotrs
-from scipy.optimize import nnls
 
 from softgauge_estimators.errors import DivergenceError
-from softgauge_estimators.model.kernel import Array
-from softgauge_estimators.model.system import Belief
-from softgauge_estimators.observers.numerics.vectorized import root
+from softgauge_estimators.model.kernel import Array, within
+from softgauge_estimators.model.system import System
+from softgauge_estimators.native.decompositions import Factors, divide
+from softgauge_estimators.native.matrices import Matrix
+from softgauge_estimators.native.writer import Writer
+from softgauge_estimators.observers.kalman.ekf import factorised
+from softgauge_estimators.observers.numerics.formulas import any_of
 
-_GIVE = 1e-6
+_BOUND_COMPLIANCE_SDS = 1e-6
 """How far, in initial sds, a bound yields to a unit force. A state that no noise can move stays solvable."""
+_BOUND_TOLERANCE_SDS = 1e-9
 
 
 class Linearised(NamedTuple):
-    """A row per step. Readings are in noise sds, and zero where they are missing."""
+    """Stacks with a matrix per step. Readings are in noise sds, and zero where they are missing."""
 
-    defects: Array
+    defects: Matrix
     """Where the model takes the state before, less this step's state."""
-    transitions: Array
-    responses: Array
-    """To the offsets, then to the unit noises."""
-    innovations: Array
-    readings: Array
-    reading_offsets: Array
+    F: Matrix
+    B: Matrix
+    """The response to the offsets."""
+    G: Matrix
+    """The response to the step's unit noises."""
+    innovations: Matrix
+    H: Matrix
+    D: Matrix
 
 
 class Window:
-    """The columns of its matrices: the change of the states with no noise, then offsets, then noises."""
+    """Writes its part of a routine.
 
-    def __init__(self, arrival: Belief, states: Array, steps: Linearised) -> None:
-        count, size = steps.defects.shape
-        self._states, self._first = states, 1 + arrival.sensitivity.shape[1]
-        first, self._each = self._first, steps.responses.shape[2] + 1 - self._first
-        paths = np.zeros((count + 1, size, first + size + count * self._each))
-        paths[0, :, 0], paths[0, :, 1:first] = arrival.x - states[0], arrival.sensitivity
-        paths[0, :, first : first + size] = root(arrival.covariance)
-        paths[1:, :, 0], paths[1:, :, 1:first] = steps.defects, steps.responses[:, :, : first - 1]
-        own = paths[1:, :, first + size :].reshape(count, size, count, self._each)
-        own[np.arange(count), :, np.arange(count)] = steps.responses[:, :, first - 1 :]
-        for transition, before, after in zip(steps.transitions, paths, paths[1:], strict=False):
-            after += transition @ before
-        seen = steps.readings @ paths[1:]
-        seen[:, :, 0] -= steps.innovations
-        seen[:, :, 1:first] += steps.reading_offsets
-        self._paths, self._seen = paths, seen
-        self._all = seen.reshape(-1, seen.shape[2])
-        self._factor = _factorised(self._all[:, first:])
+    The columns of its matrices are the change of the states with no noise, then the offsets, then the noises.
+    """
 
-    def solve(self, lower: Array, upper: Array, scale: Array) -> Array:
+    def __init__(self, writer: Writer, arrival: Any, root: Matrix, states: Matrix, steps: Linearised) -> None:
+        """`root` is that of the arrival's covariance."""
+        count, size, noises = steps.G.shape
+        first = 1 + arrival.sensitivity.shape[1]
+        self._writer, self._states, self._first = writer, states, first
+        self._widths = [first + size + index * noises for index in range(count + 1)]
+        """For each state, the columns that can reach it."""
+        paths = writer.variable(count + 1, size, self._widths[-1])
+        paths[0, :, : self._widths[0]].assign(
+            writer.joined(arrival.x - states[0], arrival.sensitivity, root, axis=-1)
+        )
+        paths[1:, :, :first].assign(writer.joined(steps.defects, steps.B, axis=-1))
+        for index, width in enumerate(self._widths[:-1]):
+            before, after, constant = paths[index], paths[index + 1], paths[index + 1, :, :first]
+            constant.assign(constant + steps.F[index] @ before[:, :first])
+            after[:, first:width].assign(steps.F[index] @ before[:, first:width])
+            after[:, width : width + noises].assign(steps.G[index])
+        seen = writer.variable(count, steps.H.shape[1], self._widths[-1])
+        seen.assign(steps.H @ paths[1:])
+        residuals, offsets = seen[:, :, :1], seen[:, :, 1:first]
+        residuals.assign(residuals - steps.innovations)
+        offsets.assign(offsets + steps.D)
+        self._paths, self._oldest, self._seen = paths, seen[0], seen.reshape(-1, self._widths[-1])
+        self._spread, self._factors = self._factorised(self._seen)
+
+    def solve(self, system: System) -> Matrix:
         """The most likely states within the bounds."""
-        first, paths = self._first, self._paths
-        seen, noises = self._all[:, first:], paths[:, :, first:]
-        free = self._states + paths[:, :, 0] - noises @ (seen.T @ _solve(self._factor, self._all[:, 0]))
-        states, sides = free, np.zeros(free.shape)
-        while True:
-            crossed = (states < lower - 1e-9 * scale).astype(float) - (states > upper + 1e-9 * scale)
-            if not (new := (crossed != 0) & (sides == 0)).any():
-                return np.minimum(np.maximum(states, lower), upper)
-            sides[new] = crossed[new]
-            held = sides != 0
-            inward = (sides / scale)[held]
-            gaps = inward * (np.where(sides > 0, lower, upper) - free)[held]
-            rows = inward[:, None] * noises[held]
-            pushes = rows - _solve(self._factor, seen @ rows.T).T @ seen
-            states = free + noises @ (_forces(pushes @ rows.T, gaps) @ pushes)
+        writer, Z = self._writer, self._seen[:, self._first :]
+        paths = self._paths.reshape(-1, self._widths[-1])
+        noises = paths[:, self._first :]
+        w = divide(writer, self._seen[:, :1].T, self._factors) @ Z
+        states = writer.matrix(self._states.reshape(-1, 1) + paths[:, :1] - noises @ w.T).reshape(
+            *self._states.shape
+        )
+        margin = _BOUND_TOLERANCE_SDS * system.scale
+        outside = writer.apply(
+            lambda x: any_of((x < system.lower - margin) + (x > system.upper + margin)), states
+        )
+        with writer.when(writer.flag(any_of, outside[:, :, 0])):
+            writer.python(
+                lambda *arrays: _impose_bounds(system, *arrays), states[:, :, 0], noises, Z, self._spread
+            )
+        solution: Matrix = writer.apply(lambda x: within(x, system.lower, system.upper), states)
+        return solution
 
-    def last(self) -> Belief:
+    def last(self) -> list[Any]:
         """The belief about the newest state, as if there were no bounds."""
-        return self._belief(-1, self._paths[-1], self._all, self._factor)
+        return self._belief(self._states[-1], self._paths[-1], self._seen, self._factors)
 
-    def second(self) -> Belief:
+    def second(self) -> list[Any]:
         """The belief after the oldest readings alone: the arrival cost of the next window."""
-        used = self._first + len(self._states[0]) + self._each
-        seen = self._seen[0, :, :used]
-        return self._belief(1, self._paths[1, :, :used], seen, _factorised(seen[:, self._first :]))
+        path, seen = (each[:, : self._widths[1]] for each in (self._paths[1], self._oldest))
+        return self._belief(self._states[1], path, seen, self._factorised(seen)[1])
 
-    def _belief(self, index: int, path: Array, seen: Array, factor: Array) -> Belief:
+    def _belief(self, state: Matrix, path: Matrix, seen: Matrix, factors: Factors) -> list[Any]:
         first = self._first
-        gain = _solve(factor, seen[:, first:] @ path[:, first:].T).T
-        path = path - gain @ seen
-        covariance = path[:, first:] @ path[:, first:].T + gain @ gain.T
-        return Belief(self._states[index] + path[:, 0], covariance, path[:, 1:first])
+        K = divide(self._writer, path[:, first:] @ seen[:, first:].T, factors)
+        path = self._writer.matrix(path - K @ seen)
+        return [state + path[:, :1], path[:, first:] @ path[:, first:].T + K @ K.T, path[:, 1:first]]
+
+    def _factorised(self, seen: Matrix) -> tuple[Matrix, Factors]:
+        Z = seen[:, self._first :]
+        spread = self._writer.matrix(Z @ Z.T + np.eye(Z.shape[0]))
+        return spread, factorised(self._writer, spread, "the window cannot be solved")
 
 
-def _factorised(seen: Array) -> Array:
-    spread = seen @ seen.T
-    spread.flat[:: len(spread) + 1] += 1
-    factor: Array
-    factor, failed = dpotrf(spread)
-    if failed or not np.isfinite(factor.trace()):
-        raise DivergenceError("the window cannot be solved")
-    return factor
-
-
-def _solve(factor: Array, right: Array) -> Array:
-    solution: Array = dpotrs(factor, right)[0]
-    return solution
+def _impose_bounds(system: System, states: Array, noises: Array, Z: Array, spread: Array) -> None:
+    """Moves the unconstrained `states`, a row per step, to the solution within the bounds."""
+    lower, upper, scale = system.lower, system.upper, system.scale
+    free, sides, margin = states.copy(), np.zeros(states.shape), _BOUND_TOLERANCE_SDS * scale
+    while True:
+        crossed = (states < lower - margin).astype(float) - (states > upper + margin)
+        if not (new := (crossed != 0) & (sides == 0)).any():
+            return
+        sides[new] = crossed[new]
+        held = sides != 0
+        inward = (sides / scale)[held]
+        gaps = inward * (np.where(sides > 0, lower, upper) - free)[held]
+        rows = inward[:, None] * noises[held.ravel()]
+        pushes = rows - np.linalg.solve(spread, Z @ rows.T).T @ Z
+        states[...] = free + (noises @ (_forces(pushes @ rows.T, gaps) @ pushes)).reshape(free.shape)
 
 
 def _forces(covariance: Array, gaps: Array) -> Array:
     """Minimises f' C f / 2 - gaps' f over f >= 0."""
+    from scipy.optimize import nnls  # slow to import, and many models never touch a bound
+
     variances, axes = np.linalg.eigh(covariance)
-    sds = np.sqrt(np.maximum(variances, 0) + _GIVE**2 + 1e-13 * variances[-1])
+    sds = np.sqrt(np.maximum(variances, 0) + _BOUND_COMPLIANCE_SDS**2 + 1e-13 * variances[-1])
     try:
         forces: Array = nnls(sds[:, None] * axes.T, axes.T @ gaps / sds, maxiter=30 * len(gaps))[0]
     except (RuntimeError, ValueError) as error:

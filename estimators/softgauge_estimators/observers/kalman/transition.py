@@ -18,6 +18,7 @@ from softgauge_estimators.native.writer import Writer
 
 SERIES_STEP = 0.4
 """The largest step times eigenvalue at which four terms of the exponential's series are used."""
+_ACCURATE_SERIES_STEP = 0.1
 _MOST_SQUARINGS = 200
 _SMALLEST_SPARSE_SIZE = 48
 _LARGEST_SPARSE_SHARE = 0.4
@@ -58,7 +59,7 @@ def _doubled(transition: Any, response: Any) -> tuple[Any, Any]:
 def write_transition(
     writer: Writer,
     system: System,
-    ends: tuple[Matrix, Matrix],
+    ends: tuple[Any, Any],
     givens: tuple[Matrix, Matrix, Matrix],
     use: Callable[[Matrix, Matrix], None],
 ) -> None:
@@ -72,7 +73,7 @@ def write_transition(
 
     def at_middle(start: Any, end: Any, u: Any, p: Any, dt: Any) -> Any:
         jacobian, forcing, rate = linearise((start + end) / 2, u, p)
-        count = ca.fmin(ca.fmax(ca.ceil(ca.log(rate * dt / SERIES_STEP) / math.log(2)), 0), _MOST_SQUARINGS)
+        count = _squarings(rate * dt / SERIES_STEP)
         return jacobian * (dt / 2**count), forcing * (dt / 2**count), count
 
     step, forcing, counts = writer.apply(at_middle, *ends, held, p, dt)
@@ -97,6 +98,24 @@ def write_transition(
         transition, response = transition.copy(), response.copy()
         _write_squarings(writer, transition, response, counts)
         use(transition, response)
+
+
+def write_exponential(writer: Writer, matrix: Matrix, dt: Matrix) -> Matrix:
+    """exp(matrix dt), to about six digits, for a matrix whose entries are of like units."""
+
+    def scaled(matrix: Any, dt: Any) -> list[Any]:
+        count = _squarings(ca.mmax(ca.densify(ca.sum2(ca.fabs(matrix)))) * dt / _ACCURATE_SERIES_STEP)
+        return [matrix * (dt / 2**count), count]
+
+    (step, count), size = writer.apply(scaled, matrix, dt), matrix.shape[0]
+    unforced = writer.variable(size, 0)
+    transition: Matrix = exponential(step, unforced, 1, 0, np.eye(size))[0].stored().copy()
+    _write_squarings(writer, transition, unforced, count)
+    return transition
+
+
+def _squarings(steps: Any) -> Any:
+    return ca.fmin(ca.fmax(ca.ceil(ca.log(steps) / math.log(2)), 0), _MOST_SQUARINGS)
 
 
 def _write_squarings(writer: Writer, transition: Matrix, response: Matrix, count: Matrix) -> None:

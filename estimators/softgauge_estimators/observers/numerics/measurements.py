@@ -7,6 +7,7 @@ import numpy as np
 
 from softgauge_estimators.model.kernel import finite_or_zero, flat, is_finite
 from softgauge_estimators.model.system import System
+from softgauge_estimators.observers.numerics.formulas import at_point, where
 
 
 class Measurements(NamedTuple):
@@ -21,6 +22,9 @@ class Measurements(NamedTuple):
     """The slopes of h - y by the offsets."""
     R: Any
     """The variances of the instruments' own noise, with that of the inputs in their formulas."""
+
+    def at(self, system: System, x: Any, u: Any, p: Any, y: Any) -> "Measurements":
+        return Measurements(*at_point(system, self, x, u, p, y))
 
     def whitened(self) -> list[Any]:
         """The innovations, H and D in sds of the noise, and zero where the measurement is missing."""
@@ -48,8 +52,3 @@ def measurements(system: System) -> Measurements:
         )
 
     return system.shared("measurements", derive)
-
-
-def where(conditions: Any, then: Any, otherwise: Any) -> Any:
-    """`if_else` entry by entry, for a column that may be empty."""
-    return ca.if_else(conditions, then, otherwise) if conditions.numel() else ca.SX(0, 1)
