@@ -5,6 +5,7 @@ multiply-add and no reordering, so the results equal the interpreter's.
 """
 
 import struct
+from collections.abc import Sequence
 from typing import Any
 
 import casadi as ca
@@ -54,16 +55,26 @@ class UnsupportedError(Exception):
     """The formula holds an operation that only the interpreter has."""
 
 
-def function_ir(function: Any, name: str) -> str:
-    """`void name(inputs..., outputs...)`, each a pointer to doubles. No output may overlap an input."""
+def function_ir(function: Any, name: str, in_place: Sequence[int] | None = None) -> str:
+    """`void name(inputs..., outputs...)`, each a pointer to doubles. No output may overlap an input.
+
+    With `in_place` it is `void name(input)`, and the results replace these entries of the one input.
+    """
     body = _Body()
     work: dict[int, str] = {}
+    replaced: dict[int, str] = {}
     for k in range(function.n_instructions()):
         operation = function.instruction_id(k)
         sources = function.instruction_input(k)
         targets = function.instruction_output(k)
         if operation == ca.OP_CONST:
             work[targets[0]] = f"0x{struct.pack('>d', function.instruction_constant(k)).hex()}"
+        elif operation == ca.OP_INPUT and sources[1] in replaced:
+            work[targets[0]] = replaced[sources[1]]
+        elif operation == ca.OP_OUTPUT and in_place is not None:
+            address = body.address("in", 0, in_place[targets[1]])
+            replaced[in_place[targets[1]]] = body.emit(f"load double, ptr {address}")  # dropped if unused
+            body.lines.append(f"store double {body.number(work[sources[0]])}, ptr {address}")
         elif operation == ca.OP_INPUT:
             work[targets[0]] = body.emit(f"load double, ptr {body.address('in', *sources)}")
         elif operation == ca.OP_OUTPUT:
@@ -71,7 +82,8 @@ def function_ir(function: Any, name: str) -> str:
             body.lines.append(f"store double {value}, ptr {body.address('out', *targets)}")
         else:
             work[targets[0]] = body.operate(operation, *(work[each] for each in sources))
-    pointers = [f"in{i}" for i in range(function.n_in())] + [f"out{i}" for i in range(function.n_out())]
+    pointers = [f"in{i}" for i in range(function.n_in())]
+    pointers += [f"out{i}" for i in range(function.n_out())] if in_place is None else []
     signature = ", ".join(f"ptr noalias %{each}" for each in pointers)
     return "\n".join([f"define void @{name}({signature}) noinline nounwind {{", *body.lines, "ret void\n}\n"])
 
