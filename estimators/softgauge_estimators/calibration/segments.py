@@ -12,8 +12,7 @@ from softgauge_estimators.model.kernel import Array
 from softgauge_estimators.readings import Frame
 from softgauge_estimators.sensor.results import Result
 from softgauge_estimators.sensor.sensor import Sensor
-from softgauge_estimators.sensor.tracker import GAP_PERIODS
-from softgauge_estimators.sensor.wiring import Wiring
+from softgauge_estimators.sensor.specification import GAP_PERIODS
 
 _UNUSABLE = {"no_data", "input_held", "input_lost", "shut_down", "batch_unknown"}
 
@@ -74,8 +73,7 @@ class _Draft:
 def passages(run: Run, measurements: Sequence[str], references: Sequence[str]) -> list[Segment]:
     """The usable steps of a run, with a column for each of these names."""
     sensor, system = run.sensor, run.sensor.system
-    wiring = Wiring(system, sensor.signals, system.model.inputs, sensor.period, math.inf)
-    drafts = [draft for draft in _drafts(run, wiring) if len(draft.times) > 1]
+    drafts = [draft for draft in _drafts(run) if len(draft.times) > 1]
     columns = [measurements.index(each.name) for each in system.measurements]
     several = len({draft.batch for draft in drafts}) > 1
     found = []
@@ -86,7 +84,7 @@ def passages(run: Run, measurements: Sequence[str], references: Sequence[str]) -
         sds = np.full((len(times), len(references)), np.nan)
         for column, name in enumerate(references):
             if (known := run.references.get(name)) is not None:
-                steps, points = _nearest(times - wiring.lag, known, sensor.period)
+                steps, points = _nearest(times - sensor.spec.lag, known, sensor.period)
                 observed[steps, len(measurements) + column] = known.values[points]
                 sds[steps, column] = np.nan if known.sds is None else known.sds[points]
         name = f"{run.name} batch {draft.batch}" if several else run.name
@@ -96,14 +94,15 @@ def passages(run: Run, measurements: Sequence[str], references: Sequence[str]) -
     return found
 
 
-def _drafts(run: Run, wiring: Wiring) -> Iterator[_Draft]:
+def _drafts(run: Run) -> Iterator[_Draft]:
     sensor, draft = run.sensor.twin(), None
     model, actions = sensor.model, deque(run.actions)
     for frame in run.frames:
         while actions and actions[0][0] <= frame.time + 1e-6:
             actions.popleft()[1](sensor)
         result = sensor.step(frame)
-        inputs, readings, _ = wiring.take(frame)
+        fields = sensor._stepper.engine.fields
+        inputs, readings = fields.inputs.copy(), fields.readings.copy()
         if _UNUSABLE.intersection(result.rules):
             continue
         for row, meter in enumerate(sensor.system.measurements):

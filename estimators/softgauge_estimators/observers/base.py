@@ -55,6 +55,8 @@ class Observer(ABC, Generic[SettingsT]):
     """If so, the memory starts with a whole `Belief`, as `pack` lays it out."""
     is_slow: bool = False
     """A step may take many milliseconds, so the service runs it beside the loop."""
+    memory_growth: int = 0
+    """By how many numbers the memory can grow beyond what `start` gives."""
     unknown: Collection[str] = ()
     """Published variables of the system that this estimator knows nothing about. They are left out."""
     step_kernel: Kernel | None = None

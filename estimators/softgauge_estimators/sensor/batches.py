@@ -4,7 +4,7 @@ import math
 from collections.abc import Mapping
 from typing import NamedTuple
 
-from softgauge_estimators.readings import Quality, Reading
+from softgauge_estimators.readings import Quality
 from softgauge_estimators.sensor.results import Result
 from softgauge_estimators.sensor.wiring import BATCH_SIGNAL
 
@@ -49,10 +49,10 @@ class Batches:
         if self.running and self.running.started_at is not None:
             self.running = self.running._replace(doubt=self.running.doubt or why)
 
-    def follow(self, now: float, signals: Mapping[str, Reading]) -> bool:
-        """Act on the signals of this step. True if a batch is at its very start."""
-        if self._signalled and (signal := signals[BATCH_SIGNAL]).quality == Quality.GOOD:
-            level = signal.value >= 0.5
+    def follow(self, now: float, signals: Mapping[str, float]) -> bool:
+        """Act on the signals that are good at this step. True if a batch is at its very start."""
+        if self._signalled and BATCH_SIGNAL in signals:
+            level = signals[BATCH_SIGNAL] >= 0.5
             if level and not self.level:
                 if self.level is False or not self.running:
                     self.start(
@@ -68,7 +68,7 @@ class Batches:
         if not self.running or self.running.started_at is not None:
             return False
         wanted = [name for name in self._parameter_signals if name not in self.running.parameters]
-        read = {name: signals[name].value for name in wanted if signals[name].quality == Quality.GOOD}
+        read = {name: signals[name] for name in wanted if name in signals}
         self.running = self.running._replace(started_at=now, parameters=self.running.parameters | read)
         if unread := [name for name in wanted if name not in read]:
             self.doubt(f"{', '.join(unread)} could not be read when the batch started")

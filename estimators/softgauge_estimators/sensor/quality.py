@@ -18,6 +18,8 @@ RULES: dict[str, tuple[Quality, str]] = {
     "measurement_dropped": (_UNCERTAIN, "running without {}"),
     "false_readings": (_UNCERTAIN, "undoing false readings of {}"),
     "model_mismatch": (_UNCERTAIN, "the model does not match {}"),
+    "lab_mismatch": (_UNCERTAIN, "the laboratory contradicts the estimate of {}"),
+    "implausible": (_UNCERTAIN, "implausible: {}"),
     "outside_range": (_UNCERTAIN, "outside the model's range: {}"),
     "uncertainty": (_UNCERTAIN, "the uncertainty of {} is over its limit"),
     "estimator": (_UNCERTAIN, "{}"),

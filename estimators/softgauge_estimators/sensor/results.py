@@ -1,7 +1,7 @@
 """What comes out of a sensor."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
 from math import isfinite, nan
 from typing import Literal, NamedTuple
 
@@ -29,7 +29,7 @@ class SampleRecord(NamedTuple):
     """What the sensor said, without this sample, for the time it was taken."""
 
 
-@dataclass(slots=True)
+@dataclass(eq=False)
 class Result:
     """One step of a sensor. Treat it as read-only: publishers share it."""
 
@@ -50,6 +50,12 @@ class Result:
     """The latest reading of every signal, with the sensor's own verdict on it."""
     innovations: Mapping[str, float]
     """Reading minus prediction, in standard deviations, for the measurements used at this step."""
+
+    def __eq__(self, other: object) -> bool:
+        """As for any dataclass, except that a missing number equals a missing number."""
+        return isinstance(other, Result) and all(
+            repr(getattr(self, each.name)) == repr(getattr(other, each.name)) for each in fields(Result)
+        )
 
     @classmethod
     def bad(

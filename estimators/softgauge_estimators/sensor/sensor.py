@@ -2,39 +2,34 @@
 
 import copy
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
+from functools import cache, cached_property
 from typing import Any, Self
 
 import numpy as np
+from numpy.typing import NDArray
 
 from softgauge_estimators.advisor import Advisor
 from softgauge_estimators.batch.advisors import declared_advisors
-from softgauge_estimators.errors import DivergenceError, InputError
-from softgauge_estimators.model.kernel import Array
+from softgauge_estimators.errors import InputError
 from softgauge_estimators.model.language import Model
 from softgauge_estimators.model.tuning import tuned
 from softgauge_estimators.naming import unknown
 from softgauge_estimators.observers import build_observer
 from softgauge_estimators.readings import Frame, Sample
-from softgauge_estimators.sensor import checkpoint
+from softgauge_estimators.sensor import checkpoint, tables
 from softgauge_estimators.sensor.batches import Batch, Batches
-from softgauge_estimators.sensor.hindsight import Hindsight
-from softgauge_estimators.sensor.journal import Journal
-from softgauge_estimators.sensor.monitor import Monitor
-from softgauge_estimators.sensor.publication import Publication
-from softgauge_estimators.sensor.quality import Finding
+from softgauge_estimators.sensor.blocks import ResultBlock, Rows
+from softgauge_estimators.sensor.laboratory.record import Record, Score, records
+from softgauge_estimators.sensor.laboratory.samples import sample_id
+from softgauge_estimators.sensor.readout import Readout
 from softgauge_estimators.sensor.results import Result, SampleRecord
 from softgauge_estimators.sensor.settings import QualityRules, SignalRules
-from softgauge_estimators.sensor.tracker import Report, Track, Tracker
-from softgauge_estimators.sensor.warm_up import WarmUp, default_length
-from softgauge_estimators.sensor.wiring import BATCH_SIGNAL, Wiring, check_wiring, wired_system
+from softgauge_estimators.sensor.specification import Specification
+from softgauge_estimators.sensor.stages.program import Program
+from softgauge_estimators.sensor.stepper import Stepper
+from softgauge_estimators.sensor.wiring import check_wiring, wired_system
 from softgauge_estimators.units import seconds
-
-_GIVE_UP_PERIODS = 50
-_BUFFER_PERIODS = 14400
-_RESTING = ("no_data", "input_lost", "shut_down")
-"""Under these rules the estimator does not step, since it could only learn something false."""
-_BLIND = ("input_held", "coasting", "measurements_lost")
 
 
 class Sensor:
@@ -66,7 +61,7 @@ class Sensor:
         self.signals = check_wiring(
             model, {n: u for each in advisors for n, u in each.signals.items()}, signals
         )
-        self._may_be_absent = {n for n, each in model.inputs.items() if each.optional and signals is None}
+        may_be_absent = {n for n, each in model.inputs.items() if each.optional and signals is None}
         self.system = wired_system(model, self.signals)
         self.model = self.system.model
         self.observer = build_observer(self.system, estimator or model.estimator, self.period)
@@ -74,104 +69,103 @@ class Sensor:
             raise InputError(
                 f"signals: wire at least one of the measurements {', '.join(model.measurements)}"
             )
-        self._rules = (
-            quality if isinstance(quality, QualityRules) else QualityRules.parse(quality or {}, "quality")
-        )
-        self._tracker = Tracker(self.observer)
-        self._publication = Publication(self.observer, advisors, self._rules.max_sd)
-        self.variables = self._publication.variables
-        self._warm_up_length = self._rules.warm_up or default_length(self.observer)
-        self._give_up_after = self._rules.give_up_after or _GIVE_UP_PERIODS * self.period
-        self._begin()
+        rules = quality if isinstance(quality, QualityRules) else QualityRules.parse(quality or {}, "quality")
+        self.spec = spec = Specification(self.observer, self.signals, rules, may_be_absent)
+        self._advisors = advisors
+        self.variables = (*spec.variables, *(variable for each in advisors for variable in each.variables))
+        names = [each.name for each in self.variables]
+        if twice := {name for name in names if names.count(name) > 1}:
+            raise InputError(f"{', '.join(sorted(twice))} would be published twice")
 
-    def _begin(self) -> None:
-        """Set everything that changes while the sensor runs."""
-        self.time: float | None = None
-        self._wiring = Wiring(
-            self.system, self.signals, self._may_be_absent, self.period, self._give_up_after
-        )
-        meters = [*self.system.inputs, *self.system.measurements]
-        spikes = [self.signals[each.name].spike if each.name in self.signals else 0.0 for each in meters]
-        self._monitor = Monitor(self._tracker, spikes[len(self.system.inputs) :], self._rules.mismatch)
-        self._hindsight = Hindsight(self._tracker, spikes)
-        span = self._rules.sample_buffer or _BUFFER_PERIODS * self.period
-        self._journal = Journal(self._tracker, span, self._wiring.lag)
-        self._track: Track | None = None
-        self._parameters = self.system.nominal_parameters
-        self._warm_up = WarmUp(self.observer, self._warm_up_length)
-        self._advice: list[Any] = [None] * len(self._publication.advisors)
-        charges = [name for name in self.signals if name in self.model.parameters]
-        signalled = BATCH_SIGNAL in self.signals
-        self._batches = (
-            Batches(charges, signalled=signalled, period=self.period) if self.model.batch else None
-        )
+        @cache
+        def compiled() -> tuple[Program, Readout]:
+            """Built at the first use, which checking a configuration never comes to. Twins share it."""
+            program = Program(spec)
+            return program, Readout(program)
+
+        self._compiled = compiled
+
+    @cached_property
+    def _stepper(self) -> Stepper:
+        return Stepper(*self._compiled(), self._advisors, self.variables)
 
     def twin(self) -> Self:
         """A new sensor like this one was when it was built. They share their compiled equations."""
         other = copy.copy(self)
-        other._begin()
+        vars(other).pop("_stepper", None)
         return other
+
+    @property
+    def time(self) -> float | None:
+        """Of the last step."""
+        return self._stepper.time if self._stepper.time > -math.inf else None
 
     def step(self, frame: Frame) -> Result:
         """Advance to the frame's time, which must be later than the last one."""
-        now = frame.time
-        if not math.isfinite(now) or (self.time is not None and now <= self.time):
-            raise InputError(f"time must move forward, but {now} follows {self.time}")
-        dt, self.time = 0.0 if self.time is None else now - self.time, now
-        inputs, readings, findings = self._wiring.take(frame)
-        if self._batches:
-            findings += self._follow_batch(self._batches, now)
-        if self._publication.can_shut_down and not np.isnan(inputs).any():
-            findings += self._publication.shut_down(self._track, inputs, self._parameters)
-        report = None
-        innovations: dict[str, float] = {}
-        if not (findings and any(finding.rule in _RESTING for finding in findings)):
-            try:
-                report = self._estimate(now, inputs, readings, findings, innovations)
-            except Exception as error:  # a user's model and the solvers can raise anything
-                findings.append(Finding("diverged", str(error) or type(error).__name__))
-                self._restart()
-                self._warm_up.diverged(now)
-                if self._batches:
-                    self._batches.doubt("the estimator restarted in the middle of the batch")
-        result = self._publication.result(
-            now, dt, report, findings, self._wiring.verdicts, innovations, self._parameters, self._advice
-        )
-        if self._batches:
-            self._batches.note(result)
-        return result
+        return self._stepper.step(frame)
+
+    def advance(self, rows: Rows) -> ResultBlock:
+        """The same as stepping through these rows one by one."""
+        return self._stepper.advance(rows)
+
+    def run(
+        self, table: Any, samples: Iterable[Sample | tuple[Sample, float]] = ()
+    ) -> dict[str, NDArray[Any]]:
+        """Step through every row of a table, and return the results as columns.
+
+        Args:
+            table: a column for each signal, in a dict or a frame of pandas or polars. Without a column
+                `time`, the rows are a period apart.
+            samples: laboratory results, each alone or with the time of its report.
+        """
+        spec = self.spec
+        needed = [each.name for each in spec.channels[spec.inputs] if not each.may_be_absent]
+        first_time = 0.0 if self.time is None else self.time + self.period
+        rows = tables.table_rows(table, self.signals, needed, first_time, self.period)
+        if self.system.measurements and not any(
+            each.name in rows.columns for each in self.system.measurements
+        ):
+            names = ", ".join(each.name for each in self.system.measurements)
+            raise InputError(f"table: it needs a column for at least one of the measurements {names}")
+        self._stepper.check_times(rows.times)
+        reports = [(time, self._checked(sample)) for time, sample in tables.deliveries(samples)]
+        return tables.run_table(self.advance, self._deliver, self.variables, rows, reports)
 
     def reset(self) -> None:
         """Forget all that was learned, and start again from the initial values at the next step."""
-        self._restart()
-        self._advice = [None] * len(self._advice)
-        if self._batches:
-            self._batches.doubt("the sensor was reset in the middle of the batch")
+        self._stepper.engine.reset()
 
     def add_sample(self, sample: Sample) -> SampleRecord:
         """Accept a laboratory result. It is applied at its own time during this call or the next steps."""
-        known = [each.name for each in self.variables if each.kind != "advice"]
-        if sample.variable not in known:
-            raise InputError(unknown("variable", sample.variable, known))
-        if not math.isfinite(sample.value + sample.taken_at) or not (
-            sample.sd is None or 0 < sample.sd < math.inf
-        ):
-            raise InputError("a sample needs a finite value and time, and an sd above zero")
-        key = self._journal.add(sample._replace(value=float(sample.value)), self.time or 0.0)
-        return self._after_sample_change(key)
+        estimation = self._stepper.engine.estimation
+        with np.errstate(all="ignore"):
+            key = estimation.add(self._checked(sample), self.time or 0.0)
+        return estimation.samples.records[key]
 
     def withdraw_sample(self, key: str, /) -> SampleRecord:
         """Undo a sample, by the id that `add_sample` gave."""
-        self._journal.withdraw(key)
-        return self._after_sample_change(key)
+        estimation = self._stepper.engine.estimation
+        with np.errstate(all="ignore"):
+            estimation.withdraw(key)
+        return estimation.samples.records[key]
 
     @property
     def samples(self) -> list[SampleRecord]:
-        return list(self._journal.records.values())
+        return list(self._stepper.engine.estimation.samples.records.values())
+
+    @property
+    def scores(self) -> list[Score]:
+        """Of the samples that it still holds, which are at least the last 200."""
+        return list(self._stepper.engine.estimation.samples.scores.values())
+
+    def validation(self) -> dict[str, Record]:
+        """The record against the laboratory, for each variable that has had a sample."""
+        return records(self.scores)
 
     def start_batch(self, parameters: Mapping[str, float | str] | None = None) -> None:
         """End the running batch and start another at the next step, with these parameters."""
-        batches, changed = self._batch_mode(), tuned(self.model, parameters=parameters or {}).parameters
+        batches = self._batch_mode()
+        changed = tuned(self.model, parameters=parameters or {}).parameters
         batches.start({name: changed[name].value for name in parameters or {}}, self.time)
 
     def end_batch(self) -> None:
@@ -180,117 +174,47 @@ class Sensor:
     @property
     def batch(self) -> Batch | None:
         """The running batch."""
-        return self._batches.current() if self._batches else None
+        return self._batch_mode().current() if self.model.batch else None
 
     @property
     def last_batch(self) -> Batch | None:
         """The summary of the batch that ended last."""
-        return self._batches.last if self._batches else None
+        return self._batch_mode().last if self.model.batch else None
 
     def save(self) -> dict[str, bytes]:
         """A checkpoint in named parts. A part that has not changed since the last one is the same object."""
-        return checkpoint.save(self)
+        return checkpoint.save(self._stepper)
 
     def restore(self, parts: Mapping[str, bytes]) -> None:
         """Resume from a checkpoint. One that does not fit raises `InputError` and changes nothing."""
-        other = self.twin()
-        checkpoint.restore(other, parts)
-        vars(self).update(vars(other))
+        stepper = self.twin()._stepper
+        with np.errstate(all="ignore"):
+            checkpoint.restore(stepper, parts)
+        self._stepper = stepper
 
-    def _restart(self) -> None:
-        self._track = None
-        self._warm_up.forget()
-        self._journal.restart(None)
-        self._monitor.restart()
+    def _checked(self, sample: Sample) -> Sample:
+        known = [each.name for each in self.spec.variables]
+        if sample.variable not in known:
+            raise InputError(unknown("variable", sample.variable, known))
+        has_sd = sample.sd is None or 0 < sample.sd < math.inf
+        if not (math.isfinite(sample.value + sample.taken_at) and has_sd):
+            raise InputError("a sample needs a finite value and time, and an sd above zero")
+        sd = sample.sd and float(sample.sd)
+        return Sample(
+            sample.variable, float(sample.value), float(sample.taken_at), sd, bool(sample.confirmed)
+        )
 
-    def _estimate(
-        self,
-        now: float,
-        inputs: Array,
-        readings: Array,
-        findings: list[Finding],
-        innovations: dict[str, float],
-    ) -> Report:
-        """Adds to `findings` and fills `innovations`."""
-        before, tracker, monitor = self._track, self._tracker, self._monitor
-        used, disputed = readings, []
-        blind = bool(findings) and any(finding.rule in _BLIND for finding in findings)
-        if monitor.findings.drifting:
-            used = self._wiring.without(
-                readings, monitor.findings.drifting, "drifting: it disagrees with the others"
+    def _deliver(self, sample: Sample) -> None:
+        """One that cannot be used must not cost the results of a whole run."""
+        try:
+            self.add_sample(sample)
+        except InputError as error:
+            key = sample_id(sample)
+            self._stepper.engine.estimation.samples.records[key] = SampleRecord(
+                key, sample, "held", str(error)
             )
-            names = ", ".join(f"{monitor.names[row]} (drifting)" for row in monitor.findings.drifting)
-            findings.append(Finding("measurement_dropped", names))
-        if before is None:
-            track, step = tracker.start(now, inputs, used, self._parameters)
-            scores = [math.nan] * len(used)
-            self._warm_up.start(now)
-            self._journal.restart(track)
-        else:
-            track, step = tracker.advance(before, now, inputs, used)
-            scores, gap = monitor.scores(step), now - before.time > tracker.longest_step
-            if not gap and (spikes := monitor.spikes(scores)):
-                disputed = self._hindsight.steady(self._journal, spikes, used, step)
-                used = self._wiring.without(used, spikes, "spike")
-                track, step = tracker.advance(before, now, inputs, used)
-                scores = monitor.scores(step)
-            if gap or blind:
-                self._warm_up.blind(before.time, now)
-            elif monitor.is_gross:
-                self._warm_up.grossly_mismatched(before.time, now)
-            track = self._journal.record(track, used)
-        report = tracker.report(track)
-        self._track = track
-        mismatched = monitor.observe(scores, readings, track, report, innovations) or disputed
-        if disputed or monitor.is_uneasy or self._batches or self._journal.undoing:
-            findings += self._weigh_mismatch(track, mismatched)
-        if step.problem:
-            findings.append(Finding("estimator", step.problem))
-        if now < self._warm_up.ends_at and not blind and not monitor.findings.drifting:
-            findings.append(Finding("warming_up"))
-        return report
-
-    def _weigh_mismatch(self, track: Track, mismatched: list[str]) -> list[Finding]:
-        monitor, journal = self._monitor, self._journal
-        if monitor.is_uneasy and self._hindsight.review(journal, monitor, track.time):
-            if monitor.is_gross:
-                self._warm_up.repaired(track.time)
-            monitor.explain()
-        if journal.undoing:
-            return [Finding("false_readings", ", ".join(journal.undoing))]
-        if mismatched:
-            self._tracker.check_parameters(track)
-            if track.time < self._warm_up.recovered_at and monitor.has_jumped:
-                raise DivergenceError("it may have restarted from false readings")
-            return [Finding("model_mismatch", ", ".join(mismatched))]
-        if self._batches and monitor.has_been_gross:  # what a batch's totals have taken in never washes out
-            return [Finding("model_mismatch", "the earlier part of this batch")]
-        return []
-
-    def _after_sample_change(self, key: str) -> SampleRecord:
-        if self._track:
-            try:
-                self._track = self._journal.catch_up(self._track)
-            except Exception:  # a confirmed absurdity; the next step starts afresh
-                self._restart()
-        return self._journal.records[key]
 
     def _batch_mode(self) -> Batches:
-        if not self._batches:
+        if not (batches := self._stepper.engine.batches):
             raise InputError(f"model {self.model.name!r} does not run in batches")
-        return self._batches
-
-    def _follow_batch(self, batches: Batches, now: float) -> list[Finding]:
-        starting = batches.follow(now, self._wiring.verdicts)
-        if batches.running is None:
-            return [Finding("shut_down", "no batch is running")]
-        if starting:
-            self._restart()
-            self._advice = [None] * len(self._advice)
-            values = batches.running.parameters
-            self._parameters = np.array(
-                [values.get(each.name, each.value) for each in self.system.parameters], dtype=float
-            )
-        elif self._track is None and now - (batches.running.started_at or 0.0) > self._tracker.longest_step:
-            batches.doubt("signals were missing when the batch started")
-        return [Finding("batch_unknown", batches.running.doubt)] if batches.running.doubt else []
+        return batches

@@ -29,5 +29,7 @@ class QualityRules(Settings):
     """The estimate is uncertain while the sd of one of these variables is over its limit."""
     mismatch: NonNegativeFloat = 2.0
     """Innovations lastingly this many times their expected size mean model mismatch; 0 turns it off."""
+    sample_sd: dict[str, PositiveFloat] = Field(default_factory=dict)
+    """The sd of a sample of these variables, unless it states its own. The default is 1 % of it."""
     sample_buffer: Duration | None = None
     """How late a laboratory sample may arrive: 14400 periods."""

@@ -77,12 +77,12 @@ def test_changed_equations_are_refused_but_new_tuning_is_not():
 
 def test_damage_and_newer_formats_are_refused():
     parts = saved().save()
-    newer = parts["state"][8:].replace(b'"version":1', b'"version":2')
+    newer = parts["state"][8:].replace(b'"version":2', b'"version":3')
     for changed, message in [
         (parts | {"page/1": parts["page/1"][:-1] + b"x"}, "damaged"),
         ({"state": parts["state"]}, "damaged"),
         ({"state": b""}, "damaged"),
-        (parts | {"state": b"%08x" % zlib.crc32(newer) + newer}, "format 2, newer"),
+        (parts | {"state": b"%08x" % zlib.crc32(newer) + newer}, "format 3, newer"),
     ]:
         with pytest.raises(InputError, match=message):
             REACTOR.twin().restore(changed)

@@ -6,8 +6,15 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from softgauge import Frame, Model, Reading, Sensor
-from softgauge_estimators.sensor.channel import Channel
 from tests.estimators.reactor import errors, quiet_rows, rows, run, sensor
+
+
+def meter(**rules):
+    """A sensor whose one signal has a noise of 1, and is only checked."""
+    model = Model("meter")
+    model.derivative(model.state("x", "1", initial=0), 0 * model.input("t", "1", noise=1.0))
+    model.output("y", "1", model.inputs["t"].symbol)
+    return Sensor(model, signals={"t": rules})
 
 
 def replaced(name, values):
@@ -47,9 +54,10 @@ def test_a_true_spike_leaves_the_estimate_good_even_as_an_input_steps():
 
 
 def test_a_reading_from_the_future_goes_stale():
-    channel, reading = Channel("t", (0, 9), 2.5, 0, noise=1.0, delay=0), Reading(1.0, 1.7e9)
-    assert [channel.take(reading, time) for time in range(4)] == [True, False, False, False]
-    assert (channel.verdict.reason, channel.past.usable_at) == ("stale", 0)
+    gauge, reading = meter(), Reading(1.0, 1.7e9)
+    verdicts = [gauge.step(Frame(time, {"t": reading})).signals["t"] for time in range(4)]
+    assert [each.reason for each in verdicts] == [None, None, None, "stale"]
+    assert verdicts[-1].time == 0
 
 
 def test_a_jump_that_lasts_is_followed_but_not_as_good():
@@ -68,21 +76,24 @@ def test_a_frozen_signal_is_found_and_forgiven(name):
     assert (results[130].quality, results[-1].quality) == ("uncertain", "good")
 
 
+QUANTISED = meter()
+LIMITED = meter(limits=(0, 9), frozen_after=2)
+
+
 @given(st.integers(0, 10_000), st.floats(0.01, 1.5), st.floats(0, 0.2))
 def test_a_quiet_quantised_signal_is_not_frozen(seed, noise, slope):
     """In units of one quantum: any noise, on a ramp that levels off anywhere between two steps."""
     random = np.random.default_rng(seed)
     values = np.round(100 + slope * np.minimum(np.arange(1500), 500) + noise * random.normal(size=1500))
-    channel = Channel("t", (-math.inf, math.inf), 10, 20, noise=1.0, delay=0)
-    assert all(channel.take(value, time) for time, value in enumerate(values.tolist()))
+    assert set(QUANTISED.twin().run({"t": values})["reasons"][20:]) == {""}
 
 
 @given(st.lists(st.sampled_from([-1.0, 0.0, 1.0, 1.1, 2.0, 3.0, 9.0, 10.0, math.inf, None]), max_size=60))
 def test_the_short_cut_for_a_plain_number_judges_as_for_a_reading(values):
-    plain, whole = (Channel("t", (0, 9), 2.5, 2, noise=1.0, delay=0) for _ in range(2))
+    plain, whole = LIMITED.twin(), LIMITED.twin()
     for time, value in enumerate([1.0, *values]):
-        assert plain.take(value, time) == whole.take(None if value is None else Reading(value, time), time)
-        assert (plain.verdict, plain.past) == (whole.verdict, whole.past)
+        reading = None if value is None else Reading(value, float(time))
+        assert plain.step(Frame(time, {"t": value})) == whole.step(Frame(time, {"t": reading}))
 
 
 def test_a_flow_that_stops_is_not_frozen():

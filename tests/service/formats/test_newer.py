@@ -51,7 +51,7 @@ async def test_a_newer_database_stops_the_start_before_anything_is_made(tmp_path
 
 async def test_a_newer_checkpoint_is_put_aside_whole(tmp_path, monkeypatch):
     with monkeypatch.context() as later_release:
-        later_release.setattr(checkpoint, "VERSION", 1000)
+        later_release.setattr(checkpoint.format_2, "VERSION", 1000)
         saved = await first_life(tmp_path)
     async with rigged(tmp_path, config(), START + 200) as rig:
         await rig.step()

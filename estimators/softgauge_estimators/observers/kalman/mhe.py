@@ -67,6 +67,7 @@ class MovingHorizon(Observer[HorizonSettings]):
         self._head_size = 2 * self._belief_size + size
         self._row_sizes = size, *tick_sizes(system)[:-1]
         self._full_size = self._head_size + (settings.horizon - 1) * sum(self._row_sizes)
+        self.memory_growth = self._full_size - self._head_size
 
     def start(self, belief: Belief, tick: Tick) -> Array:
         return np.concatenate([pack(belief), pack(belief), belief.x])

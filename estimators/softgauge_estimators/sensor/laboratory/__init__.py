@@ -1,0 +1,1 @@
+"""What laboratory samples teach a sensor, and its record against them."""
