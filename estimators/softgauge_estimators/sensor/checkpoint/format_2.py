@@ -1,8 +1,8 @@
 """Format 2 of the checkpoint.
 
 The part `state` is JSON. Each part `page/N` is a line of JSON with the position at which the page starts,
-then its rows as little-endian doubles, zlib-compressed. The part `lessons` is JSON with what samples had taught at
-any of those positions, each once; it is left out until there has been a sample.
+then its rows as little-endian doubles, zlib-compressed. The part `lessons` is JSON with what samples had
+taught at any of those positions, each once; it is left out until there has been a sample.
 """
 
 import hashlib
