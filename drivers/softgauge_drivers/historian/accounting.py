@@ -116,7 +116,8 @@ class FileReading:
             return f"{start}, and it is not clear which are good. List those with --good-quality"
         is_long = self.layout.tag_column is not None
         return (
-            f"{start}, and may mark bad values. If it does, give --quality-column {name}"
+            f"{start}, and may mark bad values or separate records. If it is a quality, give "
+            f"--quality-column {name}"
             + ("" if is_long else f" (or COLUMN={name} if it speaks of one column)")
             + (
                 ""

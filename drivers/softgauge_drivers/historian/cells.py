@@ -141,7 +141,7 @@ class TextCells(Cells):
         return "\n".join(lines).replace("\0", "")
 
     def _block(self, text: str, line: int, count: int) -> pl.DataFrame:
-        lines = pl.int_range(line, line + count)
+        lines = pl.Series("line", np.arange(line, line + count))
         if self._spaced:
             split = self._spaced.split(text.split("\n")).alias("cells").to_frame()
             cells = pl.col("cells").list
@@ -160,8 +160,9 @@ class TextCells(Cells):
                 pass
             else:
                 if block.height == count:
-                    filled = [each.fill_null("") for each in block if each.has_nulls()]
-                    return block.with_columns(*filled, line=lines, fields=width)
+                    if any(block.null_count().row(0)):
+                        block = block.fill_null("")
+                    return block.hstack([lines, pl.Series("fields", np.full(count, width))])
         return block_of(
             list(self._rows(list(map(_without_huge_fields, text.split("\n"))), line, strict=True))
         )

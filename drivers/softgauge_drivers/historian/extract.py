@@ -171,9 +171,11 @@ class Extraction:
         self, piece: Piece, channel: TagColumn, rows: pl.DataFrame, points: Points, own: NDArray[np.bool_]
     ) -> None:
         roles = self.roles[channel.column]
+        watched = {*roles.unclear, *roles.possible_units}
         if not own.all():
-            needed = {*roles.units[:1], *roles.unclear, *roles.possible_units}
-            rows = rows[["line", *map(str, needed), *{"cell_unit"} & set(rows.columns)]].filter(own)
+            needed = ["line", "cell_unit", *map(str, {*watched, *roles.units[:1]})]
+            places = pl.Series(np.flatnonzero(own))
+            rows = pl.DataFrame([rows[name].gather(places) for name in needed if name in rows.columns])
             points = points[own]
         if roles.units:
             units = cell(rows, roles.units[0])
@@ -182,7 +184,12 @@ class Extraction:
             piece.take_units(points, units, self.table.label(roles.units[0]))
         if "cell_unit" in rows.columns:
             piece.take_units(points, rows["cell_unit"], "its cells")
-        for column in {*roles.unclear, *roles.possible_units}:
-            entries = rows[str(column)].filter(points["verdict"] == 0).unique().head(100)
-            piece.entries[column].update(cell(entries.to_frame(), column))
+        for column in watched if len(points) else ():
+            entries = rows[str(column)]
+            if points["verdict"].any():
+                entries = entries.filter(points["verdict"] == 0)
+            entries = (
+                entries[:1] if (entries == entries[:1]).all(ignore_nulls=False) else entries.unique()[:100]
+            )
+            piece.entries[column].update("" if each is None else str(each).strip() for each in entries)
         piece.keep(points, rows["line"], self.verdicts)

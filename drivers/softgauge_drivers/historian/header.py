@@ -3,10 +3,12 @@
 import re
 from collections import Counter
 from collections.abc import Collection
+from itertools import accumulate, zip_longest
 
 from softgauge_drivers.historian.cells import Row
-from softgauge_drivers.historian.names import closeness, is_unit, key, split_unit
+from softgauge_drivers.historian.names import closeness, is_plain_unit, is_unit, key, split_unit, words
 from softgauge_drivers.historian.spellings import is_value, stamp_spelling
+from softgauge_drivers.historian.vocabulary import UNIT, VALUE, has, is_side_title
 
 _TIME_TITLE = re.compile(r"time|date|stamp|zeit|datum|^(t|ts|x_value|seconds|elapsed|tiempo|temps|fecha)$")
 
@@ -46,9 +48,9 @@ def locate(head: list[Row], names: Collection[str]) -> tuple[int | None, int | N
     run = next((index for index in range(len(head)) if all(fits[index : index + 3])), len(head))
 
     def merit(index: int) -> tuple[int, bool, int, int]:
-        words = {text for text in head[index].cells if text and not is_value(text)}
+        texts = {text for text in head[index].cells if text and not is_value(text)}
         found = sum(any(closeness(text, name) for text in head[index].cells) for name in names)
-        return found, any(map(is_time_title, words)), len(words), -index
+        return found, any(map(is_time_title, texts)), len(texts), -index
 
     wide_enough = max(min(2, width), min(filled_width(row.cells) for row in body) // 2)
     candidates = [
@@ -70,6 +72,24 @@ def locate(head: list[Row], names: Collection[str]) -> tuple[int | None, int | N
 def _is_titles(row: Row, names: Collection[str]) -> bool:
     values = [text for text in row.cells if is_value(text) and text not in names]
     return all(text.isdigit() for text in values) and (not values or any(map(is_time_title, row.cells)))
+
+
+def with_subtitles(titles: list[str], below: list[str]) -> list[str] | None:
+    """Two rows of titles as one, if the lower says "Value" and "Quality" below each tag."""
+    if not any(map(VALUE.fullmatch, map(key, below))) or not any(map(is_side_title, below)):
+        return None
+    tags = accumulate(titles + [""] * (len(below) - len(titles)), lambda left, title: title or left)
+    return [f"{tag} {word}".strip() for tag, word in zip_longest(tags, below, fillvalue="")]
+
+
+def units_above(rows: list[Row], width: int) -> list[str]:
+    """A row of units over the header, which begins with nothing or with a word such as "Unit"."""
+    for first, *others in (row.cells for row in reversed(rows) if len(row.cells) == width):
+        if has(UNIT, words(first)) or (not first and any(map(is_plain_unit, others))):
+            units = [text if is_unit(text) else "" for text in others]
+            if 2 * sum(map(bool, units)) > sum(map(bool, others)):
+                return ["", *units]
+    return []
 
 
 def unit_row(above: list[Row], below: list[Row]) -> list[str]:

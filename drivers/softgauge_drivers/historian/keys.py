@@ -22,6 +22,8 @@ _REGULAR_SHARE = 0.8
 _IRREGULAR_SHARE = 0.6
 _STEP_TOLERANCE = 0.25
 _JUMP_RATIO = 3.0
+_LEAST_SWITCHES_PER_ROW = 0.7
+"""Of the rows that lack the commonest entry. Records that alternate strictly have two."""
 
 
 def refuse_keys(extraction: Extraction, survey: Survey, applied: Collection[int]) -> None:
@@ -35,7 +37,9 @@ def refuse_keys(extraction: Extraction, survey: Survey, applied: Collection[int]
         and entries.minority > 1
         # Records that overlap in time either break the order of the rows or take turns.
         and (
-            not is_ordered or entries.changes >= entries.minority or extraction.layout.tag_column is not None
+            not is_ordered
+            or entries.changes >= _LEAST_SWITCHES_PER_ROW * entries.minority
+            or extraction.layout.tag_column is not None
         )
     ]
     if not candidates or extraction.layout.paired or not extraction.pieces:
@@ -116,15 +120,15 @@ def _is_key(entries: pl.Series, times: Floats, values: Sequence[Floats], *, is_n
     if clashes.sum() > 1 and np.count_nonzero(own_steps == 0) <= clashes.sum() / 10:
         return True
     # The records alternate. Each then keeps a logger's pace, and together they are uneven or zigzag.
-    owners = np.sort(codes)[1:][within]
-    paces = [own_steps[owners == code] for code in np.unique(owners)]
-    minority = len(codes) - np.bincount(codes).max()
-    if switches.sum() < max(5, minority) or not all(_even_share(each) >= _REGULAR_SHARE for each in paces):
+    if switches.sum() < max(5, _LEAST_SWITCHES_PER_ROW * (len(codes) - np.bincount(codes).max())):
         return False
-    if is_name or _even_share(steps[switches], np.median(steps)) < _IRREGULAR_SHARE:
-        return True
+    owners = np.sort(codes)[1:][within]
+    keep_pace = all(_even_share(own_steps[owners == code]) >= _REGULAR_SHARE for code in np.unique(owners))
     own_changes = (abs(np.diff(each[by_entry]))[within] for each in values)
-    return any(_jumps(change[switches], own) for change, own in zip(changes, own_changes, strict=True))
+    zigzag = any(_jumps(change[switches], own) for change, own in zip(changes, own_changes, strict=True))
+    if is_name or (zigzag and switches.mean() > _REGULAR_SHARE):
+        return keep_pace or zigzag
+    return keep_pace and (zigzag or _even_share(steps[switches], float(np.median(steps))) < _IRREGULAR_SHARE)
 
 
 def _even_share(steps: Floats, usual: float | None = None) -> float:

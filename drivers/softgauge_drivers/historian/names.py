@@ -46,6 +46,11 @@ def words(text: str) -> tuple[str, ...]:
     return tuple(word.casefold() for word in _WORD.findall(plain))
 
 
+def bare(title: str) -> str:
+    """Without the number that makes a repeated title unique."""
+    return title.rstrip("0123456789._ ")
+
+
 def stem(title: str) -> tuple[str, ...]:
     """The words that name a column's tag, without a unit or a closing "Value"."""
     return words(_VALUE_SUFFIX.sub("", split_unit(title)[0]))
@@ -87,17 +92,19 @@ def closeness(title: str, name: str) -> int:
     """How well a title answers to a name; 0 for not at all."""
     if title == name:
         return 5
-    bare = split_unit(title)[0]
-    if bare == name:
+    unitless = split_unit(title)[0]
+    if unitless == name:
         return 4
     if key(name) == "t":  # t is time and T is temperature
         return 0
     if key(title) == key(name):
         return 3
-    if key(bare).replace("_", "") == key(name).replace("_", ""):
+    if key(unitless).replace("_", "") == key(name).replace("_", ""):
         return 2
-    tag = _VALUE_SUFFIX.sub("", bare)
-    ends = [re.split(marks, text)[-1] for text in (bare, tag) for marks in (r"[/\\\]]", r"[/\\\].]")]
+    tag = _VALUE_SUFFIX.sub("", unitless)
+    if key(unitless).startswith(key(name)) and (unit := unit_in_title(title)):
+        tag = re.sub(rf"([ _,/]+(in )?)?{re.escape(unit)}$", "", tag)
+    ends = [re.split(marks, text)[-1] for text in (unitless, tag) for marks in (r"[/\\\]]", r"[/\\\].]")]
     return int(key(name) in map(key, ends))  # the last part of a tag path
 
 

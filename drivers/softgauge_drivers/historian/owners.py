@@ -3,7 +3,7 @@
 from collections.abc import Collection, Mapping
 from typing import NamedTuple
 
-from softgauge_drivers.historian.names import stem, words
+from softgauge_drivers.historian.names import bare, stem, words
 from softgauge_drivers.historian.vocabulary import is_side_title
 
 
@@ -47,7 +47,10 @@ def owners_by_position(
     """
     tags = [column for column in range(len(titles)) if column not in kinds and column not in times]
     neighbours: dict[int, int] = {}
-    if len(values) > 2 and all(column + 1 in sides for column in values):
+    is_pattern = (
+        len(values) > 2 or len({bare(titles[column + 1]) for column in values if column + 1 in sides}) == 1
+    )
+    if is_pattern and len(values) > 1 and all(column + 1 in sides for column in values):
         neighbours = {column + 1: column for column in values}
     for kind in set(kinds.values()) if tags else ():
         alike = sorted(column for column in kinds if kinds[column] == kind)

@@ -68,7 +68,7 @@ class Piece:
             except InputError:
                 raise InputError(
                     f"{table.path}: {quoted(self.title)} changes its unit in {source}: {self.unit} "
-                    f"and {unit}. Choose rows with --where, or give --ignore-units"
+                    f"and {unit}. If these are no units, choose rows with --where, or give --ignore-units"
                 ) from None
             other = (units == written).to_numpy()
             points["value"][other] = points["value"][other] * scale + offset

@@ -4,17 +4,25 @@ from collections.abc import Collection, Iterable
 from dataclasses import dataclass, field
 
 from softgauge_drivers.historian import vocabulary as known
-from softgauge_drivers.historian.names import is_plain_unit, is_unit, words
+from softgauge_drivers.historian.names import bare, is_plain_unit, words
 from softgauge_drivers.historian.owners import Owner, owners_by_position, owners_by_title
 from softgauge_drivers.historian.quality import QualityColumn, understand, word_meaning
+from softgauge_drivers.historian.signs import (
+    LARGEST_FLAG_CODE,
+    has_a_usual_entry,
+    has_good_and_bad,
+    holds_process_states,
+    holds_units,
+    is_general,
+    is_plainly_quality,
+    may_be_quality,
+    may_be_unit,
+    names_equipment,
+)
 from softgauge_drivers.historian.survey import Entries, Survey
 from softgauge_drivers.historian.table import Table
-from softgauge_drivers.historian.vocabulary import first_word, has, names_quality
+from softgauge_drivers.historian.vocabulary import has, names_quality
 from softgauge_estimators.readings import Quality
-
-_LARGEST_FLAG_CODE = 9
-_MOST_FLAG_ENTRIES = 4
-_MOST_FLAGGED_SHARE = 0.35
 
 
 @dataclass
@@ -53,7 +61,7 @@ def long_roles(table: Table, survey: Survey, declared: Declared) -> Roles:
             or has(known.UNIT, title)
             or column in declared.columns
         ):
-            _attach(roles, table, declared, column, title, entries, any_code=True)
+            _attach(roles, table, declared, column, title, entries, is_long=True)
     roles.units.sort(
         key=lambda column: column in survey and not any(map(is_plain_unit, survey[column].filled))
     )
@@ -85,9 +93,11 @@ def wide_roles(
         elif column in declared.columns or _speaks_for_rows(column, title, values, wanted or values):
             _attach(of_rows, table, declared, column, title, entries)
         else:
-            if _may_be_quality(column, title, entries, is_tag=wanted is None):
+            if may_be_quality(column, title, entries, is_tag=wanted is None) or names_equipment(
+                title, entries
+            ):
                 of_rows.unclear.append(column)
-            if _may_be_unit(entries):
+            if may_be_unit(entries):
                 of_rows.possible_units.append(column)
     in_words = [
         each for each in of_rows.qualities if each.scheme == "words" and each.column not in declared.columns
@@ -121,35 +131,40 @@ def _attach(
     title: tuple[str, ...],
     entries: Entries,
     *,
-    any_code: bool = False,
+    is_long: bool = False,
 ) -> None:
     """Give a role to a column that is known to speak of the values in question."""
     is_named = names_quality(title) or title in (("q",), ("state",)) or column in declared.qualities
-    if column in declared.units or (not is_named and _holds_units(title, entries)):
+    if column in declared.units or (not is_named and holds_units(title, entries)):
         roles.units += [] if column in roles.units else [column]
         return
-    is_label = has(known.LABEL, title) and not is_named and not _is_plainly_quality(entries)
-    if is_label or (_holds_process_states(entries) and column not in declared.qualities):
+    is_label = has(known.LABEL, title) and not is_named and not has_good_and_bad(entries)
+    if is_label or (holds_process_states(entries) and not is_long and column not in declared.qualities):
         return
     if quality := understand(column, title, entries, table.settings.good_quality, is_named=is_named):
         roles.qualities.append(quality)
         return
-    are_codes = bool(entries.codes) and (any_code or max(map(abs, entries.codes)) <= _LARGEST_FLAG_CODE)
-    is_dead_tag = set(map(word_meaning, entries.filled)) == {Quality.BAD} and not any_code
-    if is_named or are_codes or not (entries.has_numbers or is_dead_tag):
+    are_codes = bool(entries.codes) and (is_long or max(map(abs, entries.codes)) <= LARGEST_FLAG_CODE)
+    is_dead_tag = set(map(word_meaning, entries.filled)) == {Quality.BAD} and not is_long
+    if (
+        is_named
+        or are_codes
+        or (is_long and has_a_usual_entry(entries))
+        or not (entries.has_numbers or is_dead_tag)
+    ):
         roles.unclear.append(column)
-    if _may_be_unit(entries):
+    if may_be_unit(entries):
         roles.possible_units.append(column)
 
 
 def _kind(table: Table, column: int, entries: Entries) -> str | None:
     title = words(table.titles[column])
-    if any(map(is_plain_unit, entries.filled)) or (has(known.UNIT, title) and _is_general(title)):
+    if any(map(is_plain_unit, entries.filled)) or (has(known.UNIT, title) and is_general(title)):
         return "unit"
-    if _is_plainly_quality(entries) or (names_quality(title) and _is_general(title)):
+    if is_plainly_quality(entries) or (names_quality(title) and is_general(title)):
         return "quality"
-    bare = [each.rstrip("0123456789._ ") for each in table.titles]
-    repeats = bare.count(bare[column]) > 1 and (
+    stems = list(map(bare, table.titles))
+    repeats = stems.count(stems[column]) > 1 and (
         table.titles.count(table.titles[column]) > 1
         or not entries.has_numbers
         or understand(column, (), entries, None, is_named=False) is not None
@@ -157,72 +172,11 @@ def _kind(table: Table, column: int, entries: Entries) -> str | None:
     return "quality" if repeats else None
 
 
-def _is_general(title: Iterable[str]) -> bool:
-    """Whether a title names no equipment, unlike "pump status"."""
-    return all(
-        names_quality([word]) or has(known.UNIT, [word]) or known.FILLER.fullmatch(word) for word in title
-    )
-
-
 def _speaks_for_rows(column: int, title: tuple[str, ...], values: list[int], wanted: Collection[int]) -> bool:
     """Between two columns of values, a "quality" could be that of the row or of its neighbour."""
-    if not title or not _is_general(title):
+    if not title or not is_general(title):
         return False
     if has(known.UNIT, title):
         return len(values) == 1
     is_between = bool(values) and values[0] < column < values[-1]
     return names_quality(title) and (not is_between or list(wanted) == [column - 1])
-
-
-def _is_plainly_quality(entries: Entries) -> bool:
-    are_short = all(
-        len(entry.split()) == 1 or word_meaning(entry) is not Quality.GOOD for entry in entries.filled
-    )
-    has_good = has(known.PLAINLY_GOOD, map(first_word, entries.filled))
-    return has_good and are_short and all(map(word_meaning, entries.filled))
-
-
-def _holds_process_states(entries: Entries) -> bool:
-    """As a pump's "Running" and "Stopped". A historian writes "Bad" among those too."""
-    is_state = [bool(known.PROCESS_STATE.fullmatch(first_word(entry))) for entry in entries.filled]
-    return any(is_state) and not has(
-        known.GOOD, (w for w in map(first_word, entries.filled) if w != "normal")
-    )
-
-
-def _may_be_quality(column: int, title: tuple[str, ...], entries: Entries, *, is_tag: bool) -> bool:
-    """For a column that nothing ties to the values. One that is itself read as a tag needs more signs."""
-    if _is_plainly_quality(entries):
-        return True
-    if _holds_process_states(entries):
-        return False
-    if has(known.QUALITY, title) or (names_quality(title) and _is_general(title)):
-        return bool(entries.codes) or not entries.has_numbers
-    if has(known.LABEL, title):
-        return False
-    if entries.has_numbers:
-        return understand(column, (), entries, None, is_named=False) is not None
-    if any(word_meaning(entry) is Quality.GOOD and first_word(entry) != "normal" for entry in entries.filled):
-        return len(entries.counts) <= 2 * _MOST_FLAG_ENTRIES
-    if is_tag or any(has(each, map(first_word, entries.filled)) for each in (known.TRUE, known.FALSE)):
-        return False
-    if understand(column, (), entries, None, is_named=False):
-        return True
-    # In any language, a quality has one usual entry and a few short others that come and go.
-    is_brief = all(len(entry.split()) <= 2 for entry in entries.filled)
-    is_rare = entries.minority <= _MOST_FLAGGED_SHARE * entries.counts.total()
-    return is_brief and is_rare and entries.changes > 1 and len(entries.counts) <= _MOST_FLAG_ENTRIES
-
-
-def _holds_units(title: Collection[str], entries: Entries) -> bool:
-    filled = entries.filled
-    if has(known.UNIT, title):
-        return bool(filled) and (not entries.has_numbers or any(map(is_plain_unit, filled)))
-    return any(map(is_plain_unit, filled)) and 2 * sum(map(is_unit, filled)) >= len(filled)
-
-
-def _may_be_unit(entries: Entries) -> bool:
-    are_short = all(
-        len(entry) <= 12 and (" " not in entry or is_plain_unit(entry)) for entry in entries.filled
-    )
-    return bool(entries.filled) and are_short and not entries.has_numbers

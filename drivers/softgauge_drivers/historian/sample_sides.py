@@ -34,9 +34,6 @@ _REJECTED = terms(
 )
 _CENSORED = re.compile(r"[<>≤≥]=?\s*[\w.,]*|n\.?d\.?|bdl|blq|bql|lod|loq|lt|gt", re.IGNORECASE)
 _VERDICT_TITLE = terms("state qualifier letter prefix approval disposition")
-_PLACE = terms(
-    "*point* location site source stream reactor reaktor tank vessel line plant *stelle ort lieu punto"
-)
 _DESCRIPTIVE = terms(
     "id no nr num number sample probe barcode replicate rep by technician chemist lab laboratory "
     "method* instrument bearbeiter prufer reason limit lod loq min max spec* target lsl usl estimate format"
@@ -167,10 +164,10 @@ class SideColumns:
             return
         if any(has(_REJECTED, words(entry)) for entry in set(filled)):
             raise self._doubt(column, "may mark results as rejected", "--where {}!=...")
-        if not has(_PLACE, title) and (has(known.LABEL, title) or has(_DESCRIPTIVE, title)):
+        if not has(known.EQUIPMENT, title) and (has(known.LABEL, title) or has(_DESCRIPTIVE, title)):
             return
         numbers = self._numbers.parse(rows, column).values
-        if self._sides.sd is None and not has(_PLACE, title) and self._may_be_sd(numbers, rows):
+        if self._sides.sd is None and not has(known.EQUIPMENT, title) and self._may_be_sd(numbers, rows):
             raise self._doubt(
                 column, "may be the standard deviation of the results", "--sample-columns sd={}"
             )
@@ -185,7 +182,9 @@ class SideColumns:
             {"variable": rows["variable"], "entry": cells, "taken": rows["taken"]}
         ).partition_by("variable"):
             count = own["entry"].n_unique()
-            if count > 1 and (count < own.height or has(_PLACE, title) or own["taken"].is_duplicated().any()):
+            if count > 1 and (
+                count < own.height or has(known.EQUIPMENT, title) or own["taken"].is_duplicated().any()
+            ):
                 raise self._doubt(column, "may tell sample points or statuses apart", "--where {}=...")
 
     def _may_be_sd(self, numbers: Floats, rows: pl.DataFrame) -> bool:

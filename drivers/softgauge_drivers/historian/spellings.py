@@ -31,7 +31,17 @@ _STAMP = re.compile(
         (?P<half>\ ?[ap]m)? (?P<zone>\ ?(?:Z|UTC|GMT|[-+]\d\d(?::?\d\d)?)|\ (?-i:[A-Z]{2,4}[TZKC]))? )?""",
     re.VERBOSE | re.IGNORECASE,
 )
+_OTHER_MONTHS = {
+    "Jan": "Ene|Gen|Janv|Jän", "Feb": "F[eé]vr?", "Mar": "Mär|Mrz|Mrt|Mars", "Apr": "Abr|Avr",
+    "May": "Mai|Mei|Mag", "Jun": "Juin|Giu", "Jul": "Juil|Lug", "Aug": "Ago|Ao[uû]t?", "Sep": "Sept|Set",
+    "Oct": "Okt|Out|Ott", "Dec": "Dez|Dic|Déc",
+}  # fmt: skip
 _REWRITES = (
+    *(
+        (rf"(?i)^(\d\d?[-. ]+)(?:{names})\.?([- ])", rf"\g<1>{month}\2")
+        for month, names in _OTHER_MONTHS.items()
+    ),
+    (r"^(\d{4})[年년] ?(\d\d?)[月월] ?(\d\d?)[日일]", r"\1-\2-\3"),
     (r"^(\w{3} \w{3}) +(\d\d?) (\d\d:[\d:.]+)( \S+|) (\d{4})$", r"\1 \2 \5 \3\4"),  # Java and C
     (r"(:\d\d[.\d]* ?)(?:GMT|UTC)([-+])(\d)(:\d\d|$)", r"\1\g<2>0\3\4"),
     (r"(:\d\d[.\d]* ?)(?:GMT|UTC)([-+]\d)", r"\1\2"),
@@ -91,11 +101,10 @@ def is_number(text: str) -> bool:
 def stamp_spelling(text: str) -> StampSpelling | None:
     """How a date, with or without a time of day, is written; None if the text is not one."""
     usual = text = text.replace("\u202f", " ")
-    match = _STAMP.fullmatch(text)
-    if not match and ":" in text and len(text) < 100:
+    if 7 < len(text) < 100 and re.search(r"\d.*[^\W\deETZ]|[^\W\d].*\d:", text):
         for pattern, replacement in _REWRITES:
             usual = re.sub(pattern, replacement, usual)
-        match = _STAMP.fullmatch(usual)
+    match = _STAMP.fullmatch(usual)
     dates = _date_formats(match) if match else {}
     if not match or not dates:
         return None

@@ -4,11 +4,12 @@ import re
 from collections import Counter
 from collections.abc import Collection
 from dataclasses import dataclass, field
-from itertools import pairwise
+from functools import lru_cache
+from operator import ne
 
+import numpy as np
 import polars as pl
 
-from softgauge_drivers.historian.cells import cell
 from softgauge_drivers.historian.names import entry_key
 from softgauge_drivers.historian.spellings import is_number
 from softgauge_drivers.historian.table import Table
@@ -16,6 +17,7 @@ from softgauge_drivers.historian.times import kind_of
 
 _MOST_ENTRIES = 200
 _FEW_NUMBERS = 8
+_MANY_RUNS = 200
 
 
 @dataclass
@@ -33,8 +35,12 @@ class Entries:
     @property
     def codes(self) -> set[int]:
         """The entries, if all are whole numbers."""
-        codes = {code_of(entry) for entry in self.filled}
-        return set() if None in codes else {code for code in codes if code is not None}
+        codes = set()
+        for entry in self.filled:
+            if (code := code_of(entry)) is None:
+                return set()
+            codes.add(code)
+        return codes
 
     @property
     def has_numbers(self) -> bool:
@@ -61,8 +67,8 @@ class Survey(dict[int, Entries]):
         for column in range(len(table.titles)):
             if column in skipped or column in table.ignored:
                 continue
-            cells = [row.cells[column] if column < len(row.cells) else "" for row in table.rows]
-            entries = Entries(Counter(cells), sum(one != other for one, other in pairwise(cells)))
+            cells = table.head_cells(column)
+            entries = Entries(Counter(cells), sum(map(ne, cells, cells[1:])))
             if entries.are_few() and kind_of(entries.filled[:3]) in (None, "number"):
                 self[column] = entries
 
@@ -71,24 +77,24 @@ class Survey(dict[int, Entries]):
         self.update({column: Entries() for column in self})
 
     def add(self, block: pl.DataFrame) -> None:
-        if not self or not block.height:
-            return
-        cells = pl.col(list(map(str, self)))
-        changes = block.select(cells.ne_missing(cells.shift()).sum() - 1).row(0)
-        varying = [str(column) for column, count in zip(self, changes, strict=True) if count > 0]
-        texts = pl.col(varying).cast(pl.String).fill_null("")
-        tallies = block.select(texts.value_counts().implode()).row(0, named=True) if varying else {}
-        for (column, entries), count in zip(list(self.items()), changes, strict=True):
+        for column, entries in list(self.items()) if block.height else ():
+            cells = block[str(column)]
+            starts = np.flatnonzero(cells[1:].ne_missing(cells[:-1]).to_numpy()) + 1
             known = len(entries.counts)
-            if count <= 0:
-                entries.counts[cell(block.head(1), column)[0]] += block.height
-            for tally in tallies.get(str(column), ()):
-                entries.counts[tally[str(column)].strip()] += tally["count"]
-            entries.changes += max(count, 0)
+            entries.changes += len(starts)
+            # Few entries usually come in long runs, and those are quicker to count than rows.
+            if len(starts) < _MANY_RUNS:
+                lengths = np.diff([0, *starts.tolist(), len(cells)]).tolist()
+                tallies = list(zip(cells[[0, *starts.tolist()]].to_list(), lengths, strict=True))
+            else:
+                tallies = cells.value_counts().head(_MOST_ENTRIES + 1).rows()
+            for entry, count in tallies:
+                entries.counts["" if entry is None else str(entry).strip()] += count
             if len(entries.counts) > known and not entries.are_few():
                 del self[column]
 
 
+@lru_cache(maxsize=4096)
 def code_of(entry: str) -> int | None:
     word = entry_key(entry)
     return (

@@ -4,8 +4,10 @@ import re
 from collections import Counter
 from collections.abc import Collection, Iterator
 from functools import cached_property
+from itertools import zip_longest
 from pathlib import Path
 
+import numpy as np
 import polars as pl
 
 from softgauge_drivers.exports import FORMAT_COLUMN, check_format
@@ -18,12 +20,14 @@ from softgauge_drivers.historian.header import (
     is_time_title,
     locate,
     unit_row,
+    units_above,
+    with_subtitles,
 )
 from softgauge_drivers.historian.names import closeness, find, key, split_unit, unit_in_title
 from softgauge_drivers.historian.row_filter import conditions
 from softgauge_drivers.historian.settings import FileSettings
 from softgauge_drivers.historian.spellings import is_number
-from softgauge_drivers.historian.vocabulary import is_side_title
+from softgauge_drivers.historian.vocabulary import VALUE, is_side_title
 from softgauge_drivers.historian.wording import counted as counted
 from softgauge_drivers.historian.wording import listed, quoted, shortened
 from softgauge_estimators.errors import InputError
@@ -47,7 +51,6 @@ class Table:
         self.options_used = {"columns", *self.cells.options}
         """The options that had an effect, and the entries of those that are lists."""
         self._skipped: dict[str, tuple[int, int]] = {}
-        self._samples: dict[int, list[str]] = {}
         head = self.cells.head
         ends = [0, *(i + 1 for i, row in enumerate(head) if row.cells[0] == "***End_of_Header***")]  # LabVIEW
         details = head[: ends[:3][-1]]
@@ -59,6 +62,7 @@ class Table:
         if start is None or not self.rows:
             raise NoRowsError(f"{path} has no rows of data")
         self.first_line = head[start].line
+        self._head_columns = list(zip_longest(*(row.cells for row in self.rows), fillvalue=""))
         if header is not None and self._is_caption(head[header]):
             header = None
         titles = settings.columns or (
@@ -67,6 +71,11 @@ class Table:
         self.titles = [title[:_MOST_TITLE_CHARACTERS] for title in titles]
         self.titles[0] = self.titles[0].lstrip("#;% ") or self.titles[0]
         units = [] if header is None else unit_row(details, head[header + 1 : start])
+        if header is not None and not any(units):
+            units = units_above(head[:header], len(self.titles))
+        elif not settings.columns and (both := with_subtitles(self.titles, units)):
+            self.titles = both
+            units = []
         width, count = Counter(len(row.cells) for row in self.rows).most_common(1)[0]
         self.usual_width = width if count >= 0.9 * (len(self.rows) - 1) else 0
         self._align(units)
@@ -131,15 +140,16 @@ class Table:
 
     def sample(self, column: int) -> list[str]:
         """The filled cells of a column in the first rows."""
-        if column not in self._samples:
-            cells = (row.cells[column] for row in self.rows if column < len(row.cells))
-            self._samples[column] = list(filter(None, cells))
-        return self._samples[column]
+        return list(filter(None, self.head_cells(column)))
+
+    def head_cells(self, column: int) -> tuple[str, ...]:
+        return self._head_columns[column] if column < len(self._head_columns) else ()
 
     def unit(self, column: int) -> str | None:
         """What the unit row or the title says."""
         written = self._unit_row[column] if column < len(self._unit_row) else None
-        return self.stated(written or unit_in_title(self.titles[column]))
+        unit = written or unit_in_title(self.titles[column])
+        return None if VALUE.fullmatch(key(unit or "")) else self.stated(unit)
 
     def stated(self, unit: str | None) -> str | None:
         """A unit that the file states, unless the user distrusts those."""
@@ -195,7 +205,7 @@ class Table:
         kept = 0
         for block in self.cells.blocks(self.first_line, advance):
             rows = self._data_rows(block)
-            rows = rows.with_columns(row=pl.int_range(count, count + rows.height))
+            rows = rows.hstack([pl.Series("row", np.arange(count, count + rows.height))])
             count += rows.height
             rows = self._without_long_rows(rows)
             for condition in self.conditions:
@@ -226,7 +236,9 @@ class Table:
             return block
         titled = [(index, title) for index, title in enumerate(self.titles) if title][-2:]
         is_header = pl.all_horizontal(pl.col(str(index)) == title for index, title in titled)
-        return block.filter(~pl.col("0").str.contains(r"^#( |$)"), ~is_header)
+        is_comment = pl.col("0").str.starts_with("# ") | (pl.col("0") == "#")
+        is_other = block.select(is_comment | is_header).to_series()
+        return block.filter(~is_other) if is_other.any() else block
 
     def _padded(self, block: pl.DataFrame) -> pl.DataFrame:
         absent = range(block.width - 2, len(self.titles))

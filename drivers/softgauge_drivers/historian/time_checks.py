@@ -15,9 +15,10 @@ from softgauge_estimators.errors import InputError
 
 _DAY_SECONDS = 86400
 _YEAR_SECONDS = 365.25 * _DAY_SECONDS
+_LONE_GAP_SECONDS = 25 * _DAY_SECONDS
 _LEAP_SPACINGS = 20
 _LEAP_SPANS = 10
-_MOST_STRAY_SHARE = 0.02
+_MOST_STRAY_SHARE = 0.25
 _MOST_LOST_SHARE = 0.2
 
 
@@ -48,7 +49,7 @@ def without_strays(piece: Piece, points: Points) -> Points:
 
 
 def _strays(times: Floats, *, is_dated: bool) -> NDArray[np.bool_] | None:
-    """Rows between a leap and its return, and a few at either end that are whole years or a decade away."""
+    """Rows between a leap and its return, and at either end a lone row, or a few that are years away."""
     steps = np.diff(times)
     some = slice(None, None, len(times) // 1000 + 1)
     moves = abs(steps[some][steps[some] != 0])
@@ -64,10 +65,11 @@ def _strays(times: Floats, *, is_dated: bool) -> NDArray[np.bool_] | None:
     if not leaps:
         return None
     stray = np.zeros(len(times), bool)
-    most = max(_MOST_STRAY_SHARE * len(times), min(3, len(times) // 4))
+    most = _MOST_STRAY_SHARE * len(times)
+    is_regular = np.mean(abs(moves - spacing) < spacing / 4) > 0.8
     for out, back in pairwise(leaps):
         returns = abs(steps[out] + steps[back]) < abs(steps[out]) / 2
-        if returns and back - out <= len(times) / 4 and not stray[out]:
+        if returns and back - out <= most and not stray[out]:
             stray[out + 1 : back + 1] = True
     for leap, rows in ((leaps[0], slice(leaps[0] + 1)), (leaps[-1], slice(leaps[-1] + 1, None))):
         if not is_dated or len(times[rows]) > most or stray[leap] or stray[leap + 1]:
@@ -75,7 +77,8 @@ def _strays(times: Floats, *, is_dated: bool) -> NDArray[np.bool_] | None:
         # A tag that is stored on change may begin with one old value, so a long gap alone proves nothing.
         years = abs(steps[leap]) / _YEAR_SECONDS
         is_whole = abs(years - round(years)) * _YEAR_SECONDS < 1.5 * _DAY_SECONDS + 2 * spacing
-        if years > 10 or (years > 0.8 and is_whole):
+        is_lone = is_regular and len(times[rows]) == 1 and abs(steps[leap]) > _LONE_GAP_SECONDS
+        if years > 10 or (years > 0.8 and is_whole) or is_lone:
             stray[rows] = True
     return stray if stray.any() else None
 

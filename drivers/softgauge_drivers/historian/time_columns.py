@@ -7,8 +7,8 @@ from itertools import groupby, pairwise
 import numpy as np
 
 from softgauge_drivers.historian.header import is_time_title
-from softgauge_drivers.historian.names import key, split_unit, stem, words
-from softgauge_drivers.historian.spellings import number
+from softgauge_drivers.historian.names import bare, key, split_unit, stem, words
+from softgauge_drivers.historian.spellings import number, stamp_spelling
 from softgauge_drivers.historian.table import Table
 from softgauge_drivers.historian.times import Fraction, RowCounter, TimeReader, kind_of
 from softgauge_drivers.historian.vocabulary import VALUE, has
@@ -54,8 +54,31 @@ def shared_time(table: Table, taken: Collection[int], tag_column: int | None = N
         clocks = [i for i in kinds if kinds[i] == "clock"]
         if dates and clocks:
             columns = [column, clocks[0]] if kind == "date" else [dates[0], column]
+    endings = _endings(table, columns, [i for i in free if kinds[i] is None and i not in table.ignored])
     counters = [i for i in kinds if kinds[i] == "number" and i not in (*columns, *table.ignored)]
-    return TimeReader(table, columns, _fraction(table, columns, counters, tag_column))
+    return TimeReader(table, columns + endings, _fraction(table, columns, counters, tag_column))
+
+
+def _endings(table: Table, columns: list[int], others: list[int]) -> list[int]:
+    """The columns with AM or PM, or with the offset from UTC, that belong at the end of the stamps."""
+    stamp = " ".join(table.sample(column)[0] for column in columns)
+    endings = []
+    for pattern in (r"[AP]M", r"[-+]\d\d:\d\d"):
+        for column in others:
+            texts = table.sample(column)
+            is_alike = texts and all(re.fullmatch(pattern, text) for text in texts)
+            is_afternoon = "M" in pattern and re.search(
+                r"[ T](00|1[3-9]|2\d):", stamp
+            )  # then it names a shift
+            if (
+                is_alike
+                and column == max(columns + endings) + 1
+                and not is_afternoon
+                and stamp_spelling(f"{stamp} {texts[0]}")
+            ):
+                stamp += f" {texts[0]}"
+                endings.append(column)
+    return endings
 
 
 def own_times(table: Table) -> dict[int, tuple[int, str]]:
@@ -68,7 +91,7 @@ def own_times(table: Table) -> dict[int, tuple[int, str]]:
     for column, (title, following) in enumerate(pairwise(titles)):
         own = _OWN_TIME.fullmatch(title)
         is_untitled = column in stamped and bool(title) != bool(following) and table.sample(column + 1)
-        is_repeated = is_time_title(title) and sum(_bare(each) == _bare(title) for each in titles) > 1
+        is_repeated = is_time_title(title) and sum(bare(each) == bare(title) for each in titles) > 1
         is_recurring = is_repeated and (titles.count(title) > 1 or column in stamped)
         if (own and stem(following) == words(own[1])) or is_untitled or is_recurring:
             starts.append(column)
@@ -88,11 +111,6 @@ def own_times(table: Table) -> dict[int, tuple[int, str]]:
     return found
 
 
-def _bare(title: str) -> str:
-    """Without the number that makes a repeated title unique."""
-    return title.rstrip("0123456789._ ")
-
-
 def _fraction(
     table: Table, columns: list[int], counters: list[int], tag_column: int | None
 ) -> Fraction | None:
@@ -110,7 +128,9 @@ def _fraction(
     for column in counters:
         title = words(table.titles[column])
         stated = next((n for each, n in _COUNTS_PER_SECOND.items() if has(re.compile(each), title)), None)
-        is_beside = title == ("millitm",) or (column == max(columns) + 1 and len(title) == 1)
+        is_beside = title == ("millitm",) or (
+            column == max(columns) + 1 and sum(not is_time_title(word) for word in title) == 1
+        )
         if not (repeats or (stated and is_beside)):
             continue
         counts = [np.array([number(cells[column], ".") for cells in group], float) for group in groups]

@@ -10,19 +10,14 @@ import polars as pl
 
 from softgauge_drivers.historian.cells import cell
 from softgauge_drivers.historian.clock_times import ClockReader
-from softgauge_drivers.historian.names import key
+from softgauge_drivers.historian.counted_times import CountReader
 from softgauge_drivers.historian.numbers import Floats, NumberReader
 from softgauge_drivers.historian.spellings import CLOCK, is_number, rewritten, stamp_spelling, zone_seconds
 from softgauge_drivers.historian.table import Table
-from softgauge_drivers.historian.time_form import EXCEL_DAY_OF_1970, SECONDS, TimeForm, duration
+from softgauge_drivers.historian.time_form import SECONDS, TimeForm, duration
 from softgauge_drivers.historian.wording import quoted
 from softgauge_estimators.errors import InputError
 
-_UNIT_WORDS = {
-    "ns": "ns", "us": "us|μs", "ms": "ms|msec|millis|milliseconds", "s": "s|secs?|seconds?",
-    "min": "mins?|minutes?", "h": "h|hrs?|hours?", "d": "d|days?",
-}  # fmt: skip
-_COUNTED = (*SECONDS, "excel")
 _ORDER_WORDS = {"dmy": "day first", "mdy": "month first", "ymd": "year first"}
 _DESCRIPTIONS = {"excel": "spreadsheet days", "clock": "hours and minutes", "mm:ss": "minutes and seconds"}
 
@@ -58,7 +53,7 @@ class TimeReader:
         fraction: Fraction | None = None,
         usual_unit: str | None = None,
     ) -> None:
-        """`columns` is one column, or the date and the time of day. `fraction` is a column to add.
+        """`columns` hold the stamp, whole or in parts. `fraction` is a column to add.
 
         Bare numbers are taken to count `usual_unit`, where another file has shown what that is.
         """
@@ -69,14 +64,14 @@ class TimeReader:
         self._numbers = NumberReader(table)
         self._order: str | None = table.settings.date_order
         self._orders_seen = False
-        self._scale = 1.0
         kind = kind_of(table.sample(columns[0]))
         self.form = TimeForm("stamp", True, timezone=self._timezone())
         self._clock = ClockReader(table, columns[0], usual_unit) if kind == "clock" else None
+        self._counts = CountReader(table, columns[0], usual_unit) if kind == "number" else None
         if self._clock:
             self.form = TimeForm("clock")
-        elif kind == "number":
-            self.form = self._number_form(usual_unit if usual_unit in _COUNTED else None)
+        elif self._counts:
+            self.form = replace(self._counts.form, timezone=self.form.timezone)
 
     @property
     def description(self) -> str:
@@ -93,21 +88,23 @@ class TimeReader:
 
     def texts(self, block: pl.DataFrame) -> pl.Series:
         texts = cell(block, self.columns[0])
-        if len(self.columns) > 1:
-            texts = texts.str.strip_suffix(" 00:00:00") + " " + cell(block, self.columns[1])
-            return texts.set(cell(block, self.columns[1]) == "", "")
+        for column in self.columns[1:]:
+            part = cell(block, column)
+            is_clock = kind_of(self.table.sample(column)[:1]) == "clock"
+            texts = (texts.str.strip_suffix(" 00:00:00") if is_clock else texts) + " " + part
+            texts = texts.set(part == "", "")
         return texts
 
     def parse(self, block: pl.DataFrame) -> Floats:
         """NaN where the time cannot be read."""
-        if self.form.unit == "stamp":
-            seconds = self._stamps(block, None)
+        if self._counts:
+            seconds = self._counts.parse(block)
         elif self._clock:
             seconds = self._clock.parse(block)
             if self._clock.two_fields == "mm:ss":
                 self.form = replace(self.form, unit="mm:ss")
         else:
-            seconds = self._counted(self._numbers.parse(block, self.columns[0]).values * self._scale)
+            seconds = self._stamps(block, None)
         if self.fraction:
             counts = np.nan_to_num(self._numbers.parse(block, self.fraction.column).values)
             seconds = seconds + counts / self.fraction.per_second
@@ -117,70 +114,12 @@ class TimeReader:
             self.table.options_used.add("timezone")
         return seconds
 
-    def _counted(self, counts: Floats) -> Floats:
-        if self.form.unit != "excel":
-            scale = SECONDS[self.form.unit]
-            return np.round(counts * scale, 3 if scale > 1 else 6)
-        seconds = (counts - EXCEL_DAY_OF_1970) * 86400
-        whole = np.round(seconds)
-        coarse = not (abs(np.round(counts, 5) - counts) > 1e-9).any()
-        return np.round(seconds, 3) if (abs(seconds - whole) > (0.44 if coarse else 0.05)).any() else whole
-
-    def _number_form(self, usual_unit: str | None) -> TimeForm:
-        table = self.table
-        column = self.columns[0]
-        counts = self._numbers.parse(table.first_block.head(1000), column).values
-        counts = np.unique(counts[np.isfinite(counts)])
-        given = table.settings.time_unit
-        if given in _COUNTED:
-            table.options_used.add("time_unit")
-        unit = (given if given in _COUNTED else None) or self._stated_unit() or usual_unit
-        if key(self.title) == "time_ms" and table.titled("varname") is not None:  # WinCC: days times 1e6
-            unit = "excel"
-            self._scale = 1e-6
-        if not len(counts):
-            raise InputError(f"{table.place(table.first_line)}: there is no time in {table.label(column)}")
-        middle = float(np.median(counts))
-        if unit is None and 30_000 < middle < 70_000:
-            unit = self._days_or_seconds(counts)
-        if unit is None:
-            unit = next((each for each in ("ms", "us", "ns") if 5e8 < middle * SECONDS[each] < 4e9), "s")
-        dated = unit == "excel" or 5e8 < middle * SECONDS[unit] < 4e9
-        return TimeForm(unit, dated, timezone=self._timezone())
-
     def _timezone(self) -> str | None:
         """Once local times are placed at all, a title such as "Time, GMT-05:00" knows best."""
         given = self.table.settings.timezone
         stated = re.search(r"\b(?:GMT|UTC)(?: ?([-+]\d\d?)(?::?00)?)?(?![-+:\d])", self.title)
         hours = int(stated[1] or 0) if stated else None
         return f"Etc/GMT{-hours:+}" if given and hours is not None and -12 <= hours <= 14 else given
-
-    def _stated_unit(self) -> str | None:
-        written = self.table.unit(self.columns[0])
-        for text in (key(written or ""), key(self.title).rpartition("_")[2]):
-            for unit, words in _UNIT_WORDS.items():
-                if re.fullmatch(words, text):
-                    return unit
-        if written and not re.match(r"-$|UTC|GMT", written):
-            raise InputError(
-                f"{self.table.path}: {quoted(written)} is not a known unit of time; give --time-unit"
-            )
-        return None
-
-    def _days_or_seconds(self, counts: Floats) -> str:
-        """Numbers around 45000 are the spreadsheet days of our years, but also seconds around noon."""
-        step = float(np.median(np.diff(counts))) if len(counts) > 1 else 1.0
-        seconds = counts * 86400
-        many_decimals = abs(np.round(counts, 3) - counts).max() > 1e-9
-        whole_seconds = abs(seconds - np.round(seconds)).max() < 0.05
-        if re.search("date|datum", key(self.title)) or (many_decimals and (step < 1e-3 or whole_seconds)):
-            return "excel"
-        if step >= 1:
-            return "s"
-        raise InputError(
-            f"{self.table.place(self.table.first_line)}: the time {counts[0]:.10g} is ambiguous: it may "
-            "count seconds or spreadsheet days. Give --time-unit s or --time-unit excel"
-        )
 
     def _stamps(self, block: pl.DataFrame, trial: str | None) -> Floats:
         """Each spelling in the block is recognised on one cell and then applied to all that remain."""
@@ -284,6 +223,10 @@ class RowCounter(TimeReader):
 
 
 def _read(texts: pl.Series, pattern: str, zone: str) -> Floats:
+    if len(texts) > 1000 and texts[:100].n_unique() < 50:  # a long table repeats each stamp for every tag
+        runs = texts.rle().struct.unnest()
+        if runs.height < len(texts):
+            return np.repeat(_read(runs["value"], pattern, zone), runs["len"].to_numpy())
     if "%S" in pattern and texts.str.contains(",", literal=True).any():
         texts = texts.str.replace(r"(:\d\d),(\d)", "${1}.${2}")
     if "%p" in pattern:

@@ -5,6 +5,7 @@ They only spare the user a question: content and position decide which columns a
 
 import re
 from collections.abc import Iterable
+from functools import lru_cache
 
 from softgauge_drivers.historian.names import words
 
@@ -38,9 +39,14 @@ LABEL = terms(
     "comment* notes? remarks? *bemerkung* kommentar* remarque* observac* descri* beschreibung text message "
     "events? annotat* batch* lot charge run campaign recipe product grade phase step stage shift "
     "operator user analyst mode modus betriebsart alarms? sp setpoint sollwert cmd command true "
-    "controller marker internal table"
+    "controller marker internal table "
+    "year month week* day hour min minute"
 )
 """Titles of columns that describe the operation, and not the measurement."""
+EQUIPMENT = terms(
+    "*point* location site source stream reactor reaktor reacteur tank vessel line train plant unit "
+    "anlage asset device equipment machine *stelle ort lieu punto"
+)
 
 # Entries
 _PLAINLY_GOOD = "good* gut bon bonne buen[oa] buon[oa] bo[ma] goed dobr[yae] хорош* 良好 好"
@@ -78,7 +84,7 @@ def is_side_title(title: str) -> bool:
     return names_quality(words(title)) or has(UNIT, words(title))
 
 
+@lru_cache(maxsize=4096)
 def first_word(entry: str) -> str:
     """The word that carries an entry's meaning, as in "Bad_CommFailure". Dots are dropped, as in "i.O."."""
-    found = words(entry.replace(".", "").casefold())
-    return found[0] if found else ""
+    return next((word for word in words(entry.replace(".", "").casefold()) if not word.isdigit()), "")
