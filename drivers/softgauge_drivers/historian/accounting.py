@@ -47,12 +47,14 @@ class FileReading:
             return {}
         extraction = self._extraction(self._roles(), verdicts)
         self._survey.restart()
-        for block in self.table.blocks(advance):
+        needed = {*self._placed, *self._survey, *(each.column for each in self.layout.channels.values())}
+        needed |= self._declared.columns.keys()
+        for block in self.table.blocks(advance, needed):
             self._survey.add(block)
             extraction.add(block)
         if (roles := self._roles()) != extraction.roles:
             extraction = self._extraction(roles, verdicts)
-            for block in self.table.blocks():
+            for block in self.table.blocks(needed=needed):
                 extraction.add(block)
         pieces = extraction.pieces
         if self.layout.tag_column is None:

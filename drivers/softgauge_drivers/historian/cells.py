@@ -20,6 +20,7 @@ HEAD_ROWS = 300
 HEAD_BYTES = 500_000
 MOST_LINE_CHARACTERS = 10_000_000
 _SEPARATORS = {"\t": "tabs", ";": "semicolons", "|": "bars", ",": "commas", " ": "spaces"}
+_FEW_COLUMNS = 8
 _NUL_RUN = "\0" * 4
 
 Advance = Callable[[float], None]
@@ -47,8 +48,13 @@ class Cells:
     has_header = False
     """Whether the format itself makes the first row the header."""
 
-    def blocks(self, first_line: int, advance: Advance | None = None) -> Iterator[pl.DataFrame]:
-        """Columns "0", "1"... of text or of floats, with each row's `line` and its number of `fields`."""
+    def blocks(
+        self, first_line: int, advance: Advance | None = None, unread: Collection[int] = ()
+    ) -> Iterator[pl.DataFrame]:
+        """Columns "0", "1"... of text or of floats, with each row's `line` and its number of `fields`.
+
+        The `unread` columns may be left out, to save time.
+        """
         raise NotImplementedError
 
 
@@ -73,7 +79,9 @@ class TextCells(Cells):
         between = _SEPARATORS.get(self.separator, repr(self.separator))
         self.description = f"{self.encoding.removesuffix('-sig')} text with {between}"
 
-    def blocks(self, first_line: int, advance: Advance | None = None) -> Iterator[pl.DataFrame]:
+    def blocks(
+        self, first_line: int, advance: Advance | None = None, unread: Collection[int] = ()
+    ) -> Iterator[pl.DataFrame]:
         for text, line, count in self._texts(BLOCK_CHARACTERS, advance):
             if line < first_line:
                 above = min(first_line - line, count)
@@ -82,7 +90,7 @@ class TextCells(Cells):
                 count -= above
             if text and not text.isspace():
                 rows = text.rstrip("\n")
-                yield self._block(rows, line, count - (len(text) - len(rows)) + 1)
+                yield self._block(rows, line, count - (len(text) - len(rows)) + 1, unread)
 
     def _head_lines(self) -> list[str]:
         lines: list[str] = []
@@ -108,7 +116,7 @@ class TextCells(Cells):
                     text = re.sub("\0{5,}", _NUL_RUN, text)
                 text, rest = (text, "") if is_last else _whole_rows(text)
                 text = self._without_padding(_plain(text), line)
-                count = _count(text, "\n")
+                count = _line_count(text)
                 if text:
                     yield text, line, count
                 line += count
@@ -140,22 +148,35 @@ class TextCells(Cells):
                 self.notes.append(note)
         return "\n".join(lines).replace("\0", "")
 
-    def _block(self, text: str, line: int, count: int) -> pl.DataFrame:
+    def _block(self, text: str, line: int, count: int, unread: Collection[int]) -> pl.DataFrame:
         lines = pl.Series("line", np.arange(line, line + count))
         if self._spaced:
             split = self._spaced.split(text.split("\n")).alias("cells").to_frame()
             cells = pl.col("cells").list
             width = split.select(cells.len().max()).item()
-            columns = (cells.get(i, null_on_oob=True).fill_null("").alias(str(i)) for i in range(width))
-            block = split.select(*columns, line=lines, fields=cells.len().cast(pl.Int64))
+            texts = (cells.get(i, null_on_oob=True).fill_null("").alias(str(i)) for i in range(width))
+            block = split.select(*texts, line=lines, fields=cells.len().cast(pl.Int64))
             return block.filter(split.select(cells.join("") != "").to_series())
         separator = self.separator
-        width, odd = divmod(_count(text, separator) + count, count)
+        encoded = text.encode(errors="replace")
+        characters = np.frombuffer(encoded, np.uint8)
+        is_separator = characters == ord(separator)
+        width, odd = divmod(int(np.count_nonzero(is_separator)) + count, count)
+        columns = None
+        if not odd and len(unread) > _FEW_COLUMNS and '"' not in text:
+            # Polars checks the width of the rows only if it reads all columns.
+            starts = np.flatnonzero(characters == ord("\n"))
+            odd = int(
+                np.any(np.add.reduceat(is_separator, [0, *starts.tolist()], dtype=np.int32) != width - 1)
+            )
+            columns = [column for column in range(width) if column not in unread or column == width - 1]
         if not odd and not ('"' in text and f'{separator} "' in text):
             # The usual case, rows of equal width, at native speed. Whatever is unusual about it fails here.
             try:
                 schema = dict.fromkeys(map(str, range(width)), pl.String)
-                block = pl.read_csv(text.encode(), has_header=False, separator=separator, schema=schema)
+                block = pl.read_csv(
+                    encoded, columns=columns, has_header=False, separator=separator, schema=schema
+                )
             except pl.exceptions.PolarsError:
                 pass
             else:
@@ -203,9 +224,9 @@ def cell(block: pl.DataFrame, column: int) -> pl.Series:
     return cells.str.strip_chars() if cells.dtype == pl.String else cells.cast(pl.String).fill_null("")
 
 
-def _count(text: str, character: str) -> int:
+def _line_count(text: str) -> int:
     """Several times as fast as `str.count` on long text."""
-    return int(np.count_nonzero(np.frombuffer(text.encode(errors="replace"), np.uint8) == ord(character)))
+    return int(np.count_nonzero(np.frombuffer(text.encode(errors="replace"), np.uint8) == ord("\n")))
 
 
 def _plain(text: str) -> str:

@@ -22,6 +22,8 @@ _REGULAR_SHARE = 0.8
 _IRREGULAR_SHARE = 0.6
 _STEP_TOLERANCE = 0.25
 _JUMP_RATIO = 3.0
+_LEAST_REVERSAL_SHARE = 0.45
+_LEAST_CLASHES_PER_ROW = 0.1
 _LEAST_SWITCHES_PER_ROW = 0.7
 """Of the rows that lack the commonest entry. Records that alternate strictly have two."""
 
@@ -48,8 +50,8 @@ def refuse_keys(extraction: Extraction, survey: Survey, applied: Collection[int]
     candidates.sort(key=lambda column: (survey[column].has_numbers, len(survey[column].counts)))
     for rows in _records(extraction, candidates, islice(table.preview(), 1 if is_ordered else None)):
         times = rows["time"].to_numpy()
-        values = [each.to_numpy() for each in rows.select("^value.*$")]
         for column in candidates:
+            values = [each.to_numpy() for each in rows.select("^value.*$") if each.name != f"value{column}"]
             entries = rows[str(column)].cast(pl.String)
             if _is_key(entries, times, values, is_name=_holds_names(table.titles[column], survey[column])):
                 found = entries.unique(maintain_order=True).to_list()
@@ -76,8 +78,7 @@ def _records(
         else:
             block = extraction.with_tags(block, extraction.layout.tag_column)
         values = {
-            f"value{i}": extraction.numbers.parse(block, each.column).values
-            for i, each in enumerate(channels)
+            f"value{each.column}": extraction.numbers.parse(block, each.column).values for each in channels
         }
         times = channels[0].time.parse(block)
         entries = [cell(block, column).cast(pl.Categorical) for column in columns]
@@ -102,33 +103,39 @@ def _is_key(entries: pl.Series, times: Floats, values: Sequence[Floats], *, is_n
     The rows are those of one tag, in the file's order. A switch or a phase also changes with time, but its
     rows make up one record. `is_name` says that the entries are words which may well name equipment.
     """
-    codes = entries.rank("dense").to_numpy()
-    if not len(codes) or not 1 < codes.max() <= len(codes) / 2:
+    as_written = entries.rank("dense").to_numpy()
+    count = int(as_written.max(initial=0))
+    if not 1 < count <= len(as_written) / 2:
         return False
-    order = np.argsort(times, kind="stable")
-    switches_as_written = np.count_nonzero(codes[1:] != codes[:-1])
-    codes = codes[order]
+    by_time = np.argsort(times, kind="stable")
+    codes = as_written[by_time]
     switches = codes[1:] != codes[:-1]
-    if switches.sum() > 2 * switches_as_written:  # one record below the other
-        return True
-    steps = np.diff(times[order])
-    by_entry = order[np.argsort(codes, kind="stable")]
-    within = np.diff(np.sort(codes)) == 0
+    if switches.sum() > 2 * np.count_nonzero(as_written[1:] != as_written[:-1]):
+        return True  # one record is written below the other
+    by_entry = by_time[np.argsort(codes, kind="stable")]
+    within = np.diff(as_written[by_entry]) == 0
+    steps = np.diff(times[by_time])
     own_steps = np.diff(times[by_entry])[within]
-    changes = [abs(np.diff(each[order])) for each in values]
-    clashes = (steps == 0) & np.any([change > 0 for change in changes], axis=0)
-    if clashes.sum() > 1 and np.count_nonzero(own_steps == 0) <= clashes.sum() / 10:
-        return True
-    # The records alternate. Each then keeps a logger's pace, and together they are uneven or zigzag.
-    if switches.sum() < max(5, _LEAST_SWITCHES_PER_ROW * (len(codes) - np.bincount(codes).max())):
+    minority = len(codes) - np.bincount(codes).max()
+    clashes = np.count_nonzero(
+        (steps == 0) & np.any([abs(np.diff(each[by_time])) > 0 for each in values], axis=0)
+    )
+    if (
+        clashes > max(1, _LEAST_CLASHES_PER_ROW * minority)
+        and np.count_nonzero(own_steps == 0) <= clashes / 10
+    ):
+        return True  # the records have the same times
+    if switches.sum() < max(5, _LEAST_SWITCHES_PER_ROW * minority):
         return False
-    owners = np.sort(codes)[1:][within]
+    # The records take turns. Each then keeps a logger's pace, and together they are uneven or zigzag.
+    owners = as_written[by_entry][1:][within]
     keep_pace = all(_even_share(own_steps[owners == code]) >= _REGULAR_SHARE for code in np.unique(owners))
-    own_changes = (abs(np.diff(each[by_entry]))[within] for each in values)
-    zigzag = any(_jumps(change[switches], own) for change, own in zip(changes, own_changes, strict=True))
-    if is_name or (zigzag and switches.mean() > _REGULAR_SHARE):
-        return keep_pace or zigzag
-    return keep_pace and (zigzag or _even_share(steps[switches], float(np.median(steps))) < _IRREGULAR_SHARE)
+    is_cyclic = np.mean(codes[count:] == codes[:-count]) >= _REGULAR_SHARE
+    zigzag = any(
+        _zigzags(np.diff(each[by_time])[switches], np.diff(each[by_entry])[within]) for each in values
+    )
+    is_uneven = _even_share(steps[switches], float(np.median(steps))) < _IRREGULAR_SHARE
+    return bool((keep_pace and (is_name or is_uneven)) or (zigzag and (is_name or keep_pace or is_cyclic)))
 
 
 def _even_share(steps: Floats, usual: float | None = None) -> float:
@@ -136,6 +143,9 @@ def _even_share(steps: Floats, usual: float | None = None) -> float:
     return float(np.mean(abs(steps - usual) <= _STEP_TOLERANCE * usual))
 
 
-def _jumps(between: Floats, within: Floats) -> bool:
+def _zigzags(between: Floats, within: Floats) -> bool:
+    """Whether the changes from one record to another go to and fro, and dwarf those within a record."""
     between, within = (each[np.isfinite(each)] for each in (between, within))
-    return bool(len(between) and len(within) and np.median(between) > _JUMP_RATIO * np.median(within))
+    if len(between) < 2 or not len(within) or np.mean(between[1:] * between[:-1] < 0) < _LEAST_REVERSAL_SHARE:
+        return False
+    return bool(np.median(abs(between)) > _JUMP_RATIO * np.median(abs(within)))

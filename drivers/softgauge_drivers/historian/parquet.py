@@ -1,6 +1,6 @@
 """Parquet files as rows of cells."""
 
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
@@ -32,16 +32,18 @@ class ParquetCells(Cells):
         rows = zip(*(cell(start, column) for column in range(self._width)), strict=True)
         self.head = [Row(1, schema.names()), *(Row(line, list(row)) for line, row in enumerate(rows, 2))]
 
-    def blocks(self, first_line: int, advance: Advance | None = None) -> Iterator[pl.DataFrame]:
+    def blocks(
+        self, first_line: int, advance: Advance | None = None, unread: Collection[int] = ()
+    ) -> Iterator[pl.DataFrame]:
         size = max(_BLOCK_CELLS // self._width, 1)
         for start in range(first_line - 2, self._height, size):
-            yield self._block(start, size)
+            yield self._block(start, size, unread)
             if advance:
                 advance(min((start + size) / self._height, 1))
 
-    def _block(self, start: int, size: int) -> pl.DataFrame:
+    def _block(self, start: int, size: int, unread: Collection[int] = ()) -> pl.DataFrame:
         with self._naming_damage():
-            rows = self._rows.slice(start, size).collect()
+            rows = self._rows.drop(map(str, unread)).slice(start, size).collect()
         return rows.with_columns(line=pl.int_range(pl.len()) + start + 2, fields=self._width)
 
     @contextmanager

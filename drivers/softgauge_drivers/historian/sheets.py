@@ -41,7 +41,9 @@ class SheetCells(Cells):
         self.description = f"sheet {titles[0]!r}"
         self.point_is_usual = point_is_usual
 
-    def blocks(self, first_line: int, advance: Advance | None = None) -> Iterator[pl.DataFrame]:
+    def blocks(
+        self, first_line: int, advance: Advance | None = None, unread: Collection[int] = ()
+    ) -> Iterator[pl.DataFrame]:
         yield self._block.filter(pl.col("line") >= first_line)
 
 

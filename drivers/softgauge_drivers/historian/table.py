@@ -198,12 +198,16 @@ class Table:
         known = [key(split_unit(title)[0]) for title in self.titles]
         return next((known.index(each) for each in keys if each in known), None)
 
-    def blocks(self, advance: Advance | None = None) -> Iterator[pl.DataFrame]:
-        """The rows of data that pass the filter, each with its number from zero in the column `row`."""
+    def blocks(
+        self, advance: Advance | None = None, needed: Collection[int] | None = None
+    ) -> Iterator[pl.DataFrame]:
+        """The rows that pass the filter, numbered from zero in `row`, with the `needed` columns or all."""
+        checked = {0, len(self.titles) - 1, *self._header_marks, *(each.column for each in self.conditions)}
+        unread = set() if needed is None else set(range(len(self.titles))) - checked - set(needed)
         self._skipped.clear()
         count = 0
         kept = 0
-        for block in self.cells.blocks(self.first_line, advance):
+        for block in self.cells.blocks(self.first_line, advance, unread):
             rows = self._data_rows(block)
             rows = rows.hstack([pl.Series("row", np.arange(count, count + rows.height))])
             count += rows.height
@@ -229,19 +233,25 @@ class Table:
     def first_block(self) -> pl.DataFrame:
         return next(self.preview())
 
+    @property
+    def _header_marks(self) -> list[int]:
+        """The columns by which a repeated header is known."""
+        return [index for index, title in enumerate(self.titles) if title][-2:]
+
     def _data_rows(self, block: pl.DataFrame) -> pl.DataFrame:
         """Without comments and repeated headers."""
         block = self._padded(block)
         if self.cells.has_header:
             return block
-        titled = [(index, title) for index, title in enumerate(self.titles) if title][-2:]
-        is_header = pl.all_horizontal(pl.col(str(index)) == title for index, title in titled)
+        is_header = pl.all_horizontal(
+            pl.col(str(index)) == self.titles[index] for index in self._header_marks
+        )
         is_comment = pl.col("0").str.starts_with("# ") | (pl.col("0") == "#")
         is_other = block.select(is_comment | is_header).to_series()
         return block.filter(~is_other) if is_other.any() else block
 
     def _padded(self, block: pl.DataFrame) -> pl.DataFrame:
-        absent = range(block.width - 2, len(self.titles))
+        absent = range(max(int(name) for name in block.columns if name.isdigit()) + 1, len(self.titles))
         return block.with_columns(pl.lit("").alias(str(i)) for i in absent) if absent else block
 
     def _without_long_rows(self, block: pl.DataFrame) -> pl.DataFrame:

@@ -71,6 +71,8 @@ SAME = {
     "value and quality in brackets": lines("time,x (Value),x (Quality)", "{t:%F %T},{v},192"),
     "padded signs": lines("time,x", "{t:%F %T},{v:=+9}"),
     "24:00": PLAIN.replace("2024-03-06 00:00:00", "2024-03-05 24:00:00"),
+    "German month": lines("time,x", "{t:%d}-Mär-24 {t:%T},{v}"),
+    "AM and PM apart": lines("date,time,half,x", "{t:%F},{t:%I:%M:%S},{t:%p},{v}"),
     "Java": lines("time,x", "{t:%a %b %d %T} UTC {t:%Y},{v}"),
     "C": lines("time,x", "{t:%a %b %e %T %Y},{v}"),
     "JavaScript": lines("time,x", "{t:%a %b %d %Y %T} GMT+0000 (Greenwich Mean Time),{v}"),
@@ -178,3 +180,13 @@ def test_stamps_too_coarse_for_the_rows(load, pattern, cause):
     with pytest.raises(InputError, match=f"{cause}.*--row-period"):
         load(content)
     assert len(load(content, row_period=6).series["x"]) == 20
+
+
+def test_rows_of_unequal_width_are_found_among_many_unread_columns(load):
+    header = "time,x" + "".join(f",c{column}" for column in range(20))
+    rows = [f"{row},1.5" + f",{row}.5" * 20 for row in range(40)]
+    assert len(load("\n".join([header, *rows]), names=["x"]).series["x"]) == 40
+    rows[30] = rows[30].replace("1.5", "1,5")
+    rows[31] = rows[31].rpartition(",")[0]
+    with pytest.raises(InputError, match="line 32: 23 fields for 22 columns"):
+        load("\n".join([header, *rows]), names=["x"])

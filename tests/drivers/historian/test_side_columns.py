@@ -245,3 +245,37 @@ def test_options_without_effect_are_told(load):
         "no effect on these files: --sheet, --date-order, --good-quality, --where unit=2, "
         '[data.files."*.dat"]'
     )
+
+
+@pytest.mark.parametrize("names", [["y"], None])
+@pytest.mark.parametrize("kind", ["sine", "levels", "two levels"])
+def test_the_input_of_a_plant_test_is_no_key(load, names, kind):
+    chance = np.random.default_rng(1)
+    moves = {
+        "sine": np.round(50 + 50 * np.sin(np.arange(600) * np.pi / 10)),
+        "levels": chance.integers(0, 8, 600),
+        "two levels": chance.integers(0, 2, 600),
+    }[kind]
+    rows = "".join(
+        f"{row},{move},{2 * move + chance.normal(0, 0.01):.3f}\n" for row, move in enumerate(moves)
+    )
+    assert len(load(f"time,u,y\n{rows}", names=names).series["y"]) == 600
+
+
+@pytest.mark.parametrize(
+    ("header", "row"),
+    [
+        ("time,x,,y,\n,Value,Quality,Value,Quality", "{t},{v},{q},7.5,192"),
+        ("time,x,Unit,Q,y,Unit,Q", "{t},{v},K,{w},7.5,kg,Good"),
+        ("Unit,K,kg,\ntime,x,y,x_valid", "{t},{v},7.5,{b}"),
+        ("time,tag,value,state", "{t},x,{v},{q} - {w}"),
+    ],
+)
+def test_other_places_for_a_quality(load, header, row):
+    rows = [
+        row.format(t=stamp(6 * i), v=VALUES["temp"][i], q=192 * (w == "Good"), w=w, b=w == "Good")
+        for i, w in enumerate(flags("Good", "Bad"))
+    ]
+    recording = load("\n".join([header, *rows]), names=["x"])
+    assert bad_rows(recording, "x") == FLAGGED
+    assert recording.series["x"].unit == ("K" if "Unit" in header else None)
