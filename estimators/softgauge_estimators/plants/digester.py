@@ -124,6 +124,6 @@ PLANT = Plant(
         Upset("Feed faster", "dilution_rate", factor=1.5),
         Upset("Enrich the feed", "s1_in", factor=1.5),
         Upset("Inhibit the methanogens", "mu2_max", factor=0.7),
-        Upset("Make the model wrong: less biomass flows out", "alpha", factor=0.85, is_model_error=True),
+        Upset("Make the model wrong: less biomass flows out", "alpha", factor=0.7, is_model_error=True),
     ),
 )

@@ -39,9 +39,12 @@ class _Weir(NamedTuple):
 def build_process(**given: Any) -> Model:
     """The simulated column, whose boiling points can be off those that the sensor's model assumes."""
     model = build(**given)
-    rise = model.parameter("boiling_point_rise", "K", 0, description="As from a higher pressure")
+    rise = model.parameter(
+        "boiling_point_rise", "K", 0, description="Of the light component, if it is impure"
+    )
     for name, thermometer in model.measurements.items():
-        model.measurements[name] = replace(thermometer, symbol=thermometer.symbol + rise)
+        light = model.states[name.replace("temperature_", "x_")].symbol
+        model.measurements[name] = replace(thermometer, symbol=thermometer.symbol + rise * light)
     return model
 
 
