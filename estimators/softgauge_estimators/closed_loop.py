@@ -22,8 +22,12 @@ class ClosedLoop:
     def __init__(
         self, name: str, connection: Connection, scenario: Scenario, changes: Sequence[Change]
     ) -> None:
-        self.name, self.connection, self._scenario, self._changes = name, connection, scenario, changes
-        self.controlled, self.manipulated = connection.controlled.name, connection.manipulated.name
+        self.name = name
+        self.connection = connection
+        self._scenario = scenario
+        self._changes = changes
+        self.controlled = connection.controlled.name
+        self.manipulated = connection.manipulated.name
         self.setpoints: list[float] = []
         self.values: list[float] = []
         """The true ones."""
@@ -34,7 +38,8 @@ class ClosedLoop:
         self._memory: Any = None
 
     def move(self, row: Row, values: Mapping[str, float], usable: bool) -> float:
-        controller, period = self.connection.controller, self.connection.controller.placement.period
+        controller = self.connection.controller
+        period = self.connection.controller.placement.period
         actuator = self.outputs[-1] if self.outputs else row.truth[self.manipulated]
         self.values.append(row.truth[self.controlled])
         self.seen.append(values[self.controlled])
@@ -53,7 +58,8 @@ class ClosedLoop:
 
     def _setpoint(self, row: Row, ahead: float) -> float:
         """The table's number, or else the scenario's signal, or else where the plant started."""
-        given, time = self.connection.setpoint, row.time + ahead
+        given = self.connection.setpoint
+        time = row.time + ahead
         if not isinstance(given, float):
             signal = given or f"{self.controlled}_setpoint"
             given = row.signals.get(signal, self.values[0])
@@ -79,7 +85,8 @@ class Trial:
         seed: int = 0,
         wired: Collection[str] | None = None,
     ) -> None:
-        self.scenario, self._changes = scenario, sorted(changes, key=lambda change: change.time)
+        self.scenario = scenario
+        self._changes = sorted(changes, key=lambda change: change.time)
         self.loops = [ClosedLoop(name, each, scenario, self._changes) for name, each in connections.items()]
         self._taken = {loop.manipulated for loop in self.loops}
         if len(self._taken) < len(self.loops):
@@ -143,10 +150,8 @@ class Trial:
 
     def _control(self, row: Row) -> Mapping[str, float]:
         commands = dict(self._own_loop(row)) if self._own_loop else {}
-        estimates, good = (
-            {name: row.truth[name] for name in row.truth if name not in self._simulator.model.inputs},
-            True,
-        )
+        estimates = {name: row.truth[name] for name in row.truth if name not in self._simulator.model.inputs}
+        good = True
         if self._sensor:
             result = self._sensor.step(Frame(row.time, row.signals))
             estimates = {

@@ -9,10 +9,12 @@ from pymodbus.server import ModbusTcpServer
 from pymodbus.simulator import DataType, SimData, SimDevice
 
 from softgauge_drivers.simulated.plant import SimulatedPlant
-from softgauge_drivers.simulated.wiring import REMOTE_SIZE
+from softgauge_drivers.simulated.wiring import REGISTERS_PER_REMOTE
 from softgauge_estimators.errors import OperationError
 
-_READ_HOLDING, _READ_INPUT, _WRITES = 3, 4, (6, 16)
+_READ_HOLDING = 3
+_READ_INPUT = 4
+_WRITES = (6, 16)
 _REMOTE = struct.Struct(">fhh")
 
 
@@ -50,7 +52,7 @@ def _device(device_id: int, plant: SimulatedPlant) -> SimDevice:
     def block(count: int, kind: DataType) -> list[SimData]:
         return [SimData(0, count=count, values=False if kind is DataType.BITS else 0, datatype=kind)]
 
-    holding = block(REMOTE_SIZE * len(plant.remotes), DataType.REGISTERS)
+    holding = block(REGISTERS_PER_REMOTE * len(plant.remotes), DataType.REGISTERS)
     inputs = block(len(_input_registers(plant)), DataType.REGISTERS)
     return SimDevice(
         device_id, (block(1, DataType.BITS), block(1, DataType.BITS), holding, inputs), action=access

@@ -50,7 +50,9 @@ class _Mirror:
     """Keeps one plant's nodes equal to the plant."""
 
     def __init__(self, server: Any, namespace: int, plant: SimulatedPlant) -> None:
-        self._server, self._namespace, self._plant = server, namespace, plant
+        self._server = server
+        self._namespace = namespace
+        self._plant = plant
 
     def _id(self, signal: str, field: str | None = None) -> Any:
         return ua.NodeId(node_name(self._plant.name, signal, field), self._namespace)
@@ -86,7 +88,8 @@ class _Mirror:
             return ua.DataValue(ua.Variant(getattr(remote, field), kind))
 
         attribute = self._server.iserver.aspace[self._id(name, field)].attributes[ua.AttributeIds.Value]
-        attribute.value_setter, attribute.value_callback = write, read
+        attribute.value_setter = write
+        attribute.value_callback = read
 
     async def follow(self) -> None:
         changed = asyncio.Event()
@@ -100,7 +103,8 @@ class _Mirror:
             self._plant.on_change.remove(changed.set)
 
     async def _show(self) -> None:
-        now, codes = datetime.now(UTC), ua.StatusCodes
+        now = datetime.now(UTC)
+        codes = ua.StatusCodes
         for name, channel in self._plant.channels.items():
             value = channel.conditioner.in_signal_unit(self._plant.signal(name))
             status = codes.Good if isfinite(value) else codes.BadSensorFailure

@@ -174,7 +174,8 @@ class SimulatedPlant:
         self._row = self._simulator.step()
 
     def _apply_changes(self) -> None:
-        simulator, parameters = self._simulator, self._simulator.model.parameters
+        simulator = self._simulator
+        parameters = self._simulator.model.parameters
         simulator.overrides = {name: value for name, value in self.settings.items() if name not in parameters}
         held = {
             name: Upset(name, name, 0.0, value) for name, value in self.settings.items() if name in parameters

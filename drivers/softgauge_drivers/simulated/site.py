@@ -16,6 +16,8 @@ from softgauge_estimators.errors import InputError
 
 
 class Site(NamedTuple):
+    """The plants that are being served, and where."""
+
     plants: Sequence[SimulatedPlant]
     """The first is Modbus device 1, and so on."""
     modbus_url: str
@@ -36,7 +38,8 @@ async def serve(
         _reserve("Modbus device", host, modbus_port) as first,
         _reserve("OPC UA server", host, opcua_port) as second,
     ):
-        modbus_port, opcua_port = first.getsockname()[1], second.getsockname()[1]
+        modbus_port = first.getsockname()[1]
+        opcua_port = second.getsockname()[1]
     site = Site(
         plants, f"tcp://{join_address(host, modbus_port)}", f"opc.tcp://{join_address(host, opcua_port)}"
     )

@@ -71,7 +71,8 @@ class SimulatedSource(Source[SimulatedSettings, SimulatedTag]):
             await asyncio.sleep(interval)
 
     async def probe(self) -> None:
-        now, self.up = self.clock(), not self.plant.link_cut
+        now = self.clock()
+        self.up = not self.plant.link_cut
         self.problem = None if self.up else "the link is cut"
         for name, slot in self._slots.items():
             value = self.plant.signal(name)

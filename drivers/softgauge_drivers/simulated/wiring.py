@@ -11,14 +11,20 @@ from softgauge_estimators.model.expressions import Expr
 from softgauge_estimators.model.language import Model
 from softgauge_estimators.sensor.wiring import BATCH_SIGNAL
 
-HOST, MODBUS_PORT, OPCUA_PORT = "127.0.0.1", 5020, 4841
+HOST = "127.0.0.1"
+MODBUS_PORT = 5020
+OPCUA_PORT = 4841
 NAMESPACE = "urn:softgauge:plant"
 REMOTE_REGISTERS = {"value": (0, "float32"), "quality": (2, "int16"), "heartbeat": (3, "int16")}
 """What the PLC takes by write-back: each field's offset in its group of holding registers, and its type."""
-REMOTE_SIZE = 4
+REGISTERS_PER_REMOTE = 4
 
-_CURRENT, _VOLTAGE = "siemens-4-20mA", "siemens-0-10V"
-_COUNTS, _LOWEST, _HIGHEST, _WIRE_BREAK = 27648, -4864, 32511, 32767
+_CURRENT_CARD = "siemens-4-20mA"
+_VOLTAGE_CARD = "siemens-0-10V"
+_FULL_SCALE_COUNTS = 27648
+_LOWEST_COUNTS = -4864
+_HIGHEST_COUNTS = 32511
+_WIRE_BREAK_COUNTS = 32767
 _FIELD_UNITS = {"K": "degC", "m^3/s": "m^3/h", "kg/s": "kg/h", "Pa": "bar"}
 _BATCH_FLAG = Input(
     name=BATCH_SIGNAL,
@@ -49,7 +55,7 @@ class Instrument:
 
     @property
     def shows_a_broken_wire(self) -> bool:
-        return self.conditioning.card != _VOLTAGE
+        return self.conditioning.card != _VOLTAGE_CARD
 
     def registers(self, value: float) -> list[int]:
         """What the PLC holds for a value in the model's unit. NaN stands for a broken wire."""
@@ -57,8 +63,8 @@ class Instrument:
         if not self.conditioning.card:
             return self.codec.encode(raw) if abs(raw) < 3e38 else [0x7FC0, 0]
         if not isfinite(raw):
-            return [_WIRE_BREAK if self.shows_a_broken_wire else 0]
-        return self.codec.encode(min(max(raw, _LOWEST), _HIGHEST))
+            return [_WIRE_BREAK_COUNTS if self.shows_a_broken_wire else 0]
+        return self.codec.encode(min(max(raw, _LOWEST_COUNTS), _HIGHEST_COUNTS))
 
 
 def wire(*models: Model) -> dict[str, Instrument]:
@@ -96,11 +102,11 @@ def _transmitter(declared: Input | Measurement) -> Conditioning:
     if declared.span is None or not isinstance(declared.noise, int | float):
         return scaled
     # Counts serve where they are finer than the noise, and noise at rest does not saturate the card.
-    if not 2 / _COUNTS < declared.noise / (declared.span[1] - declared.span[0]) < 0.003:
+    if not 2 / _FULL_SCALE_COUNTS < declared.noise / (declared.span[1] - declared.span[0]) < 0.003:
         return scaled
     low, high = (
         float(f"{round(Conditioner(scaled, declared.unit).raw(end), 9):.6g}") for end in declared.span
     )
     # A cut 0-10 V wire reads as the bottom of the range, so that suits only values that are never there.
     voltage = isinstance(declared, Input) and declared.unit == "K" and declared.nominal > declared.span[0] + 2
-    return Conditioning(unit=scaled.unit, card=_VOLTAGE if voltage else _CURRENT, range=(low, high))
+    return Conditioning(unit=scaled.unit, card=_VOLTAGE_CARD if voltage else _CURRENT_CARD, range=(low, high))

@@ -32,7 +32,8 @@ def drifts(system: System, trajectory: NominalTrajectory) -> list[Drift]:
     That little is its instrument's noise, or else a tenth of its initial sd. A drift q keeps a state with the
     time constant T at an sd of q sqrt(T / 2) from its balance.
     """
-    linearise, time_unit = Lineariser(system), system.model.seconds_per_time_unit
+    linearise = Lineariser(system)
+    time_unit = system.model.seconds_per_time_unit
     steps = np.linspace(0, len(trajectory.states) - 1, 1 if trajectory.at_rest else _SAMPLED_POINTS).astype(
         int
     )

@@ -89,7 +89,8 @@ def _linear_steps(system: System, trajectory: NominalTrajectory, stride: int) ->
     """F, B, Q, H and D for `stride` periods at a time, whose readings count as one better reading."""
     states, inputs, period, at_rest = trajectory
     kalman = system.shared("ekf", lambda: ExtendedKalmanFilter(system, Settings(), period))
-    read, p = reading_errors(system), system.nominal_parameters
+    read = reading_errors(system)
+    p = system.nominal_parameters
     step: tuple[Array, ...] = ()
     for end in range(stride, len(states), stride):
         if not (step and at_rest):

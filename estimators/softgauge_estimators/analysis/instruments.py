@@ -36,6 +36,8 @@ class Share(NamedTuple):
 
 
 class Budget(NamedTuple):
+    """A variable's sd, split by cause."""
+
     sd: float
     shares: list[Share]
 

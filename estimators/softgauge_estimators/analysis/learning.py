@@ -47,7 +47,8 @@ def learning(system: System, history: Sequence[FilterError]) -> list[Learning]:
     sds = np.array([each.sds for each in history])
     found = []
     for index in _unmeasured(system, history[0]):
-        declared, column = system.estimated[index], sds[:, index]
+        declared = system.estimated[index]
+        column = sds[:, index]
         size = abs(declared.value) if isinstance(declared, Parameter) and declared.relative else 1.0
         halved_after = _time_after_last(history, column > _LEARNED_SHARE * column[0])
         found.append(Learning(declared.name, float(size * column[0]), float(size * column[-1]), halved_after))

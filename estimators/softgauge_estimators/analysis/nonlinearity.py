@@ -180,8 +180,10 @@ def _sample_times(system: System, trajectory: NominalTrajectory, duration: float
 def _comparison(system: System, times: Array) -> tuple[Any, Any]:
     """A solver for (nominal x, actual deviation, linear deviation), and the deviations of the readings."""
     nominal, actual, linear = (ca.SX.sym(name, system.size) for name in ("nominal", "actual", "linear"))
-    u, step = system.u, ca.SX.sym("step", len(system.inputs))
-    scale, point = ca.DM(system.scale), flat(system.x, system.u)
+    u = system.u
+    step = ca.SX.sym("step", len(system.inputs))
+    scale = ca.DM(system.scale)
+    point = flat(system.x, system.u)
 
     def at_nominal_and_deviations(formulas: Any) -> list[Any]:
         formulas = ca.substitute(formulas, system.p, ca.SX(system.nominal_parameters))

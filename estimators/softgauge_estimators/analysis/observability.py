@@ -19,6 +19,8 @@ _LEAST_PARTICIPATION = 0.1
 
 
 class Mode(NamedTuple):
+    """An eigenvalue, and the states that take most part in it."""
+
     rate: float
     """In 1/s. A negative one decays."""
     frequency: float
@@ -27,6 +29,8 @@ class Mode(NamedTuple):
 
 
 class Observability(NamedTuple):
+    """How much of its uncertain start a run's readings reveal."""
+
     unknowns: int
     """Independent uncertainties at the start: of states and of drifting parameters."""
     rank: int

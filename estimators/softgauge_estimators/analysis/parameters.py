@@ -18,6 +18,8 @@ _CLEAR_EFFECT_SDS = 3.0
 
 
 class Identifiability(NamedTuple):
+    """Which parameters one run can fit."""
+
     together: list[str]
     """A largest set that one run can fit, drifting parameters first."""
     alike: list[list[str]]

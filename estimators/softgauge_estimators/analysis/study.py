@@ -33,6 +33,8 @@ _STAGE = "analysing"
 
 
 class Invariant(NamedTuple):
+    """A reaction invariant."""
+
     coefficients: dict[str, float]
     """Of a sum of states that no rate changes."""
     constant: bool

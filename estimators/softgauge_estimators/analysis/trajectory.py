@@ -97,7 +97,9 @@ class Responses:
 
     def along(self, trajectory: NominalTrajectory, *, stepped: bool = False) -> Response:
         """With `stepped`, the inputs make a few steps of about three percent, as in a plant test."""
-        system, size, p = self._system, self._system.size, self._system.nominal_parameters
+        system = self._system
+        size = self._system.size
+        p = self._system.nominal_parameters
         x = trajectory.states[0]
         slopes = np.hstack([np.eye(size), _start_by_parameter(system, trajectory.inputs[0])])
         steps = [_INPUT_STEP_SHARE * (u - system.nominal_inputs) * stepped for _, u, _ in probes(system)]
@@ -137,7 +139,8 @@ class Responses:
 
     def _stage(self, start: Array, slopes: Array, u: Array, h: float) -> tuple[Array, Array]:
         """Solves x = start + h f(x) by Newton's method."""
-        system, x = self._system, start
+        system = self._system
+        x = start
         for _ in range(20):
             change, jacobian = self._slopes.parts(x, u, system.nominal_parameters)
             by_state, by_parameter = np.hsplit(h * finite(jacobian), [system.size])
@@ -157,7 +160,8 @@ def _sample_times(trajectory: NominalTrajectory) -> Array:
 
 
 def _start_by_parameter(system: System, inputs: Array) -> Array:
-    p, none = system.nominal_parameters, np.full(len(system.measurements), np.nan)
+    p = system.nominal_parameters
+    none = np.full(len(system.measurements), np.nan)
     steps = np.diag(1e-6 * np.where(p != 0, np.abs(p), 1))
     changes = [
         (system.start(inputs, p + d, none).x - system.start(inputs, p - d, none).x) / (2 * d.sum())

@@ -40,8 +40,10 @@ class Forecast:
         self.steering = Steering(model) if model.recipe else None
         self.system = system = self.steering.system if self.steering else System(with_fixed_parameters(model))
         self._shares = shares
-        share, duration, course = ca.SX.sym("share"), ca.SX.sym("duration"), ca.SX.sym("course", 3)
-        start, target, rate = ca.vertsplit(course)
+        share = ca.SX.sym("share")
+        duration = ca.SX.sym("duration")
+        trajectory = ca.SX.sym("trajectory", 3)
+        start, target, rate = ca.vertsplit(trajectory)
         gap = (target - start) * ca.exp(-rate * share * duration)
         inputs = self.steering.symbolic_inputs(target, gap, rate) if self.steering else system.u
         formulas = {each.name: inputs[row] for row, each in enumerate(system.inputs)}
@@ -52,7 +54,7 @@ class Forecast:
         formulas |= {each.name: published[row] for row, each in enumerate(system.published)}
         formulas |= {each.message: raised[row] for row, each in enumerate(system.conditions)}
         self.names = names or list(formulas)
-        given = flat(system.u, system.p, course, duration)
+        given = flat(system.u, system.p, trajectory, duration)
         options = {
             "reltol": 1e-9,
             "abstol": 1e-8,
@@ -66,11 +68,11 @@ class Forecast:
         self._read = ca.Function("read", [share, system.x, given], [wanted]).map(len(shares))
 
     def __call__(
-        self, values: Mapping[str, float], course: BatchTrajectory, duration: float
+        self, values: Mapping[str, float], trajectory: BatchTrajectory, duration: float
     ) -> tuple[Array, dict[str, Array]]:
         """Seconds from now, and each name's values then. `values` holds states, inputs and parameters."""
         system = self.system
-        given = [*(values[each.name] for each in [*system.inputs, *system.parameters]), *course, duration]
+        given = [*(values[each.name] for each in [*system.inputs, *system.parameters]), *trajectory, duration]
         start = np.array([values[name] for name in system.names])
         try:
             states = self._solve(x0=start / system.scale, p=given)["xf"].full() * system.scale[:, None]

@@ -10,13 +10,15 @@ from softgauge_estimators.errors import InputError, OperationError
 from softgauge_estimators.model.kernel import Array
 from softgauge_estimators.model.language import Model
 
-_POINTS = 2001
-_BEYOND_THE_STOP = 1.25
-NEARLY_BEST = 0.01
+_MOST_ROWS = 2001
+_PLAN_LENGTH_IN_STOP_TIMES = 1.25
+STOP_WINDOW_LOSS_SHARE = 0.01
 """The share of the best utility that may be given up inside the stop window."""
 
 
 class Plan(NamedTuple):
+    """A batch from its start to a little past its best stop."""
+
     times: Array
     columns: dict[str, Array]
     """Inputs, states, rates and outputs by name."""
@@ -36,35 +38,38 @@ def plan_batch(model: Model, duration: float | None = None) -> Plan:
     """From the initial values, at nominal inputs. By default it goes a little past the best stop."""
     if not model.batch:
         raise InputError(f"model {model.name!r} does not run in batches, so there is nothing to plan")
-    forecast = Forecast(model, np.linspace(0, 1, _POINTS))
-    system, steering = forecast.system, forecast.steering
+    forecast = Forecast(model, np.linspace(0, 1, _MOST_ROWS))
+    system = forecast.system
+    steering = forecast.steering
     start = system.kernel(system.g)(system.nominal_state, system.nominal_inputs, system.nominal_parameters)
     values = {each.name: each.value for each in system.parameters}
     values |= {each.name: value for each, value in zip(system.published, start.tolist(), strict=True)}
     values |= {each.name: each.nominal for each in system.inputs}
-    course = (
-        BatchTrajectory(values[steering.recipe.controlled], *steering.course(values))
+    trajectory = (
+        BatchTrajectory(values[steering.recipe.controlled], *steering.target_and_rate(values))
         if steering
         else BatchTrajectory()
     )
 
     stop = window = None
     if objective := model.objective:
-        times, columns = forecast(values, course, max(objective.horizon, duration or 0))
+        times, columns = forecast(values, trajectory, max(objective.horizon, duration or 0))
         utility = columns[objective.utility]
         if not np.isfinite(utility).all():
             raise OperationError(f"{objective.utility} is not a number during part of the batch")
         if stop := peak(times, utility):
-            close = np.append(times[utility >= stop.value - NEARLY_BEST * abs(stop.value)], stop.time)
+            close = np.append(
+                times[utility >= stop.value - STOP_WINDOW_LOSS_SHARE * abs(stop.value)], stop.time
+            )
             window = float(close.min()), float(close.max())
-        duration = duration or (_BEYOND_THE_STOP * stop.time if stop else 0) or objective.horizon
+        duration = duration or (_PLAN_LENGTH_IN_STOP_TIMES * stop.time if stop else 0) or objective.horizon
     if duration is None:
         raise InputError(f"model {model.name!r} has no utility to maximize, so the plan needs a duration")
     periods = math.ceil(max(duration, stop.time if stop else 0) / model.period)
-    stride = math.ceil(periods / _POINTS)
+    stride = math.ceil(periods / _MOST_ROWS)
     rows = math.ceil(periods / stride)
     times, columns = Forecast(model, np.linspace(0, 1, rows + 1))(
-        values, course, rows * stride * model.period
+        values, trajectory, rows * stride * model.period
     )
     running = times <= (stop.time if stop else math.inf)
     raised = {
@@ -72,5 +77,5 @@ def plan_batch(model: Model, duration: float | None = None) -> Plan:
         for message in dict.fromkeys(each.message for each in system.conditions)
     }
     breaches = {message: float(times[flags.argmax()]) for message, flags in raised.items() if flags.any()}
-    reference = course.target - (course.target - course.start) * np.exp(-course.rate * times)
+    reference = trajectory.target - (trajectory.target - trajectory.start) * np.exp(-trajectory.rate * times)
     return Plan(times, columns, breaches, stop, window, reference if steering else None)

@@ -27,15 +27,18 @@ class Steering:
         if model.recipe is None:
             raise ModelError(f"model {model.name!r} has no recipe; give it one with `follow`")
         self.recipe = recipe = model.recipe
-        self._per_second, manipulated = 1 / model.seconds_per_time_unit, model.inputs[recipe.manipulated]
-        (low, high), span = manipulated.bounds, manipulated.span or manipulated.bounds
+        self._per_second = 1 / model.seconds_per_time_unit
+        manipulated = model.inputs[recipe.manipulated]
+        low, high = manipulated.bounds
+        span = manipulated.span or manipulated.bounds
         self._limits = max(low, span[0]), min(high, span[1])
         placement = LoopContext(recipe.controlled, recipe.manipulated, model.period, self._limits, model)
         settings = InversionSettings(gain=recipe.gain * self._per_second, transfer=0)
         self._law = Inversion(settings, placement, f"the recipe of model {model.name!r}")
-        self.system, self._rest = self._law.system, manipulated.nominal
+        self.system = self._law.system
+        self._rest = manipulated.nominal
 
-    def course(self, values: Mapping[str, float]) -> tuple[float, float]:
+    def target_and_rate(self, values: Mapping[str, float]) -> tuple[float, float]:
         """The target, and the rate of approach per second."""
         target, rate = (
             values[each] if isinstance(each, str) else each
@@ -45,7 +48,7 @@ class Steering:
 
     def reference(self, first: float, elapsed: float, values: Mapping[str, float]) -> tuple[float, float]:
         """The set point and its slope, so many seconds after the controlled variable was at `first`."""
-        target, rate = self.course(values)
+        target, rate = self.target_and_rate(values)
         gap = (target - first) * math.exp(-rate * elapsed)
         return target - gap, rate * gap
 
@@ -57,7 +60,8 @@ class Steering:
 
     def symbolic_inputs(self, target: Any, gap: Any, rate: Any) -> Any:
         """The system's inputs under the law, while the set point is `gap` short of the target."""
-        system, law = self.system, self._law
+        system = self.system
+        law = self._law
         controlled = system.g[[each.name for each in system.published].index(self.recipe.controlled)]
         demand = law.weights[0] * (target - controlled)
         demand -= sum(weight * gap * (-rate) ** order for order, weight in enumerate(law.weights))
@@ -94,8 +98,11 @@ def known_values(model: Model, situation: Situation) -> dict[str, float]:
 
 
 class RecipeAdvisor(Advisor):
+    """Publishes the input that keeps the batch to its recipe."""
+
     def __init__(self, model: Model) -> None:
-        self._model, self._steering = model, Steering(model)
+        self._model = model
+        self._steering = Steering(model)
         manipulated = model.inputs[self._steering.recipe.manipulated]
         about = f"The {manipulated.name} that keeps {self._steering.recipe.controlled} to the recipe"
         self.variables = [
@@ -116,5 +123,6 @@ class RecipeAdvisor(Advisor):
                 dt = situation.time - memory["at"]
                 weight = -math.expm1(-dt / (_SLOPE_PERIODS * self._model.period))
                 slope = memory["slope"] + weight * ((wired - memory["setpoint"]) / dt - memory["slope"])
-            setpoint, memory = wired, memory | {"setpoint": wired, "slope": slope, "at": situation.time}
+            setpoint = wired
+            memory = memory | {"setpoint": wired, "slope": slope, "at": situation.time}
         return Advice(memory, [self._steering.command(setpoint, slope, values)])

@@ -17,20 +17,23 @@ from softgauge_estimators.model.language import Model
 from softgauge_estimators.readings import Quality
 from softgauge_estimators.variables import Variable
 
-_SHARES = np.linspace(0, 1, 81) ** 1.5 * 0.95 + np.linspace(0, 0.05, 81)
+_FORECAST_TIME_SHARES = np.linspace(0, 1, 81) ** 1.5 * 0.95 + np.linspace(0, 0.05, 81)
 """Closer together at first, where the decision is made."""
 _FORECASTS_PER_HORIZON = 200
-_REMEMBERED = 9
-"""The future is taken to be like the median of this many past looks, which a passing upset does not move."""
-_ARRIVED = 10
+_MEDIAN_FORECASTS = 9
+"""Future inputs are the median of those at this many past forecasts, which ignores a brief upset."""
+_ARRIVAL_TIME_CONSTANTS = 10
 """After this many time constants a recipe is at its target, wherever that has turned out to be."""
 
 
 class StopAdvisor(Advisor):
+    """Publishes the best time to stop, and latches once it has come."""
+
     def __init__(self, model: Model) -> None:
         assert model.objective
-        self._model, self._objective = model, model.objective
-        self._forecast = Forecast(model, _SHARES, [model.objective.utility])
+        self._model = model
+        self._objective = model.objective
+        self._forecast = Forecast(model, _FORECAST_TIME_SHARES, [model.objective.utility])
         unit = next(
             each.unit for each in self._forecast.system.published if each.name == self._objective.utility
         )
@@ -50,20 +53,22 @@ class StopAdvisor(Advisor):
         return Advice(memory, [*best, float(memory["latched"])], alerts=alerts)
 
     def _look_ahead(self, memory: Any, situation: Situation) -> dict[str, Any]:
-        model, objective, now = self._model, self._objective, situation.time
+        model = self._model
+        objective = self._objective
+        now = situation.time
         values = known_values(model, situation)
         watched = [*model.inputs, *([model.recipe.controlled] if model.recipe else [])]
         usual = {
             name: model.inputs[name].nominal if name in model.inputs else values[name] for name in watched
         }
         past = {
-            name: [*(memory["past"][name] if memory else [usual[name]] * _REMEMBERED)[1:], values[name]]
+            name: [*(memory["past"][name] if memory else [usual[name]] * _MEDIAN_FORECASTS)[1:], values[name]]
             for name in watched
         }
-        typical = {name: median(looks) for name, looks in past.items()}
-        course = self._course(values, typical, situation)
+        typical = {name: median(seen) for name, seen in past.items()}
+        trajectory = self._trajectory(values, typical, situation)
         times, columns = self._forecast(
-            values | {name: typical[name] for name in model.inputs}, course, objective.horizon
+            values | {name: typical[name] for name in model.inputs}, trajectory, objective.horizon
         )
         found = peak(times, columns[objective.utility])
         wait = objective.horizon / _FORECASTS_PER_HORIZON
@@ -77,14 +82,17 @@ class StopAdvisor(Advisor):
         wait = objective.confirm if due else min(wait, found.time)
         return fresh | {"best": best, "due": due, "next": now + wait}
 
-    def _course(
+    def _trajectory(
         self, values: dict[str, float], typical: dict[str, float], situation: Situation
     ) -> BatchTrajectory:
         if not (steering := self._forecast.steering):
             return BatchTrajectory()
-        target, rate = steering.course(values)
-        start, level = values[steering.recipe.controlled], typical[steering.recipe.controlled]
+        target, rate = steering.target_and_rate(values)
+        start = values[steering.recipe.controlled]
+        level = typical[steering.recipe.controlled]
         if (wired := wired_setpoint(self._model, situation)) is not None and not math.isnan(wired):
             start = level = wired
-        arrived = values[self._objective.clock] * self._model.seconds_per_time_unit * rate > _ARRIVED
+        arrived = (
+            values[self._objective.clock] * self._model.seconds_per_time_unit * rate > _ARRIVAL_TIME_CONSTANTS
+        )
         return BatchTrajectory(level, level, rate) if arrived else BatchTrajectory(start, target, rate)

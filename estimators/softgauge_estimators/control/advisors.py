@@ -17,7 +17,7 @@ from softgauge_estimators.readings import Quality
 from softgauge_estimators.settings import Delay, Duration
 from softgauge_estimators.variables import Variable
 
-LONGEST_STEP = 3.5
+LONGEST_STEP_PERIODS = 3.5
 """In periods. After a longer silence nothing remembered about the signals is recent enough."""
 
 
@@ -26,7 +26,8 @@ def build_advisors(
 ) -> list[Advisor]:
     """From a sensor's `controllers` and `identifiers` tables. The error has one line per problem."""
     advisors: list[Advisor] = []
-    problems, taken = [], {*variables_of(model), *model.parameters, "time", "quality", "heartbeat"}
+    problems = []
+    taken = {*variables_of(model), *model.parameters, "time", "quality", "heartbeat"}
     groups = ("controllers", ControllerAdvisor, controllers), ("identifiers", IdentifierAdvisor, identifiers)
     for group, kind, tables in groups:
         for name, table in tables.items():
@@ -51,13 +52,12 @@ class ControllerAdvisor(Advisor):
     """Publishes where the actuator should go next. It moves only on good data, and otherwise holds."""
 
     def __init__(self, name: str, table: Any, model: Model, period: float, place: str) -> None:
-        self.name, self.period = name, period
+        self.name = name
+        self.period = period
         self.connection = connection = Connection(table, model, period, place)
-        settings, manipulated, (low, high) = (
-            connection.settings,
-            connection.manipulated,
-            connection.controller.limits,
-        )
+        settings = connection.settings
+        manipulated = connection.manipulated
+        low, high = connection.controller.limits
         if connection.setpoint is None:
             raise InputError(f"{place}.setpoint: is required")
         if not isfinite(high - low):
@@ -85,10 +85,13 @@ class ControllerAdvisor(Advisor):
     def step(self, memory: Any, situation: Situation) -> Advice:
         if not memory or memory["stamp"] != self.stamp:
             memory = {"stamp": self.stamp, "controller": None, "recent": []}
-        controller, setpoint = self.connection.controller, self.connection.setpoint
-        own, recent = memory["controller"], memory["recent"]
-        if situation.dt > LONGEST_STEP * self.period:
-            own, recent = controller.hold(own), []
+        controller = self.connection.controller
+        setpoint = self.connection.setpoint
+        own = memory["controller"]
+        recent = memory["recent"]
+        if situation.dt > LONGEST_STEP_PERIODS * self.period:
+            own = controller.hold(own)
+            recent = []
         readings = self.nominal | _good_readings(situation)
         values = {**situation.parameters, **self.connection.values(situation.estimates, readings)}
         following = bool(recent) and self._following(values, recent)
@@ -134,7 +137,8 @@ class IdentifierAdvisor(Advisor):
     """Publishes the gain and the time constant from one variable to another."""
 
     def __init__(self, name: str, table: Any, model: Model, period: float, place: str) -> None:
-        settings, variables = IdentifierSettings.parse(table, place), variables_of(model)
+        settings = IdentifierSettings.parse(table, place)
+        variables = variables_of(model)
         for key in ("input", "output"):
             if getattr(settings, key) not in variables:
                 raise InputError(f"{place}.{key}: {unknown('variable', getattr(settings, key), variables)}")
@@ -157,7 +161,8 @@ class IdentifierAdvisor(Advisor):
             **_good_readings(situation),
         }
         u, y, exciter = (values.get(name, nan) for name in self.names)
-        fit, given = memory["fit"], None if isnan(u + y + exciter) else u
+        fit = memory["fit"]
+        given = None if isnan(u + y + exciter) else u
         if given is None or memory["given"] is None or abs(situation.dt / self.fit.period - 1) > 0.5:
             fit = self.fit.interrupted(fit)
         else:

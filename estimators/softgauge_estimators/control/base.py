@@ -49,6 +49,8 @@ class LoopState(NamedTuple):
 
 
 class Move(NamedTuple):
+    """What a controller returns at each step."""
+
     memory: Any
     output: float
     held: bool = False

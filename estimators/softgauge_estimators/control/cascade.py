@@ -36,7 +36,8 @@ class Cascade(Controller[CascadeSettings]):
         self.reads.add(inner.controlled)
 
     def law(self, memory: Any, loop: LoopState, low: float, high: float) -> Move:
-        setpoint, (floor, ceiling) = loop.values[self.settings.inner.controlled], self.setpoint_limits
+        setpoint = loop.values[self.settings.inner.controlled]
+        floor, ceiling = self.setpoint_limits
         if memory and loop.following:
             setpoint = memory["setpoint"]
             # While the actuator is at a limit, the outer loop may not ask for more in that direction.

@@ -46,6 +46,8 @@ def variables_of(model: Model) -> dict[str, Declared]:
 
 
 class Connection:
+    """A controller with the model's variables that it reads and moves."""
+
     def __init__(self, table: Any, model: Model, period: float, place: str) -> None:
         if not isinstance(table, Mapping):
             raise InputError(f"{place}: must be a table")
@@ -61,9 +63,11 @@ class Connection:
             raise InputError(f"{place}.manipulated: {unknown('input', settings.manipulated, model.inputs)}")
         if settings.controlled not in (others := [name for name in variables if name not in model.inputs]):
             raise InputError(f"{place}.controlled: {unknown('variable', settings.controlled, others)}")
-        self.controlled, self.manipulated = variables[settings.controlled], model.inputs[settings.manipulated]
+        self.controlled = variables[settings.controlled]
+        self.manipulated = model.inputs[settings.manipulated]
 
-        bounds, span = self.manipulated.bounds, self.manipulated.span or self.manipulated.bounds
+        bounds = self.manipulated.bounds
+        span = self.manipulated.span or self.manipulated.bounds
         limits = max(bounds[0], span[0]), min(bounds[1], span[1])
         placement = LoopContext(settings.controlled, settings.manipulated, period, limits, model)
         self.controller = build_controller({k: table[k] for k in table if k not in keys}, placement, place)

@@ -18,7 +18,7 @@ from softgauge_estimators.errors import InputError
 from softgauge_estimators.identification.process import Process
 from softgauge_estimators.settings import Delay, Duration, Settings
 
-LONGEST_RESPONSE = 5000
+LONGEST_RESPONSE_INTERVALS = 5000
 
 
 class StepResponse(Settings):
@@ -55,7 +55,9 @@ class Dmc(Controller[DmcSettings]):
     settings_type = DmcSettings
 
     def prepare(self) -> None:
-        settings, process, period = self.settings, self.settings.process, self.placement.period
+        settings = self.settings
+        process = self.settings.process
+        period = self.placement.period
         self.every = max(round((settings.interval or process.time_constant / 6) / period), 1)
         self.interval = self.every * period
         self.horizon = settings.horizon or ceil(
@@ -66,7 +68,7 @@ class Dmc(Controller[DmcSettings]):
         causes = [process, *settings.disturbances.values()]
         settled = max(cause.dead_time + 10 * cause.time_constant for cause in causes)
         length = max(ceil(settled / self.interval), self.horizon + 1)
-        if length > LONGEST_RESPONSE:
+        if length > LONGEST_RESPONSE_INTERVALS:
             raise InputError(f"{self.place}.interval: too short for a response that lasts {settled:g} s")
         self.responses = np.array([cause.sampled(self.interval, length) for cause in causes])
         moves = min(settings.moves, self.horizon)
@@ -80,16 +82,21 @@ class Dmc(Controller[DmcSettings]):
             target = memory["target"] if loop.following else loop.actuator + memory["move"]
             return Move({**memory, "wait": memory["wait"] - 1, "target": target}, target)
         causes = [loop.actuator, *(loop.values[name] for name in self.settings.disturbances)]
-        # `course` is the model's output now and at each interval ahead, if nothing moves again.
-        course, move = np.zeros(self.responses.shape[1]), 0.0
+        # `free_response` is the model's output now and at each interval ahead, if nothing moves again.
+        free_response = np.zeros(self.responses.shape[1])
+        move = 0.0
         if memory:
             made, *disturbed = np.subtract(causes, memory["causes"])
-            course = np.append(memory["course"][1:], memory["course"][-1]) + made * self.responses[0]
-            course[1:] += disturbed @ self.responses[1:, :-1]
-            prediction = loop.values[self.placement.controlled] + course[1 : self.horizon + 1] - course[0]
+            free_response = np.append(memory["course"][1:], memory["course"][-1]) + made * self.responses[0]
+            free_response[1:] += disturbed @ self.responses[1:, :-1]
+            prediction = (
+                loop.values[self.placement.controlled]
+                + free_response[1 : self.horizon + 1]
+                - free_response[0]
+            )
             move = float(self.first_move @ (self._setpoints(loop) - prediction))
         target = loop.actuator + move
-        remembered = {"course": course.tolist(), "causes": causes, "move": move, "target": target}
+        remembered = {"course": free_response.tolist(), "causes": causes, "move": move, "target": target}
         return Move({**remembered, "wait": self.every - 1}, target)
 
     def _setpoints(self, loop: LoopState) -> NDArray[np.float64]:

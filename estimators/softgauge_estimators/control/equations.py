@@ -10,6 +10,8 @@ from softgauge_estimators.naming import unknown
 
 
 class ControlEquations(NamedTuple):
+    """A model with fixed parameters, seen from one control loop."""
+
     system: System
     controlled: Any
     """A formula in the system's x, u and p."""

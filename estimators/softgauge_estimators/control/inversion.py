@@ -32,7 +32,8 @@ class Inversion(Controller[InversionSettings]):
 
     def prepare(self) -> None:
         system, formula, self.index = equations(self.placement, self.place)
-        self.system, manipulated = system, system.u[self.index]
+        self.system = system
+        manipulated = system.u[self.index]
         derivatives = [formula]
         while not ca.depends_on(derivatives[-1], manipulated) and len(derivatives) <= HIGHEST_ORDER:
             derivatives.append(ca.jtimes(derivatives[-1], system.x, system.f))
@@ -49,8 +50,10 @@ class Inversion(Controller[InversionSettings]):
         self.reads |= used & {each.name for each in (*system.states, *system.inputs)}
 
     def law(self, memory: Any, loop: LoopState, low: float, high: float) -> Move:
-        value, approach = loop.values[self.placement.controlled], self.settings.approach
-        reference, slopes = loop.setpoint, [loop.setpoint_rate]
+        value = loop.values[self.placement.controlled]
+        approach = self.settings.approach
+        reference = loop.setpoint
+        slopes = [loop.setpoint_rate]
         if approach:
             gap = (
                 (loop.setpoint - memory["reference"]) * exp(-loop.dt / approach)
@@ -66,17 +69,20 @@ class Inversion(Controller[InversionSettings]):
 
     def _solve(self, demand: float, loop: LoopState, low: float, high: float) -> float:
         """Newton's method within the limits; one step where the input enters linearly. NaN if it fails."""
-        system, values = self.system, loop.values
+        system = self.system
+        values = loop.values
         x = [values[name] if name in self.reads else 0.0 for name in system.names]
         u = [values[each.name] if each.name in self.reads else each.nominal for each in system.inputs]
         p = [values.get(each.name, each.value) for each in system.parameters]
-        guess, undefined_at = clip(loop.actuator, low, high), nan
+        guess = clip(loop.actuator, low, high)
+        undefined_at = nan
         for _ in range(NEWTON_STEPS):
             u[self.index] = guess
             motion, slope = self.motion(x, u, p).tolist()
             if not (slope and isfinite(slope + motion)):
                 # At a closed valve, say, the slope can vanish or be infinite: look from a little way in.
-                guess, undefined_at = guess + 1e-6 * ((low + high) / 2 - guess), guess
+                undefined_at = guess
+                guess += 1e-6 * ((low + high) / 2 - guess)
                 continue
             guess = clip(guess + (demand - motion) / slope, low, high)
             if guess == undefined_at or abs(guess - u[self.index]) <= 1e-9 * (

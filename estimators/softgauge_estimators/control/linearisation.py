@@ -28,7 +28,8 @@ def linearised_loops(connection: Connection, inputs: Mapping[str, float]) -> Lin
 
     An estimate is taken for the true value, and so has no measurement's dead time.
     """
-    controller, manipulated = connection.controller, connection.manipulated
+    controller = connection.controller
+    manipulated = connection.manipulated
     system, controlled, index = equations(controller.placement, controller.place)
     u = np.array([inputs.get(each.name, each.nominal) for each in system.inputs])
     setpoint = connection.setpoint if manipulated.name not in inputs else None

@@ -22,7 +22,9 @@ def performance(
     errors: Sequence[float], outputs: Sequence[float], period: float, events: Sequence[int], band: float
 ) -> Performance:
     """`events` are the steps at which something disturbed the loop."""
-    overshoot, settling, settled = 0.0, 0.0, True
+    overshoot = 0.0
+    settling = 0.0
+    settled = True
     for error in np.split(np.asarray(errors), [step for step in events if step]):
         peak = np.abs(error).argmax()
         back = float((-np.sign(error[peak]) * error[peak:]).max())
@@ -31,7 +33,8 @@ def performance(
         outside = np.flatnonzero(np.abs(error) > band)
         settling = max(settling, period * float(outside.max(initial=-1) + 1))
         settled &= bool(abs(error[-1]) <= band)
-    sizes, travel = np.abs(errors), float(np.abs(np.diff(outputs)).sum())
+    sizes = np.abs(errors)
+    travel = float(np.abs(np.diff(outputs)).sum())
     return Performance(
         period * float(sizes.sum()), float(sizes.max()), overshoot, settling if settled else None, travel
     )

@@ -31,7 +31,8 @@ class Pid(Controller[PidSettings]):
     settings_type = PidSettings
 
     def law(self, memory: Any, loop: LoopState, low: float, high: float) -> Move:
-        settings, value = self.settings, loop.values[self.placement.controlled]
+        settings = self.settings
+        value = loop.values[self.placement.controlled]
         error = loop.setpoint - value
         watched = error if settings.derivative_on == "error" else -value
         derivative = 0.0

@@ -37,7 +37,8 @@ class Scheduled(Controller[ScheduledSettings]):
     settings_type = ScheduledSettings
 
     def prepare(self) -> None:
-        zones, boundaries = self.settings.zones, self.settings.boundaries
+        zones = self.settings.zones
+        boundaries = self.settings.boundaries
         if len(boundaries) != len(zones) - 1 or any(a >= b for a, b in pairwise(boundaries)):
             raise InputError(f"{self.place}.boundaries: {len(zones)} zones need {len(zones) - 1}, rising")
         self.zones = []
@@ -52,10 +53,12 @@ class Scheduled(Controller[ScheduledSettings]):
         self.reads = self.reads.union([self.by], *(zone.reads for zone in self.zones))
 
     def law(self, memory: Any, loop: LoopState, low: float, high: float) -> Move:
-        settings, level = self.settings, loop.values[self.by]
+        settings = self.settings
+        level = loop.values[self.by]
         if memory is None:
             blank = [None] * len(self.zones)
-            active, share = bisect(settings.boundaries, level), 1.0
+            active = bisect(settings.boundaries, level)
+            share = 1.0
             memory = {"weights": [0.0] * len(blank), "zones": blank}
         else:
             lowest, highest = (

@@ -40,7 +40,8 @@ class SelfTuning(Controller[SelfTuningSettings]):
         return memory and {**memory, "fit": self.fit.interrupted(memory["fit"]), "error": None}
 
     def law(self, memory: Any, loop: LoopState, low: float, high: float) -> Move:
-        settings, value = self.settings, loop.values[self.placement.controlled]
+        settings = self.settings
+        value = loop.values[self.placement.controlled]
         memory = memory or {
             "fit": None,
             "gain": settings.gain,
@@ -50,13 +51,15 @@ class SelfTuning(Controller[SelfTuningSettings]):
         # A set point that nobody acts on excites nothing.
         before = memory["fit"] if loop.following else self.fit.interrupted(memory["fit"])
         fit = self.fit.update(before, loop.actuator, value, loop.setpoint)
-        gain, reset_time = memory["gain"], memory["reset_time"]
+        gain = memory["gain"]
+        reset_time = memory["reset_time"]
         process_gain, lag = self.fit.process(fit)
         if not fit["open"] and process_gain * settings.gain > 0 and self.fit.trusted(fit):
             wanted = lag / (process_gain * (settings.closed_loop_time + settings.dead_time))
             gain += settings.adaptation * (self._near(wanted, settings.gain) - gain)
             reset_time += settings.adaptation * (self._near(lag, settings.reset_time) - reset_time)
-        error, move = loop.setpoint - value, 0.0
+        error = loop.setpoint - value
+        move = 0.0
         if memory["error"] is not None:
             move = gain * (error - memory["error"] + error * loop.dt / reset_time)
         return Move(

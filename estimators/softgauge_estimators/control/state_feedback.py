@@ -77,7 +77,9 @@ class StateFeedback(Controller[StateFeedbackSettings]):
         return full[np.ix_(slow, slow)] - full[np.ix_(slow, fast)] @ settled, system.scale[kept]
 
     def _design(self, linear: Array, scale: Array) -> None:
-        settings, period, count = self.settings, self.placement.period, len(self.states)
+        settings = self.settings
+        period = self.placement.period
+        count = len(self.states)
         # The order is states, integral of the error, input; each divided by a size that matters.
         slopes = np.insert(np.vstack([linear[:-1], -linear[-1], np.zeros(count + 1)]), count, 0.0, axis=1)
         scale = np.append(scale, [100 * period * (np.abs(linear[-1, :-1]) @ scale or 1.0), 1.0])
@@ -85,7 +87,9 @@ class StateFeedback(Controller[StateFeedbackSettings]):
         sampled = scipy.linalg.expm(per_step)
         sampled[count] = np.eye(count + 2)[count] + per_step[count]  # the law sums the sampled errors
         size = count + settings.integral
-        a, b, scale = sampled[:size, :size], sampled[:size, -1:], scale[:size]
+        a = sampled[:size, :size]
+        b = sampled[:size, -1:]
+        scale = scale[:size]
         gains = self._lqr(a, b, scale) if settings.poles is None else self._ackermann(a, b)
         if not np.abs(np.linalg.eigvals(a - b * gains)).max() < 1 - 1e-10:
             raise ModelError(
@@ -100,7 +104,8 @@ class StateFeedback(Controller[StateFeedbackSettings]):
             self.precompensator = float(1 / static)
 
     def _lqr(self, a: Array, b: Array, scale: Array) -> Array:
-        weights, names = self.settings.weights or {}, [*self.states, "integral"][: len(a)]
+        weights = self.settings.weights or {}
+        names = [*self.states, "integral"][: len(a)]
         self._known("weights", "state", weights, names)
         q = np.diag([weights.get(name, 0.0) for name in names] * scale**2) / self.settings.move_weight
         cost = scipy.linalg.solve_discrete_are(a, b, q, np.eye(1))
@@ -113,10 +118,8 @@ class StateFeedback(Controller[StateFeedbackSettings]):
         if len(poles) != len(a) or max(np.real(poles)) >= 0:
             raise InputError(f"{self.place}.poles: needs {len(a)} poles, all with a negative real part")
         # Sampled poles crowd around 1, which ruins the formula's conditioning; shifted to 0 they do not.
-        shifted, wanted = (
-            a - np.eye(len(a)),
-            np.poly(np.expm1(np.multiply(poles, self.placement.period))).real,
-        )
+        shifted = a - np.eye(len(a))
+        wanted = np.poly(np.expm1(np.multiply(poles, self.placement.period))).real
         powers = [np.linalg.matrix_power(shifted, k) for k in range(len(a) + 1)]
         controllability = np.hstack([power @ b for power in powers[:-1]])
         gains: Array = np.linalg.solve(controllability, np.tensordot(wanted[::-1], powers, 1))[-1]

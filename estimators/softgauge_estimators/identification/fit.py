@@ -16,11 +16,13 @@ from softgauge_estimators.errors import InputError
 from softgauge_estimators.identification.process import Array, Process
 from softgauge_estimators.identification.record import FEWEST_SAMPLES, PlantTest
 
-SIGNIFICANCE = 25.0
+LEAST_SIGNIFICANCE = 25.0
 """The variance that the input has to explain, in units of what chance explains."""
 
 
 class Fit(NamedTuple):
+    """A process model fitted to a plant test."""
+
     process: Process
     sds: Process
     """One sd of each parameter, allowing for residuals that are not independent."""
@@ -56,7 +58,7 @@ def fit_first_order(record: PlantTest) -> Fit:
     if record.input_before is None:
         unsettled = _refine(record, [found.process, *guesses], transient=True)
         found = unsettled if unsettled.rmse < 0.9 * found.rmse else found
-    if not found.significance > SIGNIFICANCE:
+    if not found.significance > LEAST_SIGNIFICANCE:
         raise InputError(
             "the input never moved enough: its effect on the output cannot be told from noise and drift. "
             "Make a step that moves the output by at least five times its noise"
@@ -87,7 +89,8 @@ def fit_second_order(record: PlantTest, first: Fit) -> Fit:
 def _first_guesses(record: PlantTest) -> list[Process]:
     """ARX fits over a range of dead times. Means over blocks tame the noise that biases them."""
     outputs = np.interp(record.grid, record.time, record.output)
-    duration, count = record.time[-1], len(outputs)
+    duration = record.time[-1]
+    count = len(outputs)
     guesses = [Process(1.0, share * duration, late * duration) for share in (0.01, 0.2) for late in (0, 0.1)]
     for block in sorted({1, max(count // 300, 1), max(count // 60, 1)}):
         u, y = (
@@ -111,7 +114,8 @@ def _background(record: PlantTest, process: Process, transient: bool) -> Array:
 
 def _refine(record: PlantTest, guesses: list[Process], transient: bool) -> Fit:
     """Search over the times and the damping. The gain and the level are linear, so they are solved for."""
-    duration, spread = float(record.time[-1]), float(record.output.std())
+    duration = float(record.time[-1])
+    spread = float(record.output.std())
     second_order = guesses[0].damping is not None
     low = [log(record.period / 20), 0.0, log(0.02)][: 2 + second_order]
     high = [log(50 * duration), 0.9, log(50.0)][: 2 + second_order]

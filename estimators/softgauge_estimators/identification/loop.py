@@ -53,6 +53,8 @@ class LinearProcess(NamedTuple):
 
 
 class Crossover(NamedTuple):
+    """A stability margin, and the frequency at which it is taken."""
+
     margin: float
     frequency: float
     """In rad/s."""

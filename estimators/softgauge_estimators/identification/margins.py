@@ -19,7 +19,8 @@ class Margins(NamedTuple):
 def margins(loop: NDArray[np.complex128]) -> Margins:
     """From a stable process times its controller, at frequencies that rise in small steps from near zero."""
     size, phase = np.log(np.abs(loop)), np.unwrap(np.angle(loop))
-    at_half_turn, at_unit_size = where_zero(np.cos(phase / 2), size), where_zero(size, phase)
+    at_half_turn = where_zero(np.cos(phase / 2), size)
+    at_unit_size = where_zero(size, phase)
     return Margins(
         float(np.exp(-at_half_turn.max())) if len(at_half_turn) else inf,
         180 + degrees(at_unit_size.min()) if len(at_unit_size) else inf,

@@ -14,7 +14,7 @@ from softgauge_estimators.identification.process import Array, Process
 FEWEST_SAMPLES = 12
 MOST_SAMPLES = 20_000
 """A longer output is thinned. That costs a little precision, which the stated sds show, and adds no bias."""
-LONGEST_GRID = 1_000_000
+MOST_GRID_POINTS = 1_000_000
 
 
 @dataclass(frozen=True)
@@ -34,17 +34,21 @@ class PlantTest:
         cls, input_time: Array, inputs: Array, time: Array, output: Array, input_before: float | None = None
     ) -> Self:
         """From samples at rising times, NaN where missing. An input holds until its next sample."""
-        input_time, inputs = input_time[np.isfinite(inputs)], inputs[np.isfinite(inputs)]
+        input_time = input_time[np.isfinite(inputs)]
+        inputs = inputs[np.isfinite(inputs)]
         if not len(inputs):
             raise InputError("the input has no usable value")
         usable = np.isfinite(output) & (time >= input_time[0])
-        time, output, input_time = time[usable] - input_time[0], output[usable], input_time - input_time[0]
+        time = time[usable] - input_time[0]
+        output = output[usable]
+        input_time = input_time - input_time[0]
         if (count := len(np.unique(time))) < FEWEST_SAMPLES:
             raise InputError(f"the output has {count} usable samples; a fit needs at least {FEWEST_SAMPLES}")
         spacings = [np.median(np.diff(each)) for each in map(np.unique, (time, input_time)) if len(each) > 1]
-        period = float(max(min(spacings), time[-1] / LONGEST_GRID))
+        period = float(max(min(spacings), time[-1] / MOST_GRID_POINTS))
         stride = ceil(len(time) / MOST_SAMPLES)
-        time, output = time[::stride], output[::stride]
+        time = time[::stride]
+        output = output[::stride]
         edges = period * np.arange(int(time[-1] / period) + 3)
         knots = np.append(input_time, max(input_time[-1], edges[-1]) + period)
         area = np.append(0.0, np.cumsum((inputs - inputs[0]) * np.diff(knots)))
@@ -76,7 +80,8 @@ class PlantTest:
         first = round(start / self.period)
         inside = (self.time >= first * self.period) & (self.time <= end)
         inputs = self.input[first : int(end / self.period) + 2]
-        time, before = self.time[inside] - first * self.period, None if first else self.input_before
+        time = self.time[inside] - first * self.period
+        before = None if first else self.input_before
         return PlantTest(self.period, inputs, time, self.output[inside], before)
 
     def step_times(self) -> list[float]:

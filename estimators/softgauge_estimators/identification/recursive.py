@@ -12,7 +12,7 @@ from pydantic import Field, PositiveFloat
 
 from softgauge_estimators.settings import Delay, Settings
 
-GATE_CLOSES_AT = 0.1
+GATE_CLOSING_SHARE = 0.1
 _LEARNED = ("theta", "information", "samples", "unexplained", "motion")
 
 
@@ -35,7 +35,8 @@ class RecursiveFit(NamedTuple):
 
     def update(self, memory: Any, u: float, y: float, exciter: float) -> Any:
         """Take in `y` and the input that has held since the last sample. `memory` is None at first."""
-        settings, fading = self.settings, exp(-self.period / self.time_constant)
+        settings = self.settings
+        fading = exp(-self.period / self.time_constant)
         if memory is None:
             memory = {
                 "theta": [0.0, 0.0],
@@ -52,7 +53,7 @@ class RecursiveFit(NamedTuple):
         y = memory["y"] + share * (y - memory["y"])
         inputs = [*memory["u"][1:], memory["u"][-1] + share * (u - memory["u"][-1])]
         gate = fading * memory["gate"] + exciter - memory["exciter"]
-        is_open = bool(abs(gate) >= settings.excitation * (GATE_CLOSES_AT if memory["open"] else 1))
+        is_open = bool(abs(gate) >= settings.excitation * (GATE_CLOSING_SHARE if memory["open"] else 1))
         new = {**memory, "y": y, "u": inputs, "exciter": exciter, "gate": gate, "open": is_open}
         rest_y, rest_u = memory["rest"]
         if is_open:
@@ -64,7 +65,8 @@ class RecursiveFit(NamedTuple):
     def _learn(self, memory: Any, regressor: list[float], y: float, change: float) -> dict[str, Any]:
         """In information form, which starts from nothing where a covariance needs a first value."""
         keep = self.settings.forgetting or exp(-self.period / (2 * self.time_constant))
-        theta, phi = np.array(memory["theta"]), np.array(regressor)
+        theta = np.array(memory["theta"])
+        phi = np.array(regressor)
         information = keep * np.array(memory["information"] or np.zeros((2, 2))) + np.outer(phi, phi)
         size = np.sqrt(np.diag(information)) + 1e-150
         direction = np.linalg.solve(information / np.outer(size, size) + 1e-9 * np.eye(2), phi / size) / size

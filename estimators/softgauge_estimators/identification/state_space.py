@@ -84,7 +84,8 @@ def dead_time(seconds: float) -> StateSpace:
     order = _PADE_ORDER
     poles = np.roots([comb(order, k) / perm(2 * order, k) for k in reversed(range(order + 1))]) / seconds
     for pole in poles[poles.imag > 0]:
-        size, decay = abs(pole), -2 * pole.real
+        size = abs(pole)
+        decay = -2 * pole.real
         a = np.array([[0, size], [-size, -decay]])
         chain = chain.then(StateSpace(a, np.array([[0.0], [1.0]]), np.array([[0, -2 * decay]]), np.eye(1)))
     return chain

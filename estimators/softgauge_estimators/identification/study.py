@@ -46,6 +46,8 @@ class IdentificationStudy(NamedTuple):
 
 
 class StepChange(NamedTuple):
+    """One step of the input, and the models fitted to it alone."""
+
     time: float
     before: float
     after: float

@@ -15,6 +15,8 @@ DERIVATIVE_FILTER = 10.0
 
 
 class Gains(NamedTuple):
+    """The settings of a PID in the ideal form."""
+
     gain: float
     reset_time: float | None = None
     derivative_time: float | None = None
@@ -24,12 +26,15 @@ class Gains(NamedTuple):
         return "P" + "I" * bool(self.reset_time) + "D" * bool(self.derivative_time)
 
     def frequency_response(self, frequency: Array) -> NDArray[np.complex128]:
-        s, lead = 1j * frequency, self.derivative_time or 0.0
+        s = 1j * frequency
+        lead = self.derivative_time or 0.0
         integral = 1 / (self.reset_time * s) if self.reset_time else 0.0
         return np.asarray(self.gain * (1 + integral + lead * s / (1 + lead * s / DERIVATIVE_FILTER)))
 
 
 class Tuning(NamedTuple):
+    """What one rule gives at one speed."""
+
     rule: str
     speed: str
     gains: Gains
@@ -57,7 +62,8 @@ def simc(process: Process, closed_loop_time: float) -> Gains:
     if not (lags := process.lags):  # the controller's zeros cancel the oscillating poles
         reset_time = 2 * (process.damping or 0.0) * process.time_constant
         return Gains(reset_time / (process.gain * total), reset_time, process.time_constant**2 / reset_time)
-    gain, reset_time = lags[0] / (process.gain * total), min(lags[0], 4 * total)
+    gain = lags[0] / (process.gain * total)
+    reset_time = min(lags[0], 4 * total)
     if len(lags) == 1:
         return Gains(gain, reset_time)
     factor = 1 + lags[1] / reset_time  # from the series form to the ideal one
@@ -66,7 +72,9 @@ def simc(process: Process, closed_loop_time: float) -> Gains:
 
 def itae(process: Process) -> list[Gains]:
     """The correlations for a load disturbance, which were made for dead times of 0.1 to 1 time constant."""
-    gain, lag, ratio = process.gain, process.time_constant, process.dead_time / process.time_constant
+    gain = process.gain
+    lag = process.time_constant
+    ratio = process.dead_time / process.time_constant
     return [
         Gains(0.5 * ratio**-1.08 / gain),
         Gains(0.859 * ratio**-0.977 / gain, lag * ratio**0.680 / 0.674),

@@ -13,7 +13,11 @@ from softgauge_estimators.model.language import Model
 from softgauge_estimators.simulation import Plant, Row, Scenario, Upset, schedule
 
 GAS_CONSTANT = 0.00831
-WATER, BIOMASS, CHAR, VAPOR = 4.18, 2.78, 2.92, 2.34  # heat capacities in kJ/(kg K)
+# Heat capacities in kJ/(kg K).
+CP_WATER = 4.18
+CP_BIOMASS = 2.78
+CP_CHAR = 2.92
+CP_VAPOR = 2.34
 ROOM_TEMPERATURE = 293.0
 
 
@@ -101,15 +105,15 @@ def build() -> Model:
     latent_heat = (
         (-2.37e-5 * temperature + 0.0230288) * temperature - 9.8482263
     ) * temperature + 3958.6470308
-    capacity_change = char_yield * CHAR - BIOMASS
+    capacity_change = char_yield * CP_CHAR - CP_BIOMASS
     heat = (
         latent_heat * steam
-        + WATER * water_in * (water_temperature - temperature)
-        + (VAPOR * temperature - latent_heat) * vent
+        + CP_WATER * water_in * (water_temperature - temperature)
+        + (CP_VAPOR * temperature - latent_heat) * vent
         + ua * (ambient - temperature)
         + degradation * (reaction_heat + capacity_change * temperature)
     )
-    capacity = WATER * mass + capacity_change * biomass - char_yield * CHAR * biomass_charged
+    capacity = CP_WATER * mass + capacity_change * biomass - char_yield * CP_CHAR * biomass_charged
     model.derivative(mass, water_in - vent)
     model.derivative(biomass, -degradation)
     model.derivative(temperature, heat / capacity)
@@ -168,7 +172,8 @@ class TrackingLoop:
         self._first: float | None = None
 
     def __call__(self, row: Row) -> dict[str, float]:
-        system, signals = self._system, row.signals
+        system = self._system
+        signals = row.signals
         if self._first is None:
             self._first = signals["temperature"]
         self._x[system.names.index("temperature")] = signals["temperature"]

@@ -67,7 +67,8 @@ class Instruments:
         self, given: Mapping[str, Any], observed: Any, noise: Any, delayed: Callable[[str, Any], Any]
     ) -> tuple[dict[str, Any], dict[str, Any]]:
         """The signals and the truth. Each value is a number or a whole column."""
-        inputs, meters = self._system.inputs, self._system.measurements
+        inputs = self._system.inputs
+        meters = self._system.measurements
         truth = dict(zip(self._true_names, observed[2 * len(meters) :], strict=True))
         signals = dict(given)
         for index, each in enumerate(inputs):

@@ -12,6 +12,8 @@ from softgauge_estimators.simulation.simulator import Simulator
 
 @dataclass(frozen=True)
 class Plant:
+    """A process that the commands can simulate by name."""
+
     description: str
     build: Callable[..., Model]
     """The estimator's model; keyword arguments are the configuration's `options`."""

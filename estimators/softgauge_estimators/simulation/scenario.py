@@ -35,6 +35,8 @@ def schedule(*changes: tuple[float, Mapping[str, float]]) -> Callable[..., Mappi
 
 @dataclass(frozen=True)
 class Scenario:
+    """One run of a simulated process."""
+
     description: str
     duration: float
     inputs: Callable[[float], Mapping[str, float]] = field(default_factory=schedule)

@@ -52,7 +52,8 @@ class Simulator:
         self._begin()
 
     def _begin(self) -> None:
-        system, scenario = self.system, self.scenario
+        system = self.system
+        scenario = self.scenario
         self._first_step = self._steps + scenario.idle_periods * self._repeats
         self._loop = scenario.loop(self.model) if scenario.loop else None
         self._commands: dict[str, float] = {}
@@ -102,7 +103,8 @@ class Simulator:
         """The row at the present time. Then the plant moves on by one period."""
         if self._repeats and (self._steps - self._first_step) * self.period > self.scenario.duration:
             self._begin()
-        time, instruments = self.time, self._instruments
+        time = self.time
+        instruments = self._instruments
         is_running = self._steps >= self._first_step
         given = self._commanded(time)
         noise = instruments.noise(1)[0].tolist()

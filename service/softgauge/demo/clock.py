@@ -58,7 +58,8 @@ class PlantClock(Clock):
 
     def remembered(self) -> list[float]:
         """The stamps that `truth` knows, oldest first."""
-        now, period = self(), self.plant.period
+        now = self()
+        period = self.plant.period
         count = min(round(self.plant.time / period) + 1, REMEMBERED_STEPS)
         return [now - back * period for back in reversed(range(count))]
 

@@ -38,7 +38,8 @@ class Laboratory:
         runner.listeners.append(self._follow)
 
     def _follow(self, step: PublishedStep) -> None:
-        plant, now = self._clock.plant, step.result.time
+        plant = self._clock.plant
+        now = step.result.time
         if self._next_draw == inf and any(each.is_model_error for each in plant.upsets.values()):
             self._next_draw = now + REPORT_DELAY_PERIODS * plant.period
         if now >= self._next_draw and step.result.quality is not Quality.BAD:

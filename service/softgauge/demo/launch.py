@@ -111,9 +111,11 @@ def _directions(places: Endpoints, site: Site, *, with_token: bool) -> str:
 def comparison(service: Service, clocks: Mapping[str, PlantClock]) -> str:
     rows = []
     for name, runner in service.runners.items():
-        result, clock = runner.view().result, clocks[name]
+        result = runner.view().result
+        clock = clocks[name]
         variable = runner.sensor.variables[runner.headline]
-        estimate, truth = result.estimates[variable.name], clock.truth(result.time).get(variable.name)
+        estimate = result.estimates[variable.name]
+        truth = clock.truth(result.time).get(variable.name)
         quality = f"{result.quality}: {result.reasons[0]}" if result.reasons else result.quality
         minutes = int(clock.plant.time / 60)
         age = f"{minutes // 60}:{minutes % 60:02} h"

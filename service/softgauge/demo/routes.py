@@ -18,7 +18,8 @@ from softgauge.servers.http.routing import Given, Named, on_loop, reply, router,
 from softgauge_estimators.errors import InputError
 from softgauge_estimators.naming import unknown
 
-truths, buttons = router("demo"), router("demo", changes=True)
+truths = router("demo")
+buttons = router("demo", changes=True)
 
 
 class Knob(TypedDict):
@@ -45,6 +46,8 @@ class DemoPlant(TypedDict):
 
 
 class Truth(TypedDict):
+    """True values over time, and the headline as the uncorrected formula gives it."""
+
     time: list[str]
     truth: dict[str, list[float | None]]
     formula: dict[str, list[float | None]]
@@ -74,7 +77,8 @@ async def read_plant(request: Request, runner: Named) -> Response:
 @truths.get("/demo/{name}/truth", response_model=Truth)
 async def read_truth(request: Request, runner: Named, query: Annotated[TruthQuery, Query()]) -> Response:
     """The true values over the last 10000 steps at most, evenly thinned."""
-    clock, (start, end) = request.app.state.demo[runner.name], query.bounds(runner)
+    clock = request.app.state.demo[runner.name]
+    start, end = query.bounds(runner)
 
     end = min(end, runner.view().result.time)  # the plant is a step ahead of its sensor
 
@@ -87,7 +91,8 @@ async def read_truth(request: Request, runner: Named, query: Annotated[TruthQuer
 
     names, rows = await on_loop(request, collect())
     truth = {name: [values.get(name) for _, values in rows] for name in names}
-    formula, times = request.app.state.formulas[runner.name], [timestamp(stamp) for stamp, _ in rows]
+    formula = request.app.state.formulas[runner.name]
+    times = [timestamp(stamp) for stamp, _ in rows]
     uncorrected = {formula.name: [formula.at(stamp) for stamp, _ in rows]}
     return reply({"time": times, "truth": truth, "formula": uncorrected}, depth=2)
 
@@ -99,8 +104,10 @@ async def disturb_plant(request: Request, runner: Named, body: Disturbance) -> R
 
 
 async def _disturb(request: Request, runner: Runner, change: Disturbance) -> DemoPlant:
-    clock, formula = request.app.state.demo[runner.name], request.app.state.formulas[runner.name]
-    plant, before = clock.plant, _state(runner, clock, formula)
+    clock = request.app.state.demo[runner.name]
+    formula = request.app.state.formulas[runner.name]
+    plant = clock.plant
+    before = _state(runner, clock, formula)
     for kind, names, known in (
         ("input", change.inputs, before["inputs"]),
         ("upset", change.upsets, before["upsets"]),
@@ -132,7 +139,8 @@ async def _disturb(request: Request, runner: Runner, change: Disturbance) -> Dem
 
 
 def _state(runner: Runner, clock: PlantClock, formula: Formula) -> DemoPlant:
-    plant, step = clock.plant, runner.view()
+    plant = clock.plant
+    step = runner.view()
     return {
         "description": plant.plant.description,
         "time": None if step.time is None else timestamp(step.time),

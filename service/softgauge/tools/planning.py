@@ -10,7 +10,7 @@ import numpy as np
 from softgauge.config import SensorConfig
 from softgauge.tools.figures import panels
 from softgauge.tools.tables import table
-from softgauge_estimators.batch.plan import NEARLY_BEST, Plan
+from softgauge_estimators.batch.plan import STOP_WINDOW_LOSS_SHARE, Plan
 from softgauge_estimators.errors import InputError
 from softgauge_estimators.model.declarations import Declared
 from softgauge_estimators.model.language import Model
@@ -45,7 +45,9 @@ def planned_model(sensor: SensorConfig, settings: Sequence[str]) -> Model:
 def summary(model: Model, plan: Plan) -> dict[str, Any]:
     """Times are in seconds."""
     end = plan.stop.time if plan.stop else float(plan.times[-1])
-    at_end, before, variables = plan.at(end), plan.times <= end, {}
+    at_end = plan.at(end)
+    before = plan.times <= end
+    variables = {}
     for name, declared in _shown(model).items():
         column = np.append(plan.columns[name][before], at_end[name])
         figures = {"start": column[0], "end": column[-1], "lowest": column.min(), "highest": column.max()}
@@ -67,11 +69,12 @@ def summary(model: Model, plan: Plan) -> dict[str, Any]:
 def text(found: dict[str, Any]) -> str:
     lines = [f"The first {_minutes(found['duration'])} of the batch."]
     if found["stop_time"] is not None:
-        utility, (earliest, latest) = found["utility"], found["stop_window"]
+        utility = found["utility"]
+        earliest, latest = found["stop_window"]
         lines = [
             f"Stop after {_minutes(found['stop_time'])}, when {utility} peaks at "
             f"{found['best_utility']:.4g} {found['variables'][utility]['unit']}.",
-            f"Any stop from {_minutes(earliest)} to {_minutes(latest)} loses under {100 * NEARLY_BEST:g} %.",
+            f"Any stop from {_minutes(earliest)} to {_minutes(latest)} loses under {100 * STOP_WINDOW_LOSS_SHARE:g} %.",
         ]
     keys = ["unit", "start", "end", "lowest", "highest"]
     rows = [[name, *(figures[key] for key in keys)] for name, figures in found["variables"].items()]
@@ -90,7 +93,8 @@ def draw(model: Model, plan: Plan, path: Path) -> None:
     by_unit: dict[str, list[str]] = {}
     for name, declared in _shown(model).items():
         by_unit.setdefault(declared.unit, []).append(name)
-    shown, minutes = list(by_unit.items())[:_MOST_PANELS], plan.times / 60
+    shown = list(by_unit.items())[:_MOST_PANELS]
+    minutes = plan.times / 60
     with panels(path, [2.0] * len(shown)) as axes:
         for panel, (unit, names) in zip(axes, shown, strict=True):
             for name in names:
@@ -105,7 +109,8 @@ def draw(model: Model, plan: Plan, path: Path) -> None:
 
 
 def _shown(model: Model) -> dict[str, Declared]:
-    recipe, objective = model.recipe, model.objective
+    recipe = model.recipe
+    objective = model.objective
     declared: dict[str, Declared] = {**model.states, **model.outputs, **model.rates, **model.inputs}
     first = [
         *([objective.utility] if objective else []),
@@ -126,7 +131,8 @@ def _warnings(model: Model, plan: Plan) -> list[str]:
     if plan.stop and plan.stop.value < 0:
         warnings.append("the utility is negative even at its best")
     if model.recipe and plan.reference is not None:
-        controlled, manipulated = model.recipe.controlled, model.recipe.manipulated
+        controlled = model.recipe.controlled
+        manipulated = model.recipe.manipulated
         gap = float(np.abs(plan.columns[controlled] - plan.reference).max())
         if gap > 1e-3 * np.ptp(plan.reference) + 1e-6 * np.abs(plan.reference).max():
             warnings.append(

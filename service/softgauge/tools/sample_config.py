@@ -114,7 +114,8 @@ def _signals(
 
 
 def _signal(plant: str, channel: Instrument) -> dict[str, Any]:
-    declared, conditioning = channel.declared, channel.conditioning
+    declared = channel.declared
+    conditioning = channel.conditioning
     table: dict[str, Any]
     if channel.protocol == "opcua":
         table = {"node": f"nsu={NAMESPACE};s={node_name(plant, declared.name)}"}

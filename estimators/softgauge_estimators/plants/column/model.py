@@ -14,6 +14,8 @@ FEED_COMPOSITION = 0.40
 
 
 class _Weir(NamedTuple):
+    """The liquid that leaves a tray, as a power of its holdup above the weir."""
+
     coefficient: Expr
     exponent: Expr
     retained: Expr
@@ -51,7 +53,8 @@ def build_process(**given: Any) -> Model:
 def build(**given: Any) -> Model:
     """The keywords are those of `ColumnOptions`."""
     options = ColumnOptions.parse(given, "options")
-    equilibrium, stages = options.mixture.at(options.pressure), options.stages
+    equilibrium = options.mixture.at(options.pressure)
+    stages = options.stages
     feed_stage = stages.index("feed_stage")
     model = Model(
         "column", period="5 s", time_unit="min", warm_up="5 min", starts_at_rest=True, headline="x_distillate"
@@ -96,10 +99,8 @@ def build(**given: Any) -> Model:
         description="True reflux ratio over the logged one",
     )
 
-    tray_weir, feed_weir = (
-        _Weir.declare(model, "tray", 3, 1.5, 0.2),
-        _Weir.declare(model, "feed", 8.5, 1, 0.1),
-    )
+    tray_weir = _Weir.declare(model, "tray", 3, 1.5, 0.2)
+    feed_weir = _Weir.declare(model, "feed", 8.5, 1, 0.1)
     level = model.parameter("reboiler_setpoint", "mol", 60, bounds=(1e-3, None))
     level_gain = model.parameter("level_gain", "1/min", 1, bounds=(1e-9, None))
     usual_bottoms = model.parameter("bottoms_flow", "mol/min", 1.01554)
@@ -116,7 +117,8 @@ def build(**given: Any) -> Model:
     ]  # fmt: skip
     y = [equilibrium.vapor(each) for each in x]
 
-    reflux, feed = vapor * ratio / (1 + ratio), maximum(feed, 0)
+    reflux = vapor * ratio / (1 + ratio)
+    feed = maximum(feed, 0)
     weirs = {index: feed_weir if index == feed_stage else tray_weir for index in range(1, len(stages))}
     starts = [maximum(level + (reflux + feed - vapor - usual_bottoms) / level_gain, 0.1 * level)]
     starts += [

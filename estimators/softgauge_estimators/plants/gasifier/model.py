@@ -19,9 +19,13 @@ from softgauge_estimators.plants.gasifier.gas import (
 FLOWS = {"coal_flow": 4 / 3600, "air_flow": 2.73423e-3, "steam_flow": 7.2 / 3600}
 INLET_TEMPERATURE = 473.15
 PRESSURE = 810600.0
-AIR_MOLAR_MASS, CARBON_MOLAR_MASS, OXYGEN_ATOM_MASS = 0.02884, 0.012, 0.016
+AIR_MOLAR_MASS = 0.02884
+CARBON_MOLAR_MASS = 0.012
+OXYGEN_ATOM_MASS = 0.016
 CHAR_HEAT_CAPACITY = 17.6  # J/(mol K)
-ASH_HEAT_CAPACITY, AIR_HEAT_CAPACITY, STEAM_HEAT_CAPACITY = 970, 1124.8, 2294.4  # J/(kg K)
+ASH_HEAT_CAPACITY = 970  # J/(kg K), as the next two
+AIR_HEAT_CAPACITY = 1124.8
+STEAM_HEAT_CAPACITY = 2294.4
 BARELY_FLUIDIZED = 2.0
 _BLOWN_OUT = 90.0  # about the terminal velocity over u_mf for the finest particles; coarser ones go sooner
 
@@ -103,11 +107,10 @@ def _gasifier(*, pressure_loop: bool) -> Model:
     lost = model.parameter("heat_loss", "W", 1624, sd=200, drift=2, description="Heat lost through the wall")
     made = [-hydrogen, hydrogen - gasified, 2 * gasified - hydrogen, hydrogen, 0]
 
-    gas_volume, bed_volume = (
-        model.parameter("gas_volume", "m^3", 1.45e-3),
-        model.parameter("bed_volume", "m^3", 2.9e-3),
-    )
-    moles, flow = pressure * gas_volume / (GAS_CONSTANT * temperature), sum(feed.gases) + gasified
+    gas_volume = model.parameter("gas_volume", "m^3", 1.45e-3)
+    bed_volume = model.parameter("bed_volume", "m^3", 2.9e-3)
+    moles = pressure * gas_volume / (GAS_CONSTANT * temperature)
+    flow = sum(feed.gases) + gasified
     for share, fed, formed in zip(y[:-1], feed.gases, made, strict=False):
         model.derivative(share, (fed + formed - share * flow) / moles)
     residence = model.parameter("char_residence_time", "s", 30)
@@ -116,10 +119,8 @@ def _gasifier(*, pressure_loop: bool) -> Model:
     above_reference = temperature - REFERENCE_TEMPERATURE
     absorbed = sum(formed * each.enthalpy(temperature) for formed, each in zip(made, GASES, strict=True))
     absorbed += (feed.heat_capacity - gasified * CHAR_HEAT_CAPACITY) * above_reference
-    heater, capacity = (
-        model.parameter("heater_power", "W", 2600),
-        model.parameter("bed_heat_capacity", "J/K", 1835.27),
-    )
+    heater = model.parameter("heater_power", "W", 2600)
+    capacity = model.parameter("bed_heat_capacity", "J/K", 1835.27)
     warming = (feed.heat + heater - lost - absorbed) / capacity
     model.derivative(temperature, warming)
 
@@ -214,7 +215,8 @@ def _kinetics(
         "k_shift", "mol/(s atm^2)", 130, drift=0.01, **learned, description="Activity for the shift"
     )
     h2o, co2, co, h2 = (share * pressure / 101325 for share in y[:4])
-    mixing, rt = 0.2 * tanh((number - 6) / 2), GAS_CONSTANT * temperature
+    mixing = 0.2 * tanh((number - 6) / 2)
+    rt = GAS_CONSTANT * temperature
     equilibrium = 0.73 * exp(33700 / GAS_CONSTANT * (1 / temperature - 1 / 1200))
     return (
         k_steam * (1 + mixing) * exp(-150000 * (1 - mixing) / rt) * c_char * h2o,

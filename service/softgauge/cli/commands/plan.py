@@ -1,3 +1,5 @@
+"""The `plan` command."""
+
 from pathlib import Path
 from typing import Annotated
 

@@ -17,7 +17,8 @@ def _option(panel: str, metavar: str | None, text: str, *names: str) -> Any:
     return typer.Option(*names, metavar=metavar, help=text, rich_help_panel=panel, show_default=False)
 
 
-_CONTROL, _SERVE = "Control", "Serving"
+_CONTROL = "Control"
+_SERVE = "Serving"
 
 
 def command(

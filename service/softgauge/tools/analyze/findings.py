@@ -36,7 +36,8 @@ def _process(study: ModelStudy) -> str:
 
 
 def _seen(study: ModelStudy) -> str:
-    plain, stepped = study.observability, study.observability_with_steps
+    plain = study.observability
+    stepped = study.observability_with_steps
     if plain.rank == plain.unknowns and not plain.faint:
         return _learned_in_time(study)
     words = [

@@ -127,7 +127,8 @@ def _tuning_tables(study: ModelStudy) -> Iterator[str]:
 
 
 def _numbers_of(variable: VariableStudy) -> Iterator[str]:
-    name, unit = variable.name, "" if variable.unit == "1" else f" {variable.unit}"
+    name = variable.name
+    unit = "" if variable.unit == "1" else f" {variable.unit}"
     rows = (
         [each.source, each.size and amount(each.size, each.unit or "1"), each.effect, f"{each.share:.0%}"]
         for each in variable.budget.shares

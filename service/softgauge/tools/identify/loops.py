@@ -26,7 +26,8 @@ def identified_loops(
     study_of: Callable[[str], IdentificationStudy],
 ) -> dict[str, list[Loop]]:
     """Without `tables`, of the moderate IMC tuning. `study_of` fits another column, for a cascade."""
-    request, study = findings.request, findings.study
+    request = findings.request
+    study = findings.study
     if not tables:
         tuning = next(each for each in study.tunings if (each.gains.form, *each[:2]) == _DEFAULT_TUNING)
         keys = {"gain": tuning.gains.gain, "reset_time": tuning.gains.reset_time}

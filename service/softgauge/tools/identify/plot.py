@@ -10,7 +10,9 @@ from softgauge_estimators.identification.record import PlantTest
 
 
 def draw(findings: IdentificationResult, path: Path) -> None:
-    request, study, record = findings.request, findings.study, findings.study.record
+    request = findings.request
+    study = findings.study
+    record = findings.study.record
     moved, answer = (
         f"{name} ({unit})" if unit else name
         for name, unit in zip((request.input, request.output), findings.units, strict=True)

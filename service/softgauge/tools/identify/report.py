@@ -15,7 +15,8 @@ _PARAMETERS = ("gain", "time_constant", "dead_time")
 
 
 def summary(findings: IdentificationResult) -> dict[str, Any]:
-    request, study = findings.request, findings.study
+    request = findings.request
+    study = findings.study
     return {
         "input": request.input,
         "output": request.output,

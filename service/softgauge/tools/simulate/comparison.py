@@ -23,6 +23,8 @@ _WRITTEN_DIGITS = 12
 
 
 class TrialResult(NamedTuple):
+    """One loop of a trial, and why the trial ended early if it did."""
+
     trial: Trial
     loop: ClosedLoop
     failure: str | None
@@ -56,7 +58,8 @@ def _columns(block: Block) -> dict[str, Array]:
 
 
 def _table(block: Block, names: Sequence[str], controller: str | None) -> pl.DataFrame:
-    columns, absent = _columns(block), np.full(len(block.time), np.nan)
+    columns = _columns(block)
+    absent = np.full(len(block.time), np.nan)
     numbers = pl.DataFrame({"time": block.time} | {name: columns.get(name, absent) for name in names})
     rows = numbers.select(pl.all().fill_nan(None).round_sig_figs(_WRITTEN_DIGITS))
     return rows if controller is None else rows.insert_column(1, pl.lit(controller).alias("controller"))
@@ -99,7 +102,8 @@ def draw(runs: Sequence[TrialResult], path: Path) -> None:
     with panels(path, [3.0] * len(controlled) + [2.0] * len(manipulated)) as all_axes:
         axes = dict(zip([*controlled, *manipulated], all_axes, strict=True))
         for index, (trial, loop, _) in enumerate(runs):
-            time, style = trial.period * np.arange(len(loop.values)), {"color": f"C{index}", "linewidth": 1.2}
+            time = trial.period * np.arange(len(loop.values))
+            style = {"color": f"C{index}", "linewidth": 1.2}
             first = not axes[loop.controlled].lines
             axes[loop.controlled].plot(time, loop.setpoints, "k--", linewidth=0.8, label="set point" * first)
             axes[loop.controlled].plot(time, loop.values, label=loop.name, **style)

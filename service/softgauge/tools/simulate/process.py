@@ -14,6 +14,8 @@ from softgauge_estimators.simulation import Scenario
 
 
 class SimulatedProcess(NamedTuple):
+    """`truth` is what is simulated, and `model` what the estimator and the controllers know of it."""
+
     scenario: Scenario
     truth: Model
     model: Model
@@ -25,7 +27,8 @@ def process(
     truth = model = sensor.model
     if plant := sensor.plant:
         scenario = plant.scenario(name)
-        options, plain = {**scenario.options, **sensor.options}, plant.build(**sensor.options)
+        options = {**scenario.options, **sensor.options}
+        plain = plant.build(**sensor.options)
         if scenario.options:
             truth = model = _tuned_alike(plant.build(**options), plain, sensor.model)
         if plant.truth:

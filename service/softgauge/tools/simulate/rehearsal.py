@@ -62,7 +62,8 @@ def rehearsed_plants(targets: Sequence[str], rehearsal: Rehearsal, speed: float)
             raise InputError(f"--change {text}: {unknown('input or parameter', changed, changeable)}")
     simulated = []
     for name, plant in plants.items():
-        scenario, truth = plant.scenario(), truths[name]
+        scenario = plant.scenario()
+        truth = truths[name]
         units = changeable_units(truth)
         own = [text for text in rehearsal.changes if changed_name(text) in (*units, None)]
         changes = parse_changes(own, units, truth, scenario.duration if truth.batch else math.inf)

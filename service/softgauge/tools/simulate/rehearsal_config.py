@@ -27,7 +27,8 @@ def top_level(origin: Origin) -> dict[str, Any]:
 
 def sensor_table(origin: Origin) -> dict[str, Any]:
     """The model's path is made absolute unless it is already relative to the current folder."""
-    sensor, folder = origin.sensor, origin.config.folder
+    sensor = origin.sensor
+    folder = origin.config.folder
     table = {key: value for key, value in _written(origin).items() if key not in _WIRING_TABLES}
     if not sensor.plant and folder != Path.cwd():
         table["model"] = (folder / sensor.reference).as_posix()
@@ -36,7 +37,8 @@ def sensor_table(origin: Origin) -> dict[str, Any]:
 
 def channels_read(origin: Origin, plant: SimulatedPlant) -> dict[str, str]:
     """For each signal that the sensor reads from the simulated plant, the channel that carries it."""
-    sensor, constants = origin.sensor, constant_signals(origin, plant)
+    sensor = origin.sensor
+    constants = constant_signals(origin, plant)
     wired = sensor.rules if sensor.signals else plant.channels
     found = {name: name for name in plant.channels if name in wired or name == BATCH_SIGNAL}
     for advisor in sensor.advisors:
@@ -64,7 +66,8 @@ def signal_rules(origin: Origin, name: str, conditioner: Conditioner) -> dict[st
     """The user's keys for a signal, in the unit of the simulated instrument."""
     if not (signal := origin.sensor.signals.get(name)):
         return {}
-    written, rules = _written(origin)["signals"][name], signal.rules
+    written = _written(origin)["signals"][name]
+    rules = signal.rules
     table = {key: written[key] for key in ("delay", *SignalRules.model_fields) if key in written}
     for key, size in (("noise", rules.noise), ("accuracy", rules.accuracy)):
         if size is not None:
