@@ -53,7 +53,9 @@ class Forecast:
         slope, published, raised = ca.substitute(open_loop, [system.u], [inputs])
         formulas |= {each.name: published[row] for row, each in enumerate(system.published)}
         formulas |= {each.message: raised[row] for row, each in enumerate(system.conditions)}
-        self.names = names or list(formulas)
+        internal = {each.name for each in system.published if each.internal}
+        self.names = names or [name for name in formulas if name not in internal]
+        self._initial = system.kernel(system.close(system.open([each.initial for each in system.states])))
         given = flat(system.u, system.p, trajectory, duration)
         options = {
             "reltol": 1e-9,
@@ -73,13 +75,24 @@ class Forecast:
         """Seconds from now, and each name's values then. `values` holds states, inputs and parameters."""
         system = self.system
         given = [*(values[each.name] for each in [*system.inputs, *system.parameters]), *trajectory, duration]
-        start = np.array([values[name] for name in system.names])
+        start = self._start(values)
         try:
             states = self._solve(x0=start / system.scale, p=given)["xf"].full() * system.scale[:, None]
         except RuntimeError:
             raise DivergenceError("the model has no finite solution for the rest of the batch") from None
         columns = self._read(self._shares[None, :], states, given).full()
         return self._shares * duration, dict(zip(self.names, columns, strict=True))
+
+    def _start(self, values: Mapping[str, float]) -> Array:
+        """What is inside a transport delay is not published, so it starts full of its present inlet."""
+        system = self.system
+        is_internal = np.array([each.internal for each in system.states])
+        x = np.array([0.0 if each.internal else values[each.name] for each in system.states])
+        u = [values[each.name] for each in system.inputs]
+        p = [values[each.name] for each in system.parameters]
+        for _ in range(is_internal.sum()):  # one delay may feed another
+            x[is_internal] = self._initial(x, u, p)[is_internal]
+        return x
 
 
 def peak(times: Array, values: Array) -> Peak | None:

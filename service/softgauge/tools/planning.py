@@ -74,7 +74,8 @@ def text(found: dict[str, Any]) -> str:
         lines = [
             f"Stop after {_minutes(found['stop_time'])}, when {utility} peaks at "
             f"{found['best_utility']:.4g} {found['variables'][utility]['unit']}.",
-            f"Any stop from {_minutes(earliest)} to {_minutes(latest)} loses under {100 * STOP_WINDOW_LOSS_SHARE:g} %.",
+            f"Any stop from {_minutes(earliest)} to {_minutes(latest)} "
+            f"loses under {100 * STOP_WINDOW_LOSS_SHARE:g} %.",
         ]
     keys = ["unit", "start", "end", "lowest", "highest"]
     rows = [[name, *(figures[key] for key in keys)] for name, figures in found["variables"].items()]

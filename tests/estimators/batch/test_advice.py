@@ -124,3 +124,15 @@ def test_mistakes():
     model.follow(model.states["conversion"].symbol, by=power, target=1, approach_rate=1, gain=1)
     with pytest.raises(InputError, match="power must act on conversion"):
         Sensor(model)
+
+
+def test_a_transport_delay_neither_stops_the_advice_nor_shows_in_the_plan():
+    model = kettle()
+    flow = model.input("sample_flow", "L/min", nominal=2)
+    model.measure(model.states["temperature"].symbol, name="downstream", noise=0.05, delay=30 / flow)
+    internal = {name for name, each in model.states.items() if each.internal}
+    assert internal and internal.isdisjoint(plan_batch(model).columns)
+    sensor = Sensor(model)
+    signals = {"power": 0, "sample_flow": 2, "temperature": 300, "downstream": 300}
+    result = [sensor.step(Frame(6 * step, signals)) for step in range(3)][-1]
+    assert result.estimates["stop_time"].value == pytest.approx(best_minute(), abs=0.1)

@@ -45,6 +45,11 @@ PLANT = Plant(
         Upset("Thin the feed", "feed_composition_offset", shift=-0.08),
         Upset("Halve the reflux ratio", "reflux_ratio", factor=0.5),
         Upset("Boil harder", "vapor_flow", factor=1.3),
-        Upset("Make the model wrong: impure methanol", "boiling_point_rise", shift=2, is_model_error=True),
+        Upset(
+            "Make the model wrong: water leaks into the distillate",
+            "distillate_dilution",
+            shift=0.06,
+            is_model_error=True,
+        ),
     ),
 )

@@ -39,14 +39,13 @@ class _Weir(NamedTuple):
 
 
 def build_process(**given: Any) -> Model:
-    """The simulated column, whose boiling points can be off those that the sensor's model assumes."""
+    """The simulated column, whose distillate can be diluted where no thermometer shows it."""
     model = build(**given)
-    rise = model.parameter(
-        "boiling_point_rise", "K", 0, description="Of the light component, if it is impure"
+    leak = model.parameter(
+        "distillate_dilution", "1", 0, bounds=(0, 1), description="Leak after the condenser"
     )
-    for name, thermometer in model.measurements.items():
-        light = model.states[name.replace("temperature_", "x_")].symbol
-        model.measurements[name] = replace(thermometer, symbol=thermometer.symbol + rise * light)
+    distillate = model.outputs["x_distillate"]
+    model.outputs[distillate.name] = replace(distillate, symbol=distillate.symbol * (1 - leak))
     return model
 
 

@@ -10,7 +10,7 @@ from softgauge.cli.commands._options import AsJson, Plot, SensorName
 
 def command(
     target: Annotated[
-        str, typer.Argument(metavar="TARGET", help="A built-in batch plant, or a configuration file.")
+        str, typer.Argument(metavar="TARGET", help="A built-in batch plant, a model file or a configuration.")
     ],
     sensor: SensorName = None,
     values: Annotated[
@@ -32,14 +32,13 @@ def command(
     """Work out the nominal trajectory of a batch and the best time to stop it."""
     import json
 
-    from softgauge.config import load_target
     from softgauge.tools import planning
-    from softgauge.tools.arguments import duration_given, target_files
+    from softgauge.tools.arguments import duration_given, one_sensor, target_files
     from softgauge.tools.figures import check_plot
     from softgauge_drivers.files import check_output, write_whole
     from softgauge_estimators.batch.plan import plan_batch
 
-    config, chosen = load_target(target, sensor)
+    config, chosen = one_sensor(target, sensor)
     inputs = target_files(config, [chosen])
     if out:
         check_output(out, inputs)
