@@ -9,10 +9,12 @@ import numpy as np
 from matplotlib import dates, rc_context
 from matplotlib.figure import Figure
 
-from softgauge.tools.replay.job import MODEL_ALONE, Outcome, Picture
-from softgauge.tools.replay.scoring import BAND
-from softgauge.tools.replay.stepping import Array
+from softgauge.tools.replay.display import Display
+from softgauge.tools.replay.estimator_run import MODEL_ALONE, Traces
+from softgauge.tools.replay.job import Outcome
 from softgauge_drivers.historian.time_form import SECONDS
+from softgauge_estimators.model.kernel import Array
+from softgauge_estimators.sensor.laboratory.record import BAND_SD
 
 COLOURS = ("#0b62a4", "#d55e00", "#009e73", "#a8509a", "#b58900", "#56b4e9")
 QUALITY_COLOURS = {"good": "#8fcf9f", "uncertain": "#f0b429", "bad": "#c9352b"}
@@ -22,7 +24,9 @@ _STYLE: Any = {
     "axes.spines.top": False, "axes.spines.right": False, "axes.formatter.useoffset": False,
     "lines.linewidth": 1.2, "legend.frameon": False,
 }  # fmt: skip
-_WIDTH, _LEFT, _BELOW = 10.5, 0.85, 0.48
+_WIDTH_INCHES = 10.5
+_LEFT_INCHES = 0.85
+_BELOW_INCHES = 0.48
 _FEW_POINTS = 200
 
 
@@ -30,20 +34,23 @@ class Charts:
     """All charts of a run share one time axis, so that they line up on the page."""
 
     def __init__(self, outcome: Outcome) -> None:
-        self._outcome, self._times = outcome, outcome.pictures[0].values.times
-        self._contenders = [picture for picture in outcome.pictures if picture.label != MODEL_ALONE]
-        span, unit = self._times[-1] - self._times[0], outcome.form.unit
+        self._outcome = outcome
+        self._times = outcome.traces[0].values.times
+        self._estimators = [traces for traces in outcome.traces if traces.label != MODEL_ALONE]
+        span = self._times[-1] - self._times[0]
+        unit = outcome.form.unit
         self._unit = "h" if span > 36000 or unit == "clock" else "min" if unit == "mm:ss" else unit
 
-    def estimate(self, name: str, unit: str, height: float) -> str:
+    def estimate(self, name: str, display: Display, height: float) -> str:
         with rc_context(_STYLE):
-            axes, inner = self._axes(height, above=0.32), []
-            for colour, picture in zip(COLOURS * 3, self._outcome.pictures, strict=False):
-                names = [each.name for each in picture.variables]
+            axes = self._axes(height, above=0.32)
+            inner = []
+            for colour, traces in zip(COLOURS * 3, self._outcome.traces, strict=False):
+                names = [each.name for each in traces.variables]
                 if name in names:
-                    inner += self._estimate(axes, picture, names.index(name), colour)
+                    inner += self._estimate(axes, traces, names.index(name), display, colour)
             if reference := self._outcome.references.get(name):
-                values = reference.mean[:, 0]
+                values = display.value(reference.mean[:, 0])
                 known = np.isfinite(values)
                 size = 4.5 if known.sum() < _FEW_POINTS else 1.6
                 at = self._x(reference.times[known])
@@ -59,20 +66,47 @@ class Charts:
                 )
                 inner.append(values)
             _frame(axes, inner)
-            axes.set_ylabel("" if unit == "1" else unit)
+            axes.set_ylabel(display.label)
+            _legend(axes)
+            return _svg(axes)
+
+    def sample_errors(self, name: str, display: Display) -> str:
+        """Where several samples share a bin, the lowest and the highest error are drawn."""
+        trace = self._outcome.sample_errors[name]
+        known = np.isfinite(trace.low[:, 0])
+        x = self._x(trace.times[known])
+        errors = display.difference(np.array([trace.low[known, 0], trace.high[known, 0]]))
+        limits = display.difference(trace.high[known, 1])
+        is_few = len(x) < _FEW_POINTS
+        with rc_context(_STYLE):
+            axes = self._axes(2.2, above=0.32)
+            if np.isfinite(limits).any():
+                style = {"color": COLOURS[0], "alpha": 0.25, "linewidth": 4 if is_few else 1.2}
+                axes.vlines(x, -limits, limits, label="95 % band", **style)
+            axes.axhline(0, color="#52606d", linewidth=0.8)
+            outside = abs(errors) > limits
+            for chosen, colour, label in ((~outside, "#111", "error"), (outside, COLOURS[1], "outside it")):
+                if chosen.any():
+                    at = np.broadcast_to(x, errors.shape)[chosen]
+                    axes.plot(
+                        at, errors[chosen], ".", markersize=7 if is_few else 3, color=colour, label=label
+                    )
+            axes.set_ylabel(display.label)
             _legend(axes)
             return _svg(axes)
 
     def innovations(self, name: str) -> str:
         with rc_context(_STYLE):
-            axes, x = self._axes(1.9, above=0.32), self._x(self._times)
-            for colour, picture in zip(COLOURS * 3, self._contenders, strict=False):
-                trace, column = picture.innovations, picture.measurements.index(name)
+            axes = self._axes(1.9, above=0.32)
+            x = self._x(self._times)
+            for colour, traces in zip(COLOURS * 3, self._estimators, strict=False):
+                trace = traces.innovations
+                column = traces.measurements.index(name)
                 low, high = (np.clip(edge[:, column], -8, 8) for edge in (trace.low, trace.high))
                 axes.fill_between(x, low, high, color=colour, alpha=0.2, linewidth=0)
                 mean = np.clip(trace.mean[:, column], -8, 8)
-                axes.plot(x, mean, ".", markersize=2, color=colour, label=picture.label)
-            for edge in (-BAND, BAND):
+                axes.plot(x, mean, ".", markersize=2, color=colour, label=traces.label)
+            for edge in (-BAND_SD, BAND_SD):
                 axes.axhline(edge, color="#52606d", linewidth=0.8, linestyle="--")
             axes.set_ylabel("sd (cut at ±8)")
             _legend(axes)
@@ -81,32 +115,34 @@ class Charts:
     def quality(self) -> str:
         """A bin has the colour of its worst step, so that a short fault stays visible."""
         with rc_context(_STYLE):
-            axes = self._axes(0.55 + 0.3 * len(self._contenders), above=0.05)
+            axes = self._axes(0.55 + 0.3 * len(self._estimators), above=0.05)
             edges = self._x(
                 np.concatenate([self._times[:1], (self._times[1:] + self._times[:-1]) / 2, self._times[-1:]])
             )
-            for row, picture in enumerate(self._contenders):
-                for seen, colour in zip(picture.qualities.high.T > 0, QUALITY_COLOURS.values(), strict=True):
+            for row, traces in enumerate(self._estimators):
+                for seen, colour in zip(traces.qualities.high.T > 0, QUALITY_COLOURS.values(), strict=True):
                     starts, ends = np.flatnonzero(np.diff(seen, prepend=False, append=False)).reshape(-1, 2).T
                     spans = list(zip(edges[starts], edges[ends] - edges[starts], strict=True))
                     axes.broken_barh(spans, (row - 0.35, 0.7), color=colour, linewidth=0.6)
-            axes.set_yticks(range(len(self._contenders)), [picture.label for picture in self._contenders])
-            axes.set_ylim(len(self._contenders) - 0.5, -0.5)
+            axes.set_yticks(range(len(self._estimators)), [traces.label for traces in self._estimators])
+            axes.set_ylim(len(self._estimators) - 0.5, -0.5)
             axes.grid(False)
             return _svg(axes)
 
-    def _estimate(self, axes: Any, picture: Picture, column: int, colour: str) -> list[Array]:
+    def _estimate(self, axes: Any, traces: Traces, column: int, display: Display, colour: str) -> list[Array]:
         """Draw one estimator, and return what the axes should hold of it."""
-        x, trace = self._x(self._times), picture.values
-        mean, low, high = trace.mean[:, column], trace.low[:, column], trace.high[:, column]
-        if picture.label == MODEL_ALONE:
-            axes.plot(x, mean, "--", color="#7b8794", linewidth=1, label=picture.label)
+        x = self._x(self._times)
+        trace = traces.values
+        mean, low, high = (display.value(each[:, column]) for each in (trace.mean, trace.low, trace.high))
+        if traces.label == MODEL_ALONE:
+            axes.plot(x, mean, "--", color="#7b8794", linewidth=1, label=traces.label)
             return [mean]
-        axes.plot(x, mean, color=colour, label=picture.label)
+        axes.plot(x, mean, color=colour, label=traces.label)
         if (high > low).any():
             axes.fill_between(x, low, high, color=colour, alpha=0.55, linewidth=0)
-        lower, upper = picture.bands.low[:, column], picture.bands.high[:, len(picture.variables) + column]
-        if picture is not self._contenders[0] or not np.isfinite(upper).any():
+        lower = display.value(traces.bands.low[:, column])
+        upper = display.value(traces.bands.high[:, len(traces.variables) + column])
+        if traces is not self._estimators[0] or not np.isfinite(upper).any():
             return [low, high]
         axes.fill_between(
             x, lower, upper, color=colour, alpha=0.16, linewidth=0, label="95 % band", zorder=0.9
@@ -121,9 +157,14 @@ class Charts:
         return np.asarray(times / SECONDS["d" if form.dated else self._unit])
 
     def _axes(self, height: float, above: float) -> Any:
-        figure = Figure(figsize=(_WIDTH, height))
+        figure = Figure(figsize=(_WIDTH_INCHES, height))
         axes: Any = figure.add_axes(
-            (_LEFT / _WIDTH, _BELOW / height, 0.985 - _LEFT / _WIDTH, 1 - (_BELOW + above) / height)
+            (
+                _LEFT_INCHES / _WIDTH_INCHES,
+                _BELOW_INCHES / height,
+                0.985 - _LEFT_INCHES / _WIDTH_INCHES,
+                1 - (_BELOW_INCHES + above) / height,
+            )
         )
         axes.set_xlim(*self._x(self._times[[0, -1]]))
         if self._outcome.form.dated:

@@ -1,33 +1,34 @@
 """One sensor over one run: the unit of work, here or on a cluster."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass, field
-from itertools import islice
 from pathlib import Path
 from typing import Any
 
 import numpy as np
-import polars as pl
 
 from softgauge.config import SensorConfig, load_target
 from softgauge.tools.progress import Progress, quietly
+from softgauge.tools.replay.estimator_run import MODEL_ALONE, EstimatorRun, Traces, run_trace
+from softgauge.tools.replay.output import output_table
 from softgauge.tools.replay.prepare import Prepared, prepare
+from softgauge.tools.replay.rows import row_blocks
 from softgauge.tools.replay.runs import RunFiles
-from softgauge.tools.replay.scoring import BAND, Score, Whiteness, last_value_errors
-from softgauge.tools.replay.stepping import ResultBlock, Stepper
+from softgauge.tools.replay.scoring import last_value_errors
 from softgauge.tools.replay.traces import Trace
-from softgauge_drivers.files import whole_file
-from softgauge_drivers.historian.frames import CHUNK_STEPS
+from softgauge_drivers.files import is_parquet
 from softgauge_drivers.historian.series import Series
 from softgauge_drivers.historian.settings import DataSettings
 from softgauge_drivers.historian.time_form import TimeForm
+from softgauge_drivers.historian.writer import table_file
 from softgauge_estimators.native.jit import compiling
-from softgauge_estimators.observers.open_loop import BASELINE
-from softgauge_estimators.readings import Quality
-from softgauge_estimators.variables import Variable
+from softgauge_estimators.sensor.blocks import Rows
+from softgauge_estimators.sensor.laboratory.record import Record
 
-MODEL_ALONE, LAST_VALUE = "model alone", "last lab value"
+LAST_VALUE = "last lab value"
 _SPARSE_PERIODS = 5
-_MOST_REASONS = 8
+_SLOW_BLOCK_ROWS = 100
+"""For a slow estimator, so that the progress bar keeps moving."""
 
 
 @dataclass
@@ -44,6 +45,8 @@ class Work:
 
 @dataclass
 class ReplayJob:
+    """Names its sensor by target and name, so that another process can load it."""
+
     target: str
     sensor: str
     run: RunFiles
@@ -57,99 +60,73 @@ class ReplayJob:
 
 
 @dataclass
-class Picture:
-    """What the report draws of one estimator."""
-
-    label: str
-    variables: list[Variable]
-    measurements: list[str]
-    values: Trace
-    bands: Trace
-    """The lower edges of all variables, then the upper ones."""
-    innovations: Trace
-    qualities: Trace
-    """The share of steps with each quality."""
-
-
-@dataclass
 class Outcome:
+    """The summary of a replay, as `--json` prints it, and what the report needs beside that."""
+
     summary: dict[str, Any]
     form: TimeForm
     headline: str | None
-    pictures: list[Picture]
+    display_units: dict[str, str]
+    traces: list[Traces]
     references: dict[str, Trace]
-
-
-class _EstimatorRun:
-    """One estimator on its way through the run."""
-
-    def __init__(
-        self, prepared: Prepared, estimator: str | None, references: dict[str, Series], work: Work
-    ) -> None:
-        self.is_baseline = estimator == MODEL_ALONE
-        sensor = prepared.sensor(BASELINE if self.is_baseline else estimator)
-        self.label = estimator or sensor.observer.kind
-        deliveries = [] if self.is_baseline else prepared.deliveries
-        self.stepper = Stepper(sensor, prepared.events, deliveries, innovations=work.report)
-        names, measurements = [each.name for each in sensor.variables], self.stepper.measurements
-        self.scores = {
-            name: Score(names.index(name), each) for name, each in references.items() if name in names
-        }
-        self.units = {each.name: each.unit for each in sensor.variables}
-        self.whiteness = {name: Whiteness() for name in measurements if work.report}
-        sizes = (len(names), 2 * len(names), len(measurements), len(Quality))
-        traces = (_trace(prepared, size) for size in sizes)
-        self.picture = (
-            Picture(self.label, list(sensor.variables), measurements, *traces) if work.report else None
-        )
-
-    def note(self, stretch: ResultBlock) -> None:
-        for score in self.scores.values():
-            score.add(stretch)
-        for column, whiteness in enumerate(self.whiteness.values()):
-            whiteness.add(stretch.innovations[:, column])
-        if picture := self.picture:
-            times, values, half = stretch.times, stretch.values, BAND * stretch.sds
-            picture.values.add(times, values)
-            picture.bands.add(times, np.hstack([values - half, values + half]))
-            picture.innovations.add(times, stretch.innovations)
-            picture.qualities.add(
-                times, (np.array(stretch.qualities)[:, None] == list(Quality)).astype(float)
-            )
-
-    def summary(self) -> dict[str, Any]:
-        stepper = self.stepper
-        return {
-            "estimator": self.label,
-            "quality": {quality.value: stepper.qualities[quality] for quality in Quality},
-            "reasons": dict(stepper.reasons.most_common(_MOST_REASONS)),
-            "innovations": {name: each.summary() for name, each in self.whiteness.items()},
-        }
+    sample_errors: dict[str, Trace]
+    """The first estimator's: the error at each applied sample, and half its 95 % band."""
 
 
 def replay(job: ReplayJob, progress: Progress = quietly) -> Outcome:
-    config, work = job.loaded or load_target(job.target, job.sensor)[1], job.work
-    prepared = prepare(config, job.run, work.settings, progress)
-    references = _sampled(prepared) | prepared.references
-    estimators: list[str | None] = [*work.estimators] or [None]
-    estimators += [MODEL_ALONE] * work.report
-    contenders = [_EstimatorRun(prepared, estimator, references, work) for estimator in estimators]
-    timeline, frames, done = prepared.timeline, prepared.frames(), 0
-    variables = list(contenders[0].stepper.sensor.variables)
-    judged = {each.name for advisor in config.advisors for each in advisor.variables}
-    size = 100 if any(each.stepper.sensor.observer.is_slow for each in contenders) else CHUNK_STEPS
-    with compiling("on_demand" if work.compile else "off"), whole_file(job.out) as stream:
-        while done < len(timeline):
-            chunk = islice(frames, size) if len(contenders) == 1 else list(islice(frames, size))
-            for contender in contenders:
-                stretch = contender.stepper.advance(chunk)
-                contender.note(stretch)
-                if contender is contenders[0]:
-                    table = _table(stretch, variables, judged, timeline.form, reasons=work.reasons)
-                    stream.write(table.write_csv(include_header=not done).encode())
-            done += len(stretch.times)
+    config = job.loaded or load_target(job.target, job.sensor)[1]
+    work = job.work
+    with compiling("on_demand" if work.compile else "off"):
+        prepared = prepare(config, job.run, work.settings, progress)
+        references = _sampled(prepared) | prepared.references
+        estimators: list[str | None] = [*work.estimators] or [None]
+        estimators += [MODEL_ALONE] * work.report
+        runs = [EstimatorRun(prepared, each, references, report=work.report) for each in estimators]
+        _write_estimates(job, prepared, runs, progress)
+    validation = runs[0].playback.validation() if work.report else {}
+    return Outcome(
+        _summary(job, prepared, runs, references),
+        prepared.timeline.form,
+        config.model.headline,
+        dict(config.display_units),
+        [each.traces for each in runs if each.traces],
+        {name: _reference_trace(prepared, series) for name, series in references.items() if work.report},
+        {name: _error_trace(prepared, record) for name, record in validation.items() if record.count},
+    )
+
+
+def _write_estimates(
+    job: ReplayJob, prepared: Prepared, runs: list[EstimatorRun], progress: Progress
+) -> None:
+    """The estimators take each block in turn, and the first one's results are written."""
+    timeline = prepared.timeline
+    time_column = timeline.form.typed if is_parquet(job.out) else timeline.form.format
+    judged = {each.name for advisor in prepared.config.advisors for each in advisor.variables}
+    variables = runs[0].sensor.variables
+    blocks = row_blocks(timeline)
+    if any(each.sensor.observer.is_slow for each in runs):
+        blocks = _shortened(blocks)
+    done = 0
+    with table_file(job.out) as append:
+        for rows in blocks:
+            block, *_ = [each.advance(rows) for each in runs]
+            append(output_table(time_column(rows.times), block, variables, judged, reasons=job.work.reasons))
+            done += len(rows.times)
             progress("estimating", done / len(timeline))
-    summary = {
+
+
+def _shortened(blocks: Iterator[Rows]) -> Iterator[Rows]:
+    for rows in blocks:
+        for first in range(0, len(rows.times), _SLOW_BLOCK_ROWS):
+            yield rows.part(slice(first, first + _SLOW_BLOCK_ROWS))
+
+
+def _summary(
+    job: ReplayJob, prepared: Prepared, runs: list[EstimatorRun], references: dict[str, Series]
+) -> dict[str, Any]:
+    config = prepared.config
+    timeline = prepared.timeline
+    return {
         "run": job.run.name,
         "sensor": config.name,
         "model": config.model.name,
@@ -158,41 +135,17 @@ def replay(job: ReplayJob, progress: Progress = quietly) -> Outcome:
         "start": timeline.form.text(timeline.start),
         "end": timeline.form.text(timeline.end),
         "period": config.period,
-        "steps": done,
+        "steps": len(timeline),
         "set": job.run.values,
         "notes": prepared.notes,
-        "estimators": [each.summary() for each in contenders if not each.is_baseline],
+        "estimators": [each.summary() for each in runs if not each.is_baseline],
         "samples": [
             {"place": each.place, "variable": each.sample.variable, "value": each.sample.value}
             | {"taken_at": timeline.form.text(each.sample.taken_at), "status": status, "reason": reason}
-            for each, status, reason in contenders[0].stepper.fates()
+            for each, status, reason in runs[0].playback.outcomes()
         ],
-        "scores": [
-            row for name in references for row in _scores(prepared, name, references[name], contenders)
-        ],
+        "scores": [row for name in references for row in _scores(prepared, name, references[name], runs)],
     }
-    pictures = [each.picture for each in contenders if each.picture]
-    drawn = {name: _drawn(prepared, series) for name, series in references.items() if work.report}
-    return Outcome(summary, timeline.form, config.model.headline, pictures, drawn)
-
-
-def _table(
-    stretch: ResultBlock, variables: list[Variable], judged: set[str], form: TimeForm, *, reasons: bool
-) -> pl.DataFrame:
-    """Those that are `judged` have a quality of their own, which can be worse than the sensor's."""
-    columns = [form.format(stretch.times), pl.Series("quality", stretch.qualities, pl.String)]
-    for index, name in enumerate(each.name for each in variables):
-        columns.append(pl.Series(name, stretch.values[:, index], nan_to_null=True))
-        columns.append(pl.Series(f"{name}_sd", stretch.sds[:, index], nan_to_null=True))
-        if name in judged:
-            qualities = stretch.qualities.copy()
-            for row, result in stretch.remarks.items():
-                qualities[row] = result.qualities[index]
-            columns.append(pl.Series(f"{name}_quality", qualities, pl.String))
-    for kind in ("reasons", "alerts") if reasons else ():
-        texts = {row: "; ".join(getattr(result, kind)) or None for row, result in stretch.remarks.items()}
-        columns.append(pl.Series(kind, [texts.get(row) for row in range(len(stretch.times))], pl.String))
-    return pl.DataFrame(columns)
 
 
 def _sampled(prepared: Prepared) -> dict[str, Series]:
@@ -205,13 +158,13 @@ def _sampled(prepared: Prepared) -> dict[str, Series]:
 
 
 def _scores(
-    prepared: Prepared, name: str, reference: Series, contenders: list[_EstimatorRun]
+    prepared: Prepared, name: str, reference: Series, runs: list[EstimatorRun]
 ) -> list[dict[str, Any]]:
-    errors = {each.label: each.scores[name].errors for each in contenders if name in each.scores}
+    errors = {each.label: each.scores[name].errors for each in runs if name in each.scores}
     if not errors:  # such as a learned parameter, under an estimator that learns none
         return []
     span = prepared.timeline.start, prepared.timeline.end
-    held = {fate.delivery for fate in contenders[0].stepper.fates() if fate.status == "held"}
+    held = {each.delivery for each in runs[0].playback.outcomes() if each.status == "held"}
     believed = [each for each in prepared.deliveries if each.sample.variable == name and each not in held]
     if lab := [(each.reported_at, each.sample.value) for each in believed]:
         reported_at, values = np.array(lab).T
@@ -219,18 +172,21 @@ def _scores(
     elif reference.spacing > _SPARSE_PERIODS * prepared.config.period:
         good = reference.points[reference.points["verdict"] == 0]
         errors[LAST_VALUE] = last_value_errors(reference, good["time"], good["value"], *span)
-    about = {"variable": name, "unit": next(each.units[name] for each in contenders if name in each.units)}
+    about = {"variable": name, "unit": next(each.units[name] for each in runs if name in each.units)}
     about["reference"] = reference.title if name in prepared.references else "samples"
     return [about | {"estimator": label} | each.summary() for label, each in errors.items()]
 
 
-def _trace(prepared: Prepared, columns: int) -> Trace:
-    return Trace(prepared.timeline.start, prepared.timeline.end, prepared.config.period, columns)
-
-
-def _drawn(prepared: Prepared, reference: Series) -> Trace:
-    trace = _trace(prepared, 1)
+def _reference_trace(prepared: Prepared, reference: Series) -> Trace:
+    trace = run_trace(prepared, 1)
     for block in reference.blocks():
         good = block[block["verdict"] == 0]
         trace.add(good["time"], good["value"][:, None])
+    return trace
+
+
+def _error_trace(prepared: Prepared, record: Record) -> Trace:
+    trace = run_trace(prepared, 2)
+    rows = np.array([(each.taken_at, each.error, each.limit) for each in record.scores if not each.is_held])
+    trace.add(rows[:, 0], rows[:, 1:])
     return trace

@@ -1,12 +1,22 @@
-"""The proof of a replay as one HTML page that needs nothing else, not even scripts."""
+"""The report of a replay as one HTML page, without scripts or other files."""
 
 from collections.abc import Container, Iterator, Sequence
 from html import escape
 from importlib import metadata, resources
 
 from softgauge.tools.replay.charts import QUALITY_COLOURS, Charts
-from softgauge.tools.replay.job import LAST_VALUE, MODEL_ALONE, Outcome
-from softgauge.tools.replay.summary import Rows, Summary, headline, mean_table, percent, score_table
+from softgauge.tools.replay.display import Display, displayed
+from softgauge.tools.replay.estimator_run import MODEL_ALONE
+from softgauge.tools.replay.job import LAST_VALUE, Outcome
+from softgauge.tools.replay.summary import (
+    Rows,
+    Summary,
+    headline,
+    mean_table,
+    percent,
+    score_table,
+    validation_table,
+)
 from softgauge.tools.tables import cell_text
 from softgauge_estimators.variables import Variable
 
@@ -36,13 +46,24 @@ def page(outcomes: Sequence[Outcome]) -> str:
 def _overview(outcomes: Sequence[Outcome], titles: list[str]) -> Iterator[str]:
     links = "".join(f'<li><a href="#run{i}">{escape(title)}</a></li>' for i, title in enumerate(titles))
     yield f"<h1>{len(outcomes)} replays</h1><section><h2>Over all runs</h2>"
-    yield _table(*mean_table([each.summary for each in outcomes])) + f"<ul>{links}</ul></section>"
+    yield (
+        _table(*mean_table([displayed(each.summary, _displays(each)) for each in outcomes]))
+        + f"<ul>{links}</ul></section>"
+    )
+
+
+def _displays(outcome: Outcome) -> dict[str, Display]:
+    variables = [variable for traces in outcome.traces for variable in traces.variables]
+    return {each.name: Display.of(each, outcome.display_units) for each in variables}
 
 
 def _run(outcome: Outcome, room: int) -> Iterator[str]:
-    summary, charts, variables = outcome.summary, Charts(outcome), outcome.pictures[0].variables
+    displays = _displays(outcome)
+    summary = displayed(outcome.summary, displays)
+    charts = Charts(outcome)
+    variables = outcome.traces[0].variables
     # The headline, and what has a reference without being measured: that is what a soft sensor is for.
-    proven = outcome.references.keys() - outcome.pictures[0].measurements or outcome.references.keys()
+    proven = outcome.references.keys() - outcome.traces[0].measurements or outcome.references.keys()
     variables = sorted(variables, key=lambda each: (each.name != outcome.headline, each.name not in proven))
     main = ([each for each in variables if each.name in (outcome.headline, *proven)] or variables)[:3]
     others = [each for each in variables if each not in main]
@@ -55,14 +76,23 @@ def _run(outcome: Outcome, room: int) -> Iterator[str]:
             "<code>true_NAME</code>, <code>--reference NAME=COLUMN</code> or <code>--samples</code>.</p>"
         )
     for variable in main:
-        yield _estimate(variable, summary, charts.estimate(variable.name, variable.unit, 3.4))
+        yield _estimate(variable, summary, charts.estimate(variable.name, displays[variable.name], 3.4))
     if others:
         yield f"<details><summary>{len(others)} more estimates</summary>"
         for index, variable in enumerate(others):
-            chart = charts.estimate(variable.name, variable.unit, 2.4) if index < room else ""
+            chart = charts.estimate(variable.name, displays[variable.name], 2.4) if index < room else ""
             yield _estimate(variable, summary, chart)
         yield "</details>"
     yield "</section>"
+    if outcome.sample_errors:
+        yield (
+            "<section><h2>Against the laboratory</h2><p>The estimate minus each sample, scored before that "
+            "sample was used. The band includes the sample's own noise.</p>"
+        )
+        yield _table(*validation_table(summary))
+        for name in list(outcome.sample_errors)[:_MOST_CHARTS]:
+            yield f"<h3>{escape(name)}</h3>{charts.sample_errors(name, displays[name])}"
+        yield "</section>"
     yield from _quality(summary, charts)
     yield from _innovations(summary, charts)
     yield from _samples(summary)
@@ -71,10 +101,12 @@ def _run(outcome: Outcome, room: int) -> Iterator[str]:
 
 
 def _tiles(summary: Summary, main: list[Variable]) -> str:
-    first, tiles = summary["estimators"][0], []
+    first = summary["estimators"][0]
+    tiles = []
     scored = [score for each in main for score in summary["scores"] if score["variable"] == each.name]
     for score in scored:
-        label, unit = score["estimator"], "" if score["unit"] == "1" else score["unit"]
+        label = score["estimator"]
+        unit = "" if score["unit"] == "1" else score["unit"]
         if score["variable"] == scored[0]["variable"] and label in (
             first["estimator"],
             MODEL_ALONE,
@@ -102,7 +134,7 @@ def _quality(summary: Summary, charts: Charts) -> Iterator[str]:
     key = "".join(
         f'<i class="swatch" style="background:{c}"></i>{name}' for name, c in QUALITY_COLOURS.items()
     )
-    yield f"<section><h2>Quality over time</h2><p>Each stretch has the colour of its worst step:{key}</p>"
+    yield f"<section><h2>Quality over time</h2><p>Each interval has the colour of its worst step:{key}</p>"
     yield charts.quality()
     rows: Rows = [
         [
@@ -162,10 +194,12 @@ def _verdict(found: Summary) -> str:
 def _samples(summary: Summary) -> Iterator[str]:
     if samples := summary["samples"]:
         shown = sorted(samples, key=lambda sample: sample["status"] == "applied")[:_MOST_SAMPLES]
-        keys = ["taken_at", "variable", "value", "status", "reason"]
+        keys = ["taken_at", "variable", "value", "unit", "status", "reason"]
         applied = sum(sample["status"] == "applied" for sample in samples)
         yield f"<section><h2>Laboratory samples</h2><p>{applied} of {len(samples)} were applied.</p>"
-        yield _table([key.replace("_", " ") for key in keys], [[each[key] for key in keys] for each in shown])
+        yield _table(
+            [key.replace("_", " ") for key in keys], [[each.get(key) for key in keys] for each in shown]
+        )
         yield "</section>"
 
 

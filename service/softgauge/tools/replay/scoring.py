@@ -6,15 +6,16 @@ from math import sqrt
 
 import numpy as np
 
-from softgauge.tools.replay.stepping import Array, ResultBlock
 from softgauge_drivers.historian.series import Series
-
-BAND = 1.96
-"""Standard deviations on each side of a 95 % band."""
+from softgauge_estimators.model.kernel import Array
+from softgauge_estimators.sensor.blocks import ResultBlock
+from softgauge_estimators.sensor.laboratory.record import BAND_SD
 
 
 @dataclass
 class Errors:
+    """Running sums of errors, and of how many lay inside the 95 % band."""
+
     count: int = 0
     unanswered: int = 0
     """Reference values at whose time the estimate was bad."""
@@ -26,14 +27,15 @@ class Errors:
 
     def add(self, errors: Array, sds: Array) -> None:
         known = np.isfinite(errors)
-        errors, sds = errors[known], sds[known]
+        errors = errors[known]
+        sds = sds[known]
         self.count += len(errors)
         self.unanswered += len(known) - len(errors)
         self.total += float(errors.sum())
         self.squares += float(errors @ errors)
         self.largest = max(self.largest, float(abs(errors).max(initial=0)))
         self.banded += int(np.isfinite(sds).sum())
-        self.covered += int((abs(errors) <= BAND * sds).sum())
+        self.covered += int((abs(errors) <= BAND_SD * sds).sum())
 
     def summary(self) -> dict[str, float | None]:
         count = self.count
@@ -52,15 +54,17 @@ class Score:
 
     def __init__(self, column: int, reference: Series) -> None:
         self.errors = Errors()
-        self._column, self._blocks = column, reference.blocks()
+        self._column = column
+        self._blocks = reference.blocks()
         self._waiting = np.empty((2, 0))
         self._last = np.empty((3, 0))
 
-    def add(self, stretch: ResultBlock) -> None:
-        rows = [stretch.times, stretch.values[:, self._column], stretch.sds[:, self._column]]
+    def add(self, block: ResultBlock) -> None:
+        rows = [block.times, block.values[:, self._column], block.sds[:, self._column]]
         steps = np.hstack([self._last, rows])
         self._last = steps[:, -1:]
-        times, values, sds = np.round(steps[0], 5), steps[1], steps[2]
+        times = np.round(steps[0], 5)
+        values, sds = steps[1:]
         for at, truth in self._until(times[-1]):
             at, truth = at[at >= times[0]], truth[at >= times[0]]
             self.errors.add(np.interp(at, times, values) - truth, np.interp(at, times, sds))
@@ -77,7 +81,7 @@ class Score:
 
 
 def last_value_errors(reference: Series, known_from: Array, known: Array, start: float, end: float) -> Errors:
-    """How one fares by going by the latest laboratory value known before each reference value was taken."""
+    """The errors of taking the latest reported laboratory value as the estimate."""
     errors = Errors()
     for block in reference.blocks():
         good = block[(block["verdict"] == 0) & (block["time"] >= start) & (block["time"] <= end)]
@@ -90,7 +94,9 @@ class Whiteness:
     """Innovations of a well-tuned filter have mean 0 and sd 1, and say nothing about the next one."""
 
     def __init__(self) -> None:
-        self._errors, self._products, self._last = Errors(), 0.0, np.empty(0)
+        self._errors = Errors()
+        self._products = 0.0
+        self._last = np.empty(0)
 
     def add(self, innovations: Array) -> None:
         used = innovations[np.isfinite(innovations)]

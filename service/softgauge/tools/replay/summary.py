@@ -33,9 +33,30 @@ def score_table(scores: Sequence[Summary]) -> tuple[list[str], Rows]:
     ]
 
 
+def validation_table(summary: Summary) -> tuple[list[str], Rows]:
+    """Each estimator's record against the laboratory, beside that of the previous sample."""
+    header = ["sampled", "unit", "estimator", "RMSE", "bias", "in 95 % band", "samples", "control chart"]
+    rows: Rows = []
+    for each in summary["estimators"]:
+        for record in each["validation"]:
+            about = record["variable"], record["unit"]
+            count = f"{record['count']:,}" + f" ({record['held']:,} more held)" * bool(record["held"])
+            signals = ", ".join(record["signals"]).replace("_", " ") or "no signal"
+            rows.append([*about, each["estimator"], *_figures(record, ""), count, signals])
+            if each is summary["estimators"][0] and record["count"] > 1:
+                figures = _figures(record, "last_value_")
+                rows.append([*about, "previous sample", *figures, f"{record['count'] - 1:,}", ""])
+    return header, sorted(rows, key=lambda row: str(row[0]))
+
+
+def _figures(record: Summary, prefix: str) -> list[str | float | None]:
+    return [record[f"{prefix}rmse"], record[f"{prefix}bias"], percent(record[f"{prefix}in_band"])]
+
+
 def mean_scores(summaries: Sequence[Summary]) -> list[Summary]:
     """The mean RMSE over the runs, for each sensor, estimate and estimator."""
-    keys, groups = ("sensor", "variable", "unit", "estimator"), dict[tuple[str, ...], list[float]]()
+    keys = "sensor", "variable", "unit", "estimator"
+    groups: dict[tuple[str, ...], list[float]] = {}
     for summary in summaries:
         for score in summary["scores"]:
             if score["rmse"] is not None:
@@ -89,4 +110,7 @@ def _text(summary: Summary) -> str:
         lines.append(f"{applied} of {counted(len(samples), 'sample')} applied")
     if summary["scores"]:
         lines += ["", table(*score_table(summary["scores"])), ""]
+    header, rows = validation_table(summary)
+    if rows:
+        lines += ["Against the laboratory, each sample scored before it was used:", table(header, rows), ""]
     return "\n".join([*lines, f"wrote {summary['out']}"])

@@ -4,7 +4,7 @@ from math import ceil
 
 import numpy as np
 
-from softgauge.tools.replay.stepping import Array
+from softgauge_estimators.model.kernel import Array
 
 _BINS = 700
 
@@ -14,7 +14,8 @@ class Trace:
 
     def __init__(self, start: float, end: float, period: float, columns: int) -> None:
         steps = round((end - start) / period) + 1
-        self._origin, self._width = start - period / 2, ceil(steps / _BINS) * period
+        self._origin = start - period / 2
+        self._width = ceil(steps / _BINS) * period
         shape = (ceil(steps * period / self._width) + 1, columns)
         self.low, self.high = np.full(shape, np.nan), np.full(shape, np.nan)
         self._sums, self._counts = np.zeros(shape), np.zeros(shape)

@@ -9,7 +9,7 @@ from polars.testing import assert_frame_equal
 
 from softgauge import Frame, Quality, Reading, Sample
 from softgauge.config import load_target
-from softgauge.tools.replay import job
+from softgauge_drivers.historian import frames
 from tests.service.tools.replay.conftest import CONFIG
 from tests.support import ROOT, real_data
 
@@ -22,7 +22,7 @@ def samples(*rows):
 
 
 def test_the_output_is_what_the_sensor_says_step_by_step(replay, data, monkeypatch):
-    monkeypatch.setattr(job, "CHUNK_STEPS", 33)
+    monkeypatch.setattr(frames, "CHUNK_STEPS", 33)
     sensor = load_target("tank.toml")[1].build()
     results = [
         sensor.step(Frame(time, {"power": power, "wall": wall})) for time, power, wall, _ in data.rows()
