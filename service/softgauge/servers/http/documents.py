@@ -172,6 +172,49 @@ class Sample(TypedDict):
     note: str | None
 
 
+class ScoredSample(TypedDict):
+    """`estimate` and `sd` are what the sensor said for that time, knowing only the samples before it.
+
+    `error` is the estimate minus the sample. `limit` is half its 95 % band, which includes `sample_sd`.
+    """
+
+    id: str
+    taken_at: str
+    value: float
+    sample_sd: float
+    estimate: float
+    sd: float | None
+    error: float
+    limit: float | None
+    held: bool
+
+
+class LabRecord(TypedDict):
+    """Held samples count in no figure. `last_value_` figures are those of the last laboratory value.
+
+    `signals` names the control-chart rules that the latest samples break. `samples` are oldest first.
+    """
+
+    unit: str
+    count: int
+    held: int
+    bias: float | None
+    rmse: float | None
+    in_band: float | None
+    last_value_bias: float | None
+    last_value_rmse: float | None
+    last_value_in_band: float | None
+    signals: list[str]
+    samples: list[ScoredSample]
+
+
+class Validation(TypedDict):
+    """It has the variables of which a sample has been scored."""
+
+    name: str
+    variables: dict[str, LabRecord]
+
+
 class Event(TypedDict):
     id: int
     time: str

@@ -1,10 +1,10 @@
-"""Routes that show the past: history, samples, batches and events."""
+"""Routes that show the past: history, samples and their record, batches and events."""
 
 import math
 from collections.abc import AsyncIterator, Collection
 from typing import Annotated, Any, Literal, cast
 
-from fastapi import Query, Response
+from fastapi import Query, Request, Response
 from fastapi.responses import StreamingResponse
 from pydantic import AwareDatetime, Field
 
@@ -12,8 +12,9 @@ from softgauge.host.tick_priority import give_way
 from softgauge.host.timestamps import timestamp
 from softgauge.runtime.runner import Runner
 from softgauge.servers.http import documents
-from softgauge.servers.http.routing import Given, Named, csv_headers, encode, reply, router
+from softgauge.servers.http.routing import Given, Named, csv_headers, encode, on_loop, reply, router
 from softgauge.servers.http.status_routes import running_batch
+from softgauge.servers.http.validation import read_scores, validation_document
 from softgauge.storage.export import events_csv, history_header, history_lines, samples_csv
 from softgauge.storage.queries import Span
 from softgauge.storage.rows import QUALITIES, QUALITY, STAMP, TIME
@@ -21,9 +22,10 @@ from softgauge.storage.state import EVENT_KINDS, Event, SampleEntry
 from softgauge_estimators.errors import InputError
 from softgauge_estimators.naming import unknown
 
-MOST_POINTS, MOST_CSV_STEPS = 5000, 1_000_000
-_CSV_PAGE = 512
-_ROUNDING = 6e-7  # clients see times in whole microseconds
+MOST_POINTS = 5000
+MOST_CSV_STEPS = 1_000_000
+_CSV_PAGE_STEPS = 512
+_ROUNDING_SECONDS = 6e-7  # clients see times in whole microseconds
 _ALSO_CSV: dict[int | str, dict[str, Any]] = {200: {"content": {"text/csv": {}}}}
 
 Limit = Annotated[int, Field(ge=1, le=10_000)]
@@ -49,7 +51,7 @@ class TimeRange(Given):
             raise InputError("start is after end")
         if self.last:
             start = (end if self.end else runner.clock() + runner.clock.offset) - self.last
-        return start - _ROUNDING, end + _ROUNDING
+        return start - _ROUNDING_SECONDS, end + _ROUNDING_SECONDS
 
 
 class HistoryQuery(TimeRange, _Listing):
@@ -105,6 +107,16 @@ async def list_samples(runner: Named, query: Annotated[SampleQuery, Query()]) ->
     if query.format == "csv":
         return Response(samples_csv(reversed(entries)), headers=csv_headers(f"{runner.name}-samples.csv"))
     return reply([sample_document(each) for each in entries], depth=1)
+
+
+@routes.get(
+    "/sensors/{name}/validation",
+    response_model=documents.Validation,
+    responses={503: {"model": documents.Problem, "description": "The loop does not answer"}},
+)
+async def read_validation(request: Request, runner: Named) -> Response:
+    """The record against the laboratory. Each sample is scored against what the sensor said without it."""
+    return reply(validation_document(runner, await on_loop(request, read_scores(runner))), depth=2)
 
 
 @routes.get("/sensors/{name}/events", response_model=list[documents.Event], responses=_ALSO_CSV)
@@ -188,7 +200,7 @@ async def _every_step(runner: Runner, start: float, end: float) -> AsyncIterator
 
     def next_page(span: Span) -> str:
         nonlocal after
-        rows, marks = span.page(_CSV_PAGE, after)
+        rows, marks = span.page(_CSV_PAGE_STEPS, after)
         rows = rows[rows[:, STAMP] <= (until or math.inf)]
         after = rows[-1, STAMP] if len(rows) else math.inf
         return history_lines(span.layout, rows, marks)
