@@ -1,16 +1,20 @@
 """The model language: a process as named quantities with units, and its equations."""
 
+import itertools
 import traceback
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any, Literal
 
 import casadi as ca
 
 from softgauge_estimators.errors import ModelError
+from softgauge_estimators.model.correlations import checked_pair
 from softgauge_estimators.model.declarations import Condition, Declared, Objective, Recipe
-from softgauge_estimators.model.expressions import Expr, Value, as_formula
+from softgauge_estimators.model.expressions import Expr, Value, as_formula, exp, log
+from softgauge_estimators.model.learned import LearnedFunction, learned_function
 from softgauge_estimators.model.quantities import Quantities
+from softgauge_estimators.model.splines import smoothness, spline
 from softgauge_estimators.model.tables import number_in
 
 
@@ -49,6 +53,8 @@ class Model(Quantities):
         self.batch = batch
         self.warm_up = None if warm_up is None else number_in(warm_up, "s", f"warm_up of model {name!r}")
         self.conditions: list[Condition] = []
+        self.functions: dict[str, LearnedFunction] = {}
+        self.correlations: dict[frozenset[str], float] = {}
         self.tunings: dict[str, dict[str, Any]] = {}
         self.advice: list[Literal["recipe", "stop"]] = []
         """The advice that its sensors publish, in the order in which it was declared."""
@@ -71,6 +77,51 @@ class Model(Quantities):
             )
             self.derivative(self._clock, 1.0)
         return self._clock
+
+    def learned(
+        self,
+        name: str,
+        unit: str,
+        value: float | str,
+        *,
+        of: Mapping[Expr, Sequence[float]],
+        sd: float,
+        relative: bool = False,
+        description: str = "",
+    ) -> Expr:
+        """A term whose law is unknown: a smooth function that `calibrate` fits. It is published as an output.
+
+        Args:
+            value: the first guess, which holds everywhere.
+            of: for one to three quantities, (low, high) or all the points at which it gets a value.
+            sd: how wrong `value` may be.
+            relative: `sd` is a fraction of the value, which then keeps its sign.
+        """
+        self._check_new(name, unit)
+        function = learned_function(name, of)
+        guess = number_in(value, unit, f"value of {name!r}")
+        if not number_in(sd, "1", f"sd of {name!r}") > 0:
+            raise ModelError(f"sd of {name!r} must be more than zero")
+        names, axes = function.parameters, list(function.points.values())
+        values = [
+            self.parameter(each, unit, guess, sd=sd, relative=relative, description=f"{name} at {place}")
+            for each, place in zip(names, function.places(), strict=True)
+        ]
+        correlation = smoothness(axes)
+        for i, j in itertools.combinations(range(len(names)), 2):
+            self.correlate(values[i], values[j], correlation[i, j])
+        arguments = function.arguments.values()
+        if relative:
+            formula = guess * exp(spline(axes, [log(each / guess) for each in values])(*arguments))
+        else:
+            formula = spline(axes, values)(*arguments)
+        self.functions[name] = function
+        return self.output(name, unit, formula, description=description)
+
+    def correlate(self, first: Expr, second: Expr, coefficient: float) -> None:
+        """The errors of two fixed parameters go together, as those of a fitted slope and intercept do."""
+        names = [self._name_in(self.parameters, each, "a parameter") for each in (first, second)]
+        self.correlations |= checked_pair(names[0], names[1], coefficient)
 
     def valid_if(self, condition: Expr, otherwise: str) -> None:
         """Where the equations hold. Elsewhere the estimate is uncertain, for the reason `otherwise`."""

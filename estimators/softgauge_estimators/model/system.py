@@ -8,6 +8,7 @@ import casadi as ca
 import numpy as np
 
 from softgauge_estimators.errors import ModelError
+from softgauge_estimators.model.correlations import correlation_root
 from softgauge_estimators.model.declarations import Condition, Declared, Parameter, State
 from softgauge_estimators.model.expressions import Expr, Value, symbolic
 from softgauge_estimators.model.failures import FailureFinder
@@ -93,6 +94,7 @@ class System:
         self.f, self.h, self.g = (self.close(each) for each in (self.f_open, self.h_open, self.g_open))
         self.noise = self.close(self.open([each.noise for each in self.measurements]))
         self.conditions = [*model.conditions, *(c for each in self.drifting for c in _at_its_limit(each))]
+        self.conditions += [c for each in model.functions.values() for c in each.conditions()]
         self.conditions_open = self.open([each.formula for each in self.conditions])
         self.measured_states: dict[int, int] = {}
         """For each state that an instrument reads directly: the index of that measurement."""
@@ -114,6 +116,9 @@ class System:
             Offset(each.name, float(size)) for each, size in zip(givens, sizes, strict=True) if size
         ]
         self.offset_map = np.diag(sizes.astype(float))[:, sizes > 0]
+        rows = len(self.inputs) + np.flatnonzero(fixed_sd)
+        root = correlation_root(self.model.correlations, [givens[row].name for row in rows])
+        self.offset_map[np.ix_(rows, np.cumsum(sizes > 0)[rows] - 1)] = sizes[rows, None] * root
 
     def _derive_start(self) -> None:
         scatter, spread = ca.SX.sym("scatter", self.size), ca.SX.sym("spread", self.size)

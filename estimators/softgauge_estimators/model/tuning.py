@@ -1,11 +1,12 @@
 """A model with other numbers: what a configuration, a calibration or a command line changes."""
 
 import copy
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import replace
 from typing import Any
 
 from softgauge_estimators.errors import InputError, ModelError
+from softgauge_estimators.model.correlations import checked_pair
 from softgauge_estimators.model.declarations import closed
 from softgauge_estimators.model.language import Model
 from softgauge_estimators.naming import unknown
@@ -24,12 +25,17 @@ def tuned(model: Model, **changes: Mapping[str, Any]) -> Model:
     """A copy with changed `parameters`, `states`, `inputs` or `measurements`, each a table by name.
 
     An entry is a number, text such as "22 degC", or a table of the declaration's own keywords.
-    `drift = False` fixes a parameter. The error has one line per problem.
+    `drift = False` fixes a parameter. `functions` gives learned functions their numbers. `correlations` gives
+    a parameter a table of others, which replaces all that the model says of that parameter.
+    The error has one line per problem.
     """
     result = copy.copy(model)
-    problems = []
+    problems = [
+        *_set_functions(result, changes.pop("functions", {})),
+        *_set_correlations(result, changes.pop("correlations", {})),
+    ]
     for group, entries in changes.items():
-        table = dict(getattr(model, group))
+        table = dict(getattr(result, group))
         setattr(result, group, table)
         for name, entry in entries.items():
             if name not in table:
@@ -47,6 +53,40 @@ def tuned(model: Model, **changes: Mapping[str, Any]) -> Model:
 def with_fixed_parameters(model: Model) -> Model:
     """A copy that learns nothing: every parameter keeps the value it is given."""
     return tuned(model, parameters={name: {"drift": False} for name in model.parameters})
+
+
+def _set_correlations(model: Model, entries: Mapping[str, Any]) -> Iterator[str]:
+    """Yields the problems."""
+    model.correlations = {pair: each for pair, each in model.correlations.items() if pair.isdisjoint(entries)}
+    for name, others in entries.items():
+        try:
+            if not isinstance(others, Mapping):
+                raise InputError("must be a table of other parameters, such as { k2 = -0.9 }")
+            if stray := [each for each in (name, *others) if each not in model.parameters]:
+                raise InputError(unknown("parameter", stray[0], model.parameters))
+            for other, coefficient in others.items():
+                pair = checked_pair(name, other, coefficient)
+                if model.correlations.get(frozenset((name, other)), coefficient) != coefficient:
+                    raise InputError(f"its correlation with {other} is given twice")
+                model.correlations |= pair
+        except InputError as error:
+            yield f"correlations.{name}: {error}"
+
+
+def _set_functions(model: Model, entries: Mapping[str, Any]) -> Iterator[str]:
+    """Yields the problems."""
+    model.functions = dict(model.functions)
+    model.parameters = dict(model.parameters)
+    for name, entry in entries.items():
+        if name not in model.functions:
+            yield f"functions: {unknown('learned function', name, model.functions)}"
+            continue
+        try:
+            model.functions[name], values = model.functions[name].with_table(entry)
+            for key, keywords in values.items():
+                model.parameters[key] = _changed(model.parameters[key], keywords, _KEYS["parameters"])
+        except InputError as error:
+            yield f"functions.{name}: {error}"
 
 
 def _changed(declared: Any, entry: Any, keys: tuple[str, ...]) -> Any:
