@@ -12,7 +12,8 @@ from benchmarks.measuring import HEADER
 
 RACES = {
     "ekf": "steps",
-    "sensor": "steps",
+    "sensor": "sensors",
+    "run": "sensors",
     "mhe": "steps",
     "trays": "steps",
     "replay": "replays",
@@ -21,7 +22,7 @@ RACES = {
     "start": "start",
 }
 """Each is a function of the size, in the module named here, that yields lines of the table."""
-PEERS = ("filterpy", "do-mpc", "pandas")
+PEERS = ("filterpy", "do-mpc", "pandas", "jax")
 
 
 def load(name):
@@ -39,7 +40,7 @@ def machine():
     listing = Path("/proc/cpuinfo")
     lines = listing.read_text().splitlines() if listing.exists() else []
     names = [line.partition(": ")[2] for line in lines if line.startswith("model name")]
-    versions = [f"{name} {metadata.version(name)}" for name in ("casadi", "numpy", *PEERS)]
+    versions = [f"{name} {metadata.version(name)}" for name in ("casadi", "llvmlite", "numpy", *PEERS)]
     return (
         f"{names[0] if names else platform.machine()}, {os.cpu_count()} cores, {platform.system()}, "
         f"load {os.getloadavg()[0]:.1f} at the start; "

@@ -12,7 +12,7 @@ from tests.support import missing
 
 @pytest.fixture
 def peers():
-    for name in ("do_mpc", "filterpy", "pandas", "psutil"):
+    for name in ("do_mpc", "filterpy", "jax", "pandas", "psutil"):
         if not find_spec(name):
             missing(f"{name}, of the benchmarks extra,")
 
@@ -38,7 +38,7 @@ def test_a_win_counts_only_at_equal_accuracy(theirs, equal, verdict):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("name", ["ekf", "sensor", "mhe", "trays", "replay"])
+@pytest.mark.parametrize("name", ["ekf", "sensor", "run", "mhe", "trays", "replay"])
 def test_each_race_runs_and_its_contenders_agree(name, peers):
     lines = list(command.load(name)("tiny"))
     assert lines
