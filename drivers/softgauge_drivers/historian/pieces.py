@@ -60,8 +60,8 @@ class Piece:
         table = self.time.table
         for written in units.unique(maintain_order=True):
             unit = table.stated(written)
-            self.unit = self.unit or unit or None
-            if not unit or not self.unit or usual_spelling(unit) == usual_spelling(self.unit):
+            self.unit = (None if self.unit == "-" else self.unit) or unit or None
+            if not unit or unit == "-" or not self.unit or usual_spelling(unit) == usual_spelling(self.unit):
                 continue
             try:
                 scale, offset = conversion(usual_spelling(unit), usual_spelling(self.unit))

@@ -34,10 +34,13 @@ _REJECTED = terms(
 )
 _CENSORED = re.compile(r"[<>≤≥]=?\s*[\w.,]*|n\.?d\.?|bdl|blq|bql|lod|loq|lt|gt", re.IGNORECASE)
 _VERDICT_TITLE = terms("state qualifier letter prefix approval disposition")
+_NUMBERING = terms("id no nr num number sample probe barcode")
 _DESCRIPTIVE = terms(
-    "id no nr num number sample probe barcode replicate rep by technician chemist lab laboratory "
-    "method* instrument bearbeiter prufer reason limit lod loq min max spec* target lsl usl estimate format"
+    "comment* notes? remarks? *bemerkung* kommentar* reason batch* lot charge shift replicate rep by analyst "
+    "operator user technician chemist bearbeiter prufer lab laboratory method* instrument limit lod loq min "
+    "max spec* target lsl usl"
 )
+RELATIVE = terms("rel relative rsd cv")
 
 
 @dataclass
@@ -92,7 +95,11 @@ class SideColumns:
                 return role
         if title == ("confirmed",):
             return "confirmed"
-        if has(SD, title) and not has(terms("rel* rsd"), title):
+        if (
+            (has(SD, title) or has(terms("rsd cv"), title))
+            and not any(map(str.isdigit, title))
+            and entries.has_numbers
+        ):
             return None if named.get("sd") in self._results.sides else "sd"
         if (has(known.UNIT, title) and not entries.has_numbers) or all(map(is_plain_unit, entries.filled)):
             return None if named.get("unit") in self._results.sides else "unit"
@@ -110,7 +117,7 @@ class SideColumns:
         )
         said = [first_word(entry) for entry in entries.filled if len(entry.split()) == 1]
         is_shown = any(has(each, said) for each in (_ACCEPTED, _REJECTED, known.PLAINLY_GOOD, known.BAD))
-        is_status = is_named or (is_shown and not has(known.LABEL, title) and not has(_DESCRIPTIVE, title))
+        is_status = is_named or (is_shown and not has(_DESCRIPTIVE, title))
         if not is_status or "by" in title or kind_of(entries.filled) not in (None, "number"):
             return None
         self._refuse(column, self._refusing_entries(column, title, entries))
@@ -125,7 +132,8 @@ class SideColumns:
         good = set(map(entry_key, table.settings.good_quality or ())) & set(map(entry_key, entries.filled))
         table.options_used |= {"good_quality"} if good else set()
         refusing = set()
-        unclear = []
+        # Beside "approved", an empty cell may mean not yet.
+        unclear = [""] * ("" in entries.counts and has(_ACCEPTED, map(first_word, entries.filled)))
         for entry in entries.filled:
             word = first_word(entry)
             if (
@@ -137,7 +145,7 @@ class SideColumns:
                 continue
             if flags and flags.scheme != "words" and not good:
                 refusing |= {entry} if flags.meaning(entry) is not Quality.GOOD else set()
-            elif good or _REJECTED.fullmatch(word) or _CENSORED.fullmatch(entry) or word in ("bad", "error"):
+            elif good or _is_refusal(words(entry)) or _CENSORED.fullmatch(entry) or word in ("bad", "error"):
                 refusing.add(entry)
             else:  # "failed" may be a sound result that is off specification
                 unclear.append(entry)
@@ -164,26 +172,27 @@ class SideColumns:
             return
         if any(has(_REJECTED, words(entry)) for entry in set(filled)):
             raise self._doubt(column, "may mark results as rejected", "--where {}!=...")
-        if not has(known.EQUIPMENT, title) and (has(known.LABEL, title) or has(_DESCRIPTIVE, title)):
+        is_place = has(known.EQUIPMENT, title)
+        is_numbering = has(_NUMBERING, title)
+        if has(_DESCRIPTIVE, title) and not is_place:
             return
         numbers = self._numbers.parse(rows, column).values
-        if self._sides.sd is None and not has(known.EQUIPMENT, title) and self._may_be_sd(numbers, rows):
+        if self._sides.sd is None and not (is_place or is_numbering) and self._may_be_sd(numbers, rows):
             raise self._doubt(
                 column, "may be the standard deviation of the results", "--sample-columns sd={}"
             )
-        if not self._layout.reported and self._may_be_report_time(numbers, rows):
+        if not self._layout.reported and not is_numbering and self._may_be_report_time(numbers, rows):
             raise self._doubt(column, "may be the time of the report", "--sample-columns reported_at={}")
         if self._sides.unit is None and _would_convert(cells, rows["unit"]):
             raise self._doubt(column, "may be the unit of the results", "--sample-columns unit={}")
         if (numbers[np.isfinite(numbers)] % 1).any():
             return
-        # A sample's own number differs on every row, but a sample point or a status comes again.
-        for own in pl.DataFrame(
-            {"variable": rows["variable"], "entry": cells, "taken": rows["taken"]}
-        ).partition_by("variable"):
-            count = own["entry"].n_unique()
-            if count > 1 and (
-                count < own.height or has(known.EQUIPMENT, title) or own["taken"].is_duplicated().any()
+        # A sample's own number goes with one time, but a sample point or a status comes again.
+        found = pl.DataFrame({"variable": rows["variable"], "entry": cells, "taken": rows["taken"]}).unique()
+        for own in found.partition_by("variable"):
+            shares_times = own["taken"].is_duplicated().any() and not is_numbering
+            if own["entry"].n_unique() > 1 and (
+                own["entry"].is_duplicated().any() or is_place or shares_times
             ):
                 raise self._doubt(column, "may tell sample points or statuses apart", "--where {}=...")
 
@@ -213,6 +222,13 @@ class SideColumns:
             f"{table.path}: {table.label(column)} holds {listed(entries)}, and {meaning}. If so, give "
             f"{option.format(name)}; if not, give --ignore-columns {name}"
         )
+
+
+def _is_refusal(said: tuple[str, ...]) -> bool:
+    """As "rejected" and "not approved" are."""
+    if has(known.NEGATION, said[:1]):
+        return has(_ACCEPTED, said[1:2]) or has(known.GOOD, said[1:2])
+    return has(_REJECTED, said[:1])
 
 
 def _would_convert(entries: pl.Series, units: pl.Series) -> bool:

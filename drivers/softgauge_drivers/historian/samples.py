@@ -10,18 +10,18 @@ import polars as pl
 
 from softgauge_drivers.historian.cells import cell
 from softgauge_drivers.historian.clock_changes import place_times
-from softgauge_drivers.historian.names import closeness, key, unit_in_title, usual_spelling
+from softgauge_drivers.historian.names import closeness, key, unit_in_title, usual_spelling, words
 from softgauge_drivers.historian.numbers import Floats, NumberReader
 from softgauge_drivers.historian.option_use import OptionUse
 from softgauge_drivers.historian.pieces import split_cell_units
 from softgauge_drivers.historian.reader import Recording, check_one_axis
 from softgauge_drivers.historian.sample_layout import Results, SampleLayout
-from softgauge_drivers.historian.sample_sides import SideColumns, Sides
+from softgauge_drivers.historian.sample_sides import RELATIVE, SideColumns, Sides
 from softgauge_drivers.historian.settings import DataSettings
 from softgauge_drivers.historian.table import NoRowsError, Table
 from softgauge_drivers.historian.time_form import SECONDS, TimeForm
 from softgauge_drivers.historian.times import TimeReader
-from softgauge_drivers.historian.vocabulary import SUMMARY
+from softgauge_drivers.historian.vocabulary import SUMMARY, has
 from softgauge_drivers.historian.wording import counted, listed, quoted, shortened
 from softgauge_estimators.errors import InputError
 from softgauge_estimators.naming import unknown
@@ -69,7 +69,7 @@ def read_samples(
     except NoRowsError:
         return [], [f"{path.name}: there are no samples"]
     rows = pl.concat(table.blocks(), how="diagonal").with_columns(pl.col(pl.String).fill_null(""))
-    rows = _without_totals(table, rows)
+    rows = _without_totals(table, rows, [*units, *(text.partition("=")[2] for text in own.sample_columns)])
     layout = SampleLayout(table, rows, units, data_form)
     deliveries: list[Delivery] = []
     roles = {layout.taken[0]: "taken_at"} | dict.fromkeys(layout.reported[:1], "reported_at")
@@ -90,12 +90,18 @@ def read_samples(
     return sorted(deliveries, key=lambda delivery: delivery.reported_at), table.told()
 
 
-def _without_totals(table: Table, rows: pl.DataFrame) -> pl.DataFrame:
-    """A row of totals begins with such a word and has no date, unlike that of an analyte named "Total"."""
+def _without_totals(table: Table, rows: pl.DataFrame, analytes: list[str]) -> pl.DataFrame:
+    """A row of totals begins with such a word and has no date. An analyte may be called "Total acid"."""
     cells = [cell(rows, column) for column in range(len(table.titles))]
     first = pl.coalesce(pl.lit(each).replace("", None) for each in cells).fill_null("")
     has_date = pl.any_horizontal(pl.lit(each).str.contains(r"\d[-/.:]\w+[-/.:]\d") for each in cells)
-    is_total = rows.select(first.str.contains(SUMMARY) & ~has_date).to_series()
+    is_total = (
+        rows.select(first.str.extract(r"^((?i:grand )?\w+)").str.contains(SUMMARY) & ~has_date)
+        .to_series()
+        .fill_null(False)
+    )
+    for index in is_total.arg_true():
+        is_total[index] = not any(closeness(each[index], name) for each in cells[:1] for name in analytes)
     table.skip(rows["line"].filter(is_total), "a summary")
     return rows.filter(~is_total)
 
@@ -120,6 +126,9 @@ def _wanted_rows(table: Table, layout: SampleLayout, results: Results, rows: pl.
             layout.count_option(best[0])
     is_known = entries.is_in(list(variables))
     others = entries.filter(~is_known)
+    nameless = rows["line"].filter((entries == "") & cell(rows, layout.taken[0]).str.contains(r"^\d"))
+    if len(nameless) and not table.settings.skip_bad_rows:
+        raise InputError(f"{table.place(nameless[0])}: there is a value but no variable")
     if len(others) and not variables:
         raise InputError(
             f"{table.place(rows['line'][0])}: {unknown('variable', shortened(others[0]), layout.aliases)}. "
@@ -194,11 +203,11 @@ def _deliveries(
             row.get("cell_unit") or text.get("unit") or unit_in_title(text.get("analyte", ""))
         )
         value_unit = _stated(in_row or table.unit(results.column)) or row["unit"]
+        as_written = value
         try:
             value = conversion(value_unit, row["unit"])(value)
             if sides.sd is not None and not isnan(sd):
-                sd_unit = _stated(table.unit(sides.sd)) or value_unit
-                sd = conversion(sd_unit, row["unit"], difference=True)(sd)
+                sd = _sd(table, sides.sd, sd, as_written, value_unit, row["unit"])
         except InputError as error:
             source = "" if sides.unit is None else f" (units are read from {table.label(sides.unit)})"
             raise InputError(f"{place}: {error}{source}") from None
@@ -208,6 +217,18 @@ def _deliveries(
     table.notes += left_out[:_MOST_TOLD_SINGLY]
     if rest := left_out[_MOST_TOLD_SINGLY:]:
         table.notes.append(f"left out {counted(len(rest), 'more sample')} for such reasons")
+
+
+def _sd(table: Table, column: int, sd: float, value: float, value_unit: str, unit: str) -> float:
+    """In `unit`, from one in the unit of its own title, in that of the value, or in percent of the value."""
+    title = table.titles[column]
+    stated = _stated(table.unit(column)) or ("%" if "%" in title else None)
+    if has(RELATIVE, words(title)):
+        if stated != "%":
+            raise InputError(f"{quoted(title)} is relative, so it needs [%] in its title")
+        sd *= abs(value) / 100
+        stated = None
+    return conversion(stated or value_unit, unit, difference=True)(sd)
 
 
 def _stated(unit: str | None) -> str | None:

@@ -1,5 +1,6 @@
 """What a column looks like, by its title and its entries: a quality, a unit, a name or a plain tag."""
 
+import re
 from collections.abc import Collection, Iterable
 
 from softgauge_drivers.historian import vocabulary as known
@@ -101,4 +102,12 @@ def may_be_unit(entries: Entries) -> bool:
     are_short = all(
         len(entry) <= 12 and (" " not in entry or is_plain_unit(entry)) for entry in entries.filled
     )
-    return bool(entries.filled) and are_short and not entries.has_numbers
+    # Names such as B17 and words such as Auto are ruled out here, since the unit library is slow to load.
+    is_other = any(
+        re.fullmatch(r"[^/^]*[^m^\d]\d+", entry) or word_meaning(entry) for entry in entries.filled
+    )
+    return (
+        bool(entries.filled)
+        and are_short
+        and not (entries.has_numbers or is_other or holds_process_states(entries))
+    )

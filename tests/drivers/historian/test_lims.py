@@ -17,7 +17,16 @@ WRONG = "2024-03-05 04:00,2024-03-05 04:30,c_a,1200,5"
 
 def table(header, row, *more):
     rows = (
-        row.format(i=i, t=f"2024-03-05 0{i}:00", r=f"2024-03-05 0{i}:30", v=v, s=s, kv=v / 1000, ks=s / 1000)
+        row.format(
+            i=i,
+            t=f"2024-03-05 0{i}:00",
+            r=f"2024-03-05 0{i}:30",
+            v=v,
+            s=s,
+            kv=v / 1000,
+            ks=s / 1000,
+            percent=100 * s / v,
+        )
         for i, (v, s) in enumerate(RESULTS, 1)
     )
     return "\n".join([header, *rows, *more]) + "\n"
@@ -49,6 +58,9 @@ def samples(tmp_path):
         (table(OWN + ",Approved", ROW + ",Y", WRONG + ",N"), "line 5"),
         (table(OWN + ",cancelled", ROW + ",false", WRONG + ",true"), "line 5"),
         (table(OWN, ROW, WRONG.replace("c_a", "pH"), "Total,,,3392.5,"), "no variable of the model (pH)"),
+        (table(OWN + ",status", ROW + ",approved", WRONG + ",Not approved"), "line 5"),
+        (table(OWN.replace("sd", "RSD%"), "{t},{r},c_a,{v},{percent}"), "sd from 'RSD%'"),
+        (table(OWN, ROW, "Total c_a,,c_a,3392.5,"), "a summary"),
         (table(OWN, ROW, ",,Mean,1130.8,"), "a summary"),
         (table(OWN + ",Maß", "{t},{r},c_a,{kv},{ks},mol/L"), "unit from 'Maß'"),
         (table(OWN, "{t},{r},c_a,{kv} mol/L,{ks}"), "3 samples"),
@@ -100,6 +112,11 @@ def test_exports(samples, text, told):
         ),
         (table(OWN + ",tila", ROW + ",hyväksytty", WRONG + ",hylätty"), "tila", {"where": "tila!=hylätty"}),
         (table(OWN + ",xy", ROW + ",R101", WRONG + ",R102"), "xy", {"where": "xy=R101"}),
+        (
+            table(OWN + ",Sample type", ROW + ",routine", WRONG + ",blank"),
+            "Sample type",
+            {"where": "sample_type=routine"},
+        ),
         (table(OWN + ",xy", ROW + ",1", WRONG + ",2"), "xy", {"where": "xy=1"}),
         (table(OWN + ",note", ROW + ",", WRONG + ",was rejected"), "note", {"where": "note="}),
         (table(OWN.replace("sd", "hajonta"), ROW), "hajonta", {"sample_columns": "sd=hajonta"}),
