@@ -67,8 +67,9 @@ class FileReading:
                 pieces = {name: pieces[tags[index]] for name, index in found.items() if index is not None}
             own_roles = dict.fromkeys(pieces, *roles.values())
         applied = {column for each in own_roles.values() for column in each.applied}
-        refuse_keys(extraction, self._survey, applied)
-        self._refuse_unclear(pieces, own_roles)
+        if not self.table.is_export:
+            refuse_keys(extraction, self._survey, applied)
+            self._refuse_unclear(pieces, own_roles)
         self.table.notes[:0] = [
             self._summary(extraction),
             *self._column_notes(own_roles),

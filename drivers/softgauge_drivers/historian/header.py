@@ -3,7 +3,7 @@
 import re
 from collections import Counter
 from collections.abc import Collection
-from itertools import accumulate, zip_longest
+from itertools import zip_longest
 
 from softgauge_drivers.historian.cells import Row
 from softgauge_drivers.historian.names import closeness, is_plain_unit, is_unit, key, split_unit, words
@@ -74,12 +74,30 @@ def _is_titles(row: Row, names: Collection[str]) -> bool:
     return all(text.isdigit() for text in values) and (not values or any(map(is_time_title, row.cells)))
 
 
+def is_caption(row: Row, data: list[Row]) -> bool:
+    """Between spaces, the words of a caption look like titles, but they do not match the columns."""
+    return not is_time_title(row.cells[0]) and all(len(row.cells) != len(each.cells) for each in data)
+
+
+def default_titles(above: list[Row], width: int) -> list[str]:
+    """For a table without a header: the names that its caption lists in brackets, or else numbers."""
+    listed = re.search(r"\(([^()]*)\)$", " ".join(above[-1].cells) if above else "")
+    titles = re.findall(r"[^\s,;]+", listed[1]) if listed else []
+    return (
+        titles if len(set(titles)) == len(titles) == width else [f"column_{n}" for n in range(1, width + 1)]
+    )
+
+
 def with_subtitles(titles: list[str], below: list[str]) -> list[str] | None:
     """Two rows of titles as one, if the lower says "Value" and "Quality" below each tag."""
     if not any(map(VALUE.fullmatch, map(key, below))) or not any(map(is_side_title, below)):
         return None
-    tags = accumulate(titles + [""] * (len(below) - len(titles)), lambda left, title: title or left)
-    return [f"{tag} {word}".strip() for tag, word in zip_longest(tags, below, fillvalue="")]
+    tag = ""
+    joined = []
+    for title, word in zip_longest(titles, below, fillvalue=""):
+        tag = title or tag
+        joined.append(f"{tag} {word}".strip())
+    return joined
 
 
 def units_above(rows: list[Row], width: int) -> list[str]:

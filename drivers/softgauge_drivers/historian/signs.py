@@ -94,7 +94,13 @@ def names_equipment(title: tuple[str, ...], entries: Entries) -> bool:
 def holds_units(title: Collection[str], entries: Entries) -> bool:
     filled = entries.filled
     if has(known.UNIT, title):
-        return bool(filled) and (not entries.has_numbers or any(map(is_plain_unit, filled)))
+        # An unknown unit is still a unit, but words that come and go are flags, whatever their title.
+        may_be_flags = entries.has_numbers or "" in entries.counts or any(map(word_meaning, filled))
+        return (
+            any(map(is_plain_unit, filled))
+            or not may_be_flags
+            or (not entries.has_numbers and any(map(is_unit, filled)))
+        )
     return any(map(is_plain_unit, filled)) and 2 * sum(map(is_unit, filled)) >= len(filled)
 
 

@@ -14,10 +14,11 @@ from softgauge_drivers.exports import FORMAT_COLUMN, check_format
 from softgauge_drivers.historian.cells import Advance, Row
 from softgauge_drivers.historian.formats import open_cells
 from softgauge_drivers.historian.header import (
+    default_titles,
     filled_width,
+    is_caption,
     is_data,
     is_remark,
-    is_time_title,
     locate,
     unit_row,
     units_above,
@@ -63,7 +64,7 @@ class Table:
             raise NoRowsError(f"{path} has no rows of data")
         self.first_line = head[start].line
         self._head_columns = list(zip_longest(*(row.cells for row in self.rows), fillvalue=""))
-        if header is not None and self._is_caption(head[header]):
+        if header is not None and self.cells.is_spaced and is_caption(head[header], self.rows):
             header = None
         titles = settings.columns or (
             self._default_titles(head[:start]) if header is None else head[header].cells
@@ -96,25 +97,14 @@ class Table:
                 self.ignored |= columns
                 self.options_used.add(f"ignore_columns {name}")
 
-    def _is_caption(self, row: Row) -> bool:
-        """Between spaces, the words of a caption look like titles, but they do not match the columns."""
-        if not self.cells.is_spaced or any(map(is_time_title, row.cells[:1])):
-            return False
-        return all(len(row.cells) != len(each.cells) for each in self.rows)
-
     def _default_titles(self, above: list[Row]) -> list[str]:
-        """For a table without a header: the names that its caption lists in brackets, or else numbers."""
         width = max(filled_width(row.cells) for row in self.rows)
         if not self.settings.row_period:
             raise InputError(
                 f"{self.path} has no header: line {self.first_line} is already data. Name its {width} "
                 "columns with --columns, as in --columns time,flow,level. Without times, give --row-period"
             )
-        caption = " ".join(above[-1].cells) if above else ""
-        listed = re.search(r"\(([^()]*)\)$", caption)
-        titles = re.findall(r"[^\s,;]+", listed[1]) if listed else []
-        if len(set(titles)) != width:
-            titles = [f"column_{number}" for number in range(1, width + 1)]
+        titles = default_titles(above, width)
         self.notes.append(f"no header, so the columns are {titles[0]} to {titles[-1]}; --columns names them")
         return titles
 

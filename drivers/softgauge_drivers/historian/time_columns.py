@@ -62,7 +62,7 @@ def shared_time(table: Table, taken: Collection[int], tag_column: int | None = N
 def _endings(table: Table, columns: list[int], others: list[int]) -> list[int]:
     """The columns with AM or PM, or with the offset from UTC, that belong at the end of the stamps."""
     stamp = " ".join(table.sample(column)[0] for column in columns)
-    endings = []
+    endings: list[int] = []
     for pattern in (r"[AP]M", r"[-+]\d\d:\d\d"):
         for column in others:
             texts = table.sample(column)

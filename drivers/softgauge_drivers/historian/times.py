@@ -219,14 +219,14 @@ class RowCounter(TimeReader):
         return f"a row every {duration(self.period)}"
 
     def parse(self, block: pl.DataFrame) -> Floats:
-        return np.round(block["row"].to_numpy() * self.period, 6).astype(float)
+        return np.asarray(np.round(block["row"].to_numpy() * self.period, 6), float)
 
 
 def _read(texts: pl.Series, pattern: str, zone: str) -> Floats:
     if len(texts) > 1000 and texts[:100].n_unique() < 50:  # a long table repeats each stamp for every tag
         runs = texts.rle().struct.unnest()
         if runs.height < len(texts):
-            return np.repeat(_read(runs["value"], pattern, zone), runs["len"].to_numpy())
+            return np.asarray(_read(runs["value"], pattern, zone).repeat(runs["len"].to_numpy()))
     if "%S" in pattern and texts.str.contains(",", literal=True).any():
         texts = texts.str.replace(r"(:\d\d),(\d)", "${1}.${2}")
     if "%p" in pattern:
@@ -239,5 +239,5 @@ def _read(texts: pl.Series, pattern: str, zone: str) -> Floats:
         days = midnights.str.to_datetime(pattern, time_unit="us", strict=False, cache=False)
         stamps = stamps.fill_null(days + timedelta(days=1))
     seconds: Floats = stamps.dt.epoch("us").cast(pl.Float64).to_numpy() / 1e6
-    ahead = zone_seconds(zone) if zone.strip().isalpha() else 0
-    return np.where(abs(seconds) < 1e10, seconds - ahead, np.nan)  # %Y would take the year 13 as written
+    seconds = seconds - (zone_seconds(zone) if zone.strip().isalpha() else 0)
+    return np.where(abs(seconds) < 1e10, seconds, np.nan)  # %Y would take the year 13 as written

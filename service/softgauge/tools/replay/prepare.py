@@ -19,6 +19,7 @@ from softgauge_drivers.historian.history import (
     signal_column,
 )
 from softgauge_drivers.historian.names import closeness
+from softgauge_drivers.historian.option_use import OptionUse
 from softgauge_drivers.historian.reader import Recording, read
 from softgauge_drivers.historian.samples import Delivery, samples_for
 from softgauge_drivers.historian.series import Series
@@ -102,6 +103,7 @@ def prepare(
         timeline = History(recording, list(found), constants)
         events = list(timeline.events())
         notes[:] = [f"{notes[0]}; an exported history, replayed step for step"]
+        recording.options = OptionUse(settings)  # none applies to a history, and the user is told so
     else:
         series = {
             name: recording.in_unit(column, config.units[name], wanted[name].conditioning)
