@@ -117,7 +117,7 @@ def drawn(name, kind, draw):
         index = random.integers(len(system.states))
         state, value = system.states[index], system.nominal_state[index]
         size = 20.0 if state.unit == "K" else abs(value)
-        seconds = min(sensor.observer.settling_time() / 3, table["time"][-1])
+        seconds = min(sensor.observer.settling_time() / 3 or np.inf, table["time"][-1] / 10)
         source = sign * random.uniform(0.01, 0.05) * size / seconds * model.seconds_per_time_unit
         model = copy.copy(model)
         model.derivatives = model.derivatives | {state.name: model.derivatives[state.name] + source}

@@ -76,6 +76,8 @@ class Input(Declared):
     accuracy: float
     delay: float
     optional: bool
+    fallback: Expr | float | None = None
+    fallback_sd: float = 0.0
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)

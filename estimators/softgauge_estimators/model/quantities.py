@@ -1,6 +1,7 @@
 """The half of the model language that declares named quantities, their balances and their instruments."""
 
 import math
+from dataclasses import replace
 from typing import Any
 
 import casadi as ca
@@ -91,6 +92,20 @@ class Quantities(Tables):
         )
         symbol = self._add(self.inputs, signal)
         return self.delayed(symbol, delay) if isinstance(delay, Expr) else symbol
+
+    def fall_back(self, signal: Expr, formula: Value, *, sd: float) -> None:
+        """What stands in for an input that has no usable reading: a number, or a formula of the other inputs.
+
+        The estimate is then uncertain instead of bad, and its band allows for an error of `sd` in that input.
+        """
+        name = self._name_in(self.inputs, self._undelayed(signal), "an input")
+        others = {each.name for each in self.inputs.values()} - {name}
+        for symbol in ca.symvar(symbolic(formula, f"the fallback of {name!r}")):
+            if symbol.name() not in others:
+                raise ModelError(f"the fallback of {name!r} may use only other inputs, not {symbol.name()!r}")
+        if not 0 <= sd < math.inf:
+            raise ModelError(f"sd of the fallback of {name!r} must be zero or more, not {sd}")
+        self.inputs[name] = replace(self.inputs[name], fallback=formula, fallback_sd=sd)
 
     def correct(self, signal: Expr, *, sd: float, drift: float = 0.0) -> Expr:
         """An input that is only roughly known, plus an offset that is estimated online.

@@ -31,6 +31,8 @@ RULES: dict[str, tuple[Quality, str]] = {
 class Finding(NamedTuple):
     rule: str
     subject: str = ""
+    wording: str | None = None
+    """In place of the rule's own."""
 
     @property
     def quality(self) -> Quality:
@@ -38,4 +40,4 @@ class Finding(NamedTuple):
 
     @property
     def reason(self) -> str:
-        return RULES[self.rule][1].format(self.subject)
+        return (self.wording or RULES[self.rule][1]).format(self.subject)

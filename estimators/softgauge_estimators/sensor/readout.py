@@ -109,7 +109,10 @@ class Readout:
                 text = getattr(notes, subject) if isinstance(subject, Note) else subject
             if rule in _JOINED_RULES and findings and findings[-1].rule == rule:
                 text = f"{findings.pop().subject}, {text}"
-            findings.append(Finding(rule, text))
+            is_replaced = rule == "input_held" and self._spec.channels[int(subject)].has_fallback
+            findings.append(
+                Finding(rule, text, "input {} is estimated from the others" if is_replaced else None)
+            )
         broken = [each for each in findings if each.rule != ALERT]
         is_bad = any(each.quality == Quality.BAD for each in broken)
         alerts = tuple(each.subject for each in findings if each.rule == ALERT and not is_bad)

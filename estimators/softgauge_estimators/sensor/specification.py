@@ -6,7 +6,7 @@ from functools import cached_property
 from typing import Any, NamedTuple
 
 from softgauge_estimators.errors import InputError
-from softgauge_estimators.model.declarations import Declared, Output, Parameter, Rate, State
+from softgauge_estimators.model.declarations import Declared, Input, Output, Parameter, Rate, State
 from softgauge_estimators.naming import unknown
 from softgauge_estimators.observers.base import Observer
 from softgauge_estimators.readings import STALE_INTERVALS
@@ -32,6 +32,7 @@ class Channel(NamedTuple):
     noise: float
     delay_steps: int
     may_be_absent: bool
+    has_fallback: bool
 
 
 class Specification:
@@ -65,6 +66,7 @@ class Specification:
                 noise,
                 round(delay / period),
                 name in may_be_absent,
+                isinstance(declared, Input) and declared.fallback is not None,
             )
 
         used = [each for each in system.inputs if each.name in signals and each.name in system.inputs_in_use]

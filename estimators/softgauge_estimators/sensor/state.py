@@ -90,6 +90,7 @@ def state_layout(spec: Specification, memory_size: int, finding_count: int) -> S
         "skipped_periods": 0,
         "dead_times": full(sum(delays), nan),  # the lines one after the other, the oldest value first
         "entering": zeros(len(delays)),
+        "substituted": zeros(inputs),  # 1 while a fallback stands in, and fading afterwards
         "stopped": zeros(len(system.conditions)),
     }
     standing = {  # of the live sensor alone: going back in time leaves these as they are
@@ -119,6 +120,7 @@ def state_layout(spec: Specification, memory_size: int, finding_count: int) -> S
         "error_gain_variance": zeros(published),
         "error_growth": zeros(published),
         "error_horizon": zeros(published),
+        "borrowed_variance": zeros(published),  # from the undeclared errors of other variables
         "lab_mismatch": zeros(published),
     }
     working = {  # passed from one stage to the next

@@ -13,8 +13,8 @@ from softgauge_estimators.sensor.stages.diagnose import LONGEST_SPIKE, mismatch_
 from softgauge_estimators.sensor.state import PAGE_STEPS
 from softgauge_estimators.sensor.track import Track
 
-_TRIAL_STEPS_PER_STEP = 4
-"""What trials that find nothing may cost in the long run. Those that find a fault earn as much."""
+_TRIAL_STEPS_PER_STEP = {True: 24, False: 4}
+"""What trials may cost in the long run, by whether their steps run as one kernel."""
 _SAVED_STEPS = 8000
 """For how long that allowance can be saved up. Half of it is kept for false pulses."""
 
@@ -87,8 +87,8 @@ class Timeline:
             verdict = verdict or review.drifting_instrument()
             if not verdict and steps < fields.biased_until[0]:
                 verdict = review.upset()
-        cost = review.steps_taken / _TRIAL_STEPS_PER_STEP
-        debt = max(fields.review_debt[0], steps - _SAVED_STEPS) + (-cost if verdict else cost)
+        cost = review.steps_taken / _TRIAL_STEPS_PER_STEP[track.program.is_fused]
+        debt = max(fields.review_debt[0], steps - _SAVED_STEPS) + cost
         pause = fields.review_pause.item() or 1
         found = [each for each in verdict.faults if each not in self._faults] if verdict else []
         if verdict:

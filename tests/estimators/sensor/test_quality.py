@@ -175,3 +175,31 @@ def test_the_manual_has_every_rule():
         r"^\| `(\w+)` \| (bad|uncertain) \|", (ROOT / "docs/quality.md").read_text(), re.MULTILINE
     )
     assert dict(table).items() >= {rule: quality for rule, (quality, _) in RULES.items()}.items()
+
+
+def blender():
+    """Three flows that move together, and a lagged sum of them."""
+    model = Model("blender", warm_up=5)
+    a, b, c = (model.input(name, "1", nominal=1, delay=2 * (name == "b")) for name in "abc")
+    total = model.state("total", "1", initial=3, initial_sd=0.01, drift=1e-3)
+    model.derivative(total, (a + 2 * b + c - total) / 3)
+    for signal, formula in ((a, c), (b, (a + c) / 2), (c, a)):
+        model.fall_back(signal, formula, sd=0.1)
+    return Sensor(model)
+
+
+def test_a_lost_input_with_a_fallback_degrades_the_estimate_and_most_of_them_stop_it():
+    gauge = blender()
+
+    def after(start, **lost):
+        return [
+            gauge.step(Frame(t, dict.fromkeys("abc", t / 100) | lost)) for t in range(start, start + 200)
+        ][-1]
+
+    whole, without_b, back = after(0), after(200, b=math.nan), after(400)
+    assert (whole.quality, back.quality) == ("good", "good")
+    assert without_b.reasons == ("input b (not a number) is estimated from the others",)
+    assert without_b.values[0] == pytest.approx(4 * 3.99, abs=0.2)
+    assert without_b.sds[0] == pytest.approx(2 * 0.1, rel=0.01)
+    assert back.sds[0] == pytest.approx(whole.sds[0], rel=0.01)
+    assert after(600, a=math.nan, b=math.nan).rules[0] == "input_lost"

@@ -13,7 +13,7 @@ import numpy as np
 from softgauge_estimators.sensor.checkpoint.format_2 import restore_common, resume, snapshot_of, stored_pages
 from softgauge_estimators.sensor.engine import Engine
 from softgauge_estimators.sensor.journal import Page, Position, unpacked
-from softgauge_estimators.sensor.laboratory.declared_error import offset_limits
+from softgauge_estimators.sensor.laboratory.declared_error import within_limits
 from softgauge_estimators.sensor.laboratory.lessons import NOTHING_LEARNED, Lessons, Sampled
 from softgauge_estimators.sensor.laboratory.record import Score
 from softgauge_estimators.sensor.laboratory.undeclared_error import UndeclaredError
@@ -107,5 +107,5 @@ def _lessons(
             variables[declared.name] = Sampled(error)
     if not spec.observer.has_covariance:
         return Lessons(time, variables=variables)
-    offsets = np.clip(offsets, *offset_limits(spec.system, np.array(parameters)))
+    offsets = within_limits(spec.system, np.array(parameters), np.array(offsets))
     return Lessons(time, offsets, np.reshape(covariance, (len(offsets), len(offsets))), variables)

@@ -37,7 +37,7 @@ CHANNEL_KEYS = (
     *("value", "stamp", "verdict", "seen_at", "usable", "usable_at", "previous", "repeats", "last_change"),
     *("smallest_change", "jitter", "jitter_kept"),
 )
-_STANDING_KEYS = ("time", "used_at", "warm_at", "recovered_at")
+_STANDING_KEYS = ("time", "used_at", "warm_at", "recovered_at", "substituted")
 _TRACK_KEYS = (
     *(
         "started",

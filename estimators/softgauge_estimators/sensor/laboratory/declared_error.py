@@ -71,8 +71,8 @@ class DeclaredError:
         `pull` is its error over the variance of that, and `precision` is one over that variance.
         """
         system, (x, covariance, sensitivity) = self._system, self._belief
-        low, high = offset_limits(system, self._parameters - self._parameter_shift())
-        offsets = np.clip(self._offsets + self._with_offsets * pull, low, high)
+        parameters = self._parameters - self._parameter_shift()
+        offsets = within_limits(system, parameters, self._offsets + self._with_offsets * pull)
         moved = x + self._with_state * pull + sensitivity @ (offsets - self._offsets)
         keeps_sign = np.abs(system.nominal_state) > _SIGNED_SD * system.scale
         if self._index < system.size and value * x[self._index] <= 0:
@@ -100,15 +100,26 @@ class DeclaredError:
         return shift
 
 
-def offset_limits(system: System, parameters: Array) -> tuple[Array, Array]:
-    """In sds. They keep each fixed parameter within its bounds and on its side of zero."""
-    low, high = np.full(len(system.offsets), -ALARM_SD), np.full(len(system.offsets), ALARM_SD)
-    sizes = system.offset_map[len(system.inputs) : len(system.inputs) + len(parameters)]
-    for row, column in zip(*np.nonzero(sizes), strict=True):
-        declared, value, size = system.parameters[row], parameters[row], sizes[row, column]
-        lowest, highest = declared.bounds
-        if declared.relative or abs(value) > _SIGNED_SD * size:
-            lowest, highest = (max(lowest, 0.0), highest) if value > 0 else (lowest, min(highest, 0.0))
-        low[column] = max(low[column], _FURTHEST_SHARE * (lowest - value) / size)
-        high[column] = min(high[column], _FURTHEST_SHARE * (highest - value) / size)
-    return low, high
+def within_limits(system: System, parameters: Array, offsets: Array) -> Array:
+    """Offsets, in sds, that keep each fixed parameter within its bounds and on its side of zero."""
+    offsets = np.clip(offsets, -ALARM_SD, ALARM_SD)
+    rows = system.offset_map[len(system.inputs) : len(system.inputs) + len(parameters)]
+    low, high = np.array([each.bounds for each in system.parameters]).reshape(-1, 2).T
+    sizes = np.linalg.norm(rows, axis=1)
+    is_signed = np.array([each.relative for each in system.parameters], bool) | (
+        np.abs(parameters) > _SIGNED_SD * sizes
+    )
+    low = _FURTHEST_SHARE * (np.where(is_signed & (parameters > 0), np.maximum(low, 0), low) - parameters)
+    high = _FURTHEST_SHARE * (np.where(is_signed & (parameters < 0), np.minimum(high, 0), high) - parameters)
+    for _ in range(2 * len(parameters)):  # mending one parameter may move a correlated one
+        shifts = rows @ offsets
+        excess = np.divide(
+            shifts - np.clip(shifts, low, high), sizes, out=np.zeros(len(sizes)), where=sizes > 0
+        )
+        if abs(excess[worst := np.abs(excess).argmax()]) < 1e-9:
+            break
+        offsets = offsets - rows[worst] * excess[worst] / sizes[worst]
+    shifts = rows @ offsets
+    moves = shifts != 0
+    shrunk: Array = offsets * np.min(np.clip(shifts, low, high)[moves] / shifts[moves], initial=1.0)
+    return shrunk

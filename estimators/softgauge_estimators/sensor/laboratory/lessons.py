@@ -62,9 +62,13 @@ class Lessons:
         table = np.zeros((len(Summary._fields) + 3, len(names)))
         bias, gain, variance, covariance, gain_variance, growth, horizon, time, anchor, contradicted = table
         variance[:] = 0 if spec.observer.has_covariance else np.nan
+        fields.borrowed_variance[:] = 0
         for name, summary in self._summaries.items():
             for other, share in self.variables[name].spread.items():
-                variance[names.index(other)] += share**2 * (summary.bias**2 + summary.variance)
+                if other not in self._summaries:
+                    fields.borrowed_variance[names.index(other)] += share**2 * (
+                        summary.bias**2 + summary.variance
+                    )
         for name, sampled in self.variables.items():
             index = names.index(name)
             contradicted[index] = sampled.is_contradicted

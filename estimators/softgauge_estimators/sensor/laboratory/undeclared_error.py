@@ -27,12 +27,16 @@ _PAST_INTERVALS = 6
 _SWITCH_CHANCE = 0.02
 """From one sample to the next, that another filter of the bank becomes the right one."""
 _JUMP_CHANCE = 0.02
-_FIRST_JUMP_CHANCE = 0.1
+_FIRST_JUMP_CHANCE = 0.2
 """The first sample also meets any bias that was there from the start."""
 _JUMP_SD = 8.0
 """The scale of the Cauchy distribution of a jump."""
 _CAUTION = 0.75
 """The band uses sizes that are not exceeded with this probability."""
+_DOUBT_VARIANCES = 1.2
+"""Without evidence, the bank adds at most this many times the declared variance to the band."""
+_SURPRISE_SD = 3.2
+_SURPRISE_SAMPLES = 10
 _INTERVAL_SAMPLES = 8
 _HORIZON_INTERVALS = 100
 """When the samples stop, the band stops growing after this many of their usual intervals."""
@@ -75,13 +79,16 @@ class UndeclaredError(NamedTuple):
     """The usual time between samples."""
     unit: float
     """The variance that the grid is relative to."""
+    declared_variance: float
+    surprise_variance: float
+    """The mean square of the errors that came as a surprise, over all recent samples."""
     weights: Array
     moments: Array
     """Rows: bias, gain, the bias's variance, their covariance, the gain's variance. A column a filter."""
 
     @classmethod
     def unknown(cls, time: float, interval: float) -> Self:
-        return cls(time, 0.0, 0, interval, 0.0, _PRIOR, np.zeros((5, len(_PRIOR))))
+        return cls(time, 0.0, 0, interval, 0.0, 0.0, 0.0, _PRIOR, np.zeros((5, len(_PRIOR))))
 
     def for_next_batch(self, time: float) -> Self:
         """The error starts from nothing again, and is expected to grow as it did."""
@@ -134,8 +141,19 @@ class UndeclaredError(NamedTuple):
             covariance * (1 - variance * precision),
             gain_variance - covariance**2 * precision,
         ]
-        after = type(self)(
-            seen.time, seen.estimate, self.samples + 1, interval, unit, weights, np.array(moments)
+        missed = (seen.error - float(self.weights @ bias)) ** 2
+        missed *= (missed > _SURPRISE_SD**2 * declared) * (self.samples > 0)
+        after = self._replace(
+            time=seen.time,
+            anchor=seen.estimate,
+            samples=self.samples + 1,
+            interval=interval,
+            unit=unit,
+            declared_variance=seen.declared_variance
+            * (1 - seen.declared_variance * float(weights @ precision)),
+            surprise_variance=self.surprise_variance + (missed - self.surprise_variance) / _SURPRISE_SAMPLES,
+            weights=weights,
+            moments=np.array(moments),
         )
         return after, mean_pull, float(weights @ precision)
 
@@ -149,13 +167,17 @@ class UndeclaredError(NamedTuple):
         grid = weights.reshape(len(_WANDER_SDS), len(_SCATTER_SDS))
         wander = _quantile(_WANDER_SDS, grid.sum(axis=1)) ** 2 * self.unit
         scatter = _quantile(_SCATTER_SDS, grid.sum(axis=0)) ** 2 * self.unit
+        doubt = float(self.weights @ (self.moments[2] + biases**2 + _WANDER * self.unit))
         return Summary(
             bias,
             gain,
-            variance + scatter + float(weights @ biases**2),
+            max(
+                variance + scatter + float(weights @ biases**2),
+                min(doubt, _DOUBT_VARIANCES * self.declared_variance),
+            ),
             covariance + float(weights @ (biases * gains)),
             gain_variance + float(weights @ gains**2),
-            wander / self.interval,
+            max(wander, self.surprise_variance - scatter) / self.interval,
             _HORIZON_INTERVALS * self.interval,
         )
 

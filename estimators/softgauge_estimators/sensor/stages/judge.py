@@ -18,6 +18,7 @@ from softgauge_estimators.sensor.stages.diagnose import (
     implausible_parameters,
     mismatched,
 )
+from softgauge_estimators.sensor.stages.fallbacks import widened
 from softgauge_estimators.sensor.stages.logic import all_of, at_least, both, column, either, finite, no, where
 from softgauge_estimators.sensor.state import FLAGS_PER_WORD, STATUSES_PER_WORD, Status
 
@@ -69,7 +70,7 @@ def judge(spec: Specification, layout: StateLayout) -> tuple[Stage, list[Test]]:
         "used_at": used_at,
         "warm_at": warm_at,
         "values": where(has_value, s.estimates[spec.shown], math.nan),
-        "sds": where(has_value, s.estimate_sds[spec.shown], math.nan),
+        "sds": where(has_value, widened(spec, s, s.estimate_sds)[spec.shown], math.nan),
         "scores": where(s.active, s.scores, math.nan),
         "quality": where(is_bad, Quality.BAD.code, where(breaks(Quality.UNCERTAIN), 1, Quality.GOOD.code)),
         "findings": _words([where(each.flag, 1, 0) for each in tests], 2, FLAGS_PER_WORD, s.findings.numel()),
@@ -99,12 +100,16 @@ def signal_findings(spec: Specification, s: Any, status: Any, used_at: Any = Non
         interval = max(0.0, channel.stale_after - STALE_INTERVALS * spec.period)
         return spec.give_up_after + interval * (1 + spikes)
 
+    missing = status[spec.inputs, 0] > Status.UNCERTAIN
+    # With most inputs missing, their fallbacks have nothing left to go on.
+    has_majority = ca.sum1(missing) <= missing.numel() / 2
     for index, channel in enumerate(spec.channels[spec.inputs]):
-        has_value = finite(s.usable[index])
+        is_replaced = both(channel.has_fallback, has_majority)
         is_absent = both(channel.may_be_absent, status[index] == Status.NOTHING_YET)
-        is_held = both(has_value, status[index] > Status.UNCERTAIN)
-        is_lost = both(is_held, s.time - s.usable_at[index] > patience(channel))
-        yield Test("no_data", index, both(no(has_value), no(is_absent)))
+        has_none = both(no(finite(s.usable[index])), no(is_absent), no(is_replaced))
+        is_held = both(missing[index], no(has_none), no(is_absent))
+        is_lost = both(is_held, no(is_replaced), s.time - s.usable_at[index] > patience(channel))
+        yield Test("no_data", index, has_none)
         yield Test("input_lost", index, is_lost)
         yield Test("input_held", index, both(is_held, no(is_lost)))
         yield Test("input_uncertain", index, status[index] == Status.UNCERTAIN)

@@ -9,6 +9,7 @@ import numpy as np
 
 from softgauge_estimators.native.fold import Copy, Stage, StateLayout
 from softgauge_estimators.sensor.specification import Channel, Specification
+from softgauge_estimators.sensor.stages.fallbacks import substituted
 from softgauge_estimators.sensor.stages.judge import signal_findings
 from softgauge_estimators.sensor.stages.logic import any_of, at_most, both, column, either, finite, no, where
 from softgauge_estimators.sensor.state import Given, Status
@@ -29,7 +30,7 @@ def validate(spec: Specification, layout: StateLayout) -> Stage:
         periods = (s.row_time - s.time) / spec.period
         skipped = where(periods >= 1.5, ca.floor(periods - 0.5), 0)
         unfilled = [
-            both(finite(updates["usable"][index]), no(finite(s.dead_times[line.start])))
+            both(finite(updates["usable"][index]), no(ca.fabs(s.dead_times[line.start]) <= math.inf))
             for index, line in dead_time_lines(spec)
             if index < spec.inputs.stop
         ]
@@ -97,6 +98,11 @@ def align(spec: Specification, layout: StateLayout) -> Stage:
         s.usable[index] if index < spec.inputs.stop else where(s.is_new[index], s.usable[index], math.nan)
         for index in range(spec.measurements.stop)
     ]
+    for index, channel in enumerate(spec.channels):
+        if (
+            channel.has_fallback
+        ):  # in a dead-time line, infinity stands for "missing" and NaN for "not yet filled"
+            values[index] = where(s.verdict[index] > Status.UNCERTAIN, math.inf, values[index])
     entering = []
     lines = spans["dead_times"]
     copies = [Copy(slice(lines.start + 1, lines.stop), lines.start)] if s.dead_times.numel() else []
@@ -108,11 +114,11 @@ def align(spec: Specification, layout: StateLayout) -> Stage:
     for index, channel in enumerate(spec.channels[spec.inputs]):
         is_absent = both(channel.may_be_absent, s.verdict[index] == Status.NOTHING_YET)
         inputs[channel.name] = where(is_absent, inputs[channel.name], values[index])
-    u = column(inputs.values())
+    updates = substituted(spec, s, column(inputs.values()))
+    u = updates["inputs"]
     stopped = both(_stopped_by_inputs(spec, s, u), no(any_of(no(finite(u)))))
     missing = (each.flag for each in signal_findings(spec, s, s.verdict) if each.rule in _RESTING_RULES)
-    updates = {
-        "inputs": u,
+    updates |= {
         "readings": column(values[spec.measurements]),
         "entering": column(entering),
         "stopped": stopped,
