@@ -4,7 +4,8 @@
 
 Many reactors read one simulated plant over real Modbus and OPC UA sockets in accelerated time, with history,
 write-back and both servers on. Meanwhile wires break, links are cut, the plant's servers restart, sensors
-throw, and clients come and go. The exit status is 1 if the last quarter of the run uses more than the second.
+throw, tasks are cancelled, the PLC stops, ignores requests or reports no service, a gateway is slow, and
+clients come, go and reconnect. The exit status is 1 if the last quarter of the run uses more than the second.
 """
 
 import argparse

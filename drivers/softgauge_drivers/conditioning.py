@@ -6,7 +6,7 @@ Nothing is clamped before it has been judged.
 
 import struct
 from collections.abc import Iterable, Mapping
-from math import copysign, isfinite, sqrt
+from math import copysign, inf, isfinite, sqrt
 from typing import Annotated, Self
 
 from pydantic import BeforeValidator, Field, PositiveFloat, model_validator
@@ -26,7 +26,8 @@ FAILED_LOW, SATURATED_LOW, SATURATED_HIGH, FAILED_HIGH = (
 )
 
 STANDARD_ATMOSPHERE = 101325.0
-_GAUGE_UNITS = {f"{unit}g": unit for unit in ("bar", "mbar", "psi", "kPa", "MPa")}
+_GAUGE_UNITS = {"barg", "mbarg", "psig", "kPag", "MPag"}
+_AT_THE_RAIL = "at the end of what the card can measure"
 
 
 def _pascals(given: float | str) -> float:
@@ -94,6 +95,7 @@ class Conditioner:
         "_card",
         "_cutoff",
         "_faults",
+        "_rails",
         "_square_root",
         "_to_fraction",
         "_to_signal",
@@ -113,10 +115,14 @@ class Conditioner:
         """From the signal's unit to the model's, for values that are already scaled."""
         self._card = card = None if settings.card is None else known[settings.card]
         self._faults = _spellings([*settings.fault_codes, *(card.fault_codes if card else ())])
-        self._square_root, self._cutoff = settings.square_root, settings.cutoff or 0.0
-        self._to_fraction, self._to_signal = Conversion(), Conversion(settings.scale, settings.offset)
+        self._rails = card.saturates_at if card else (-inf, inf)
+        self._square_root = settings.square_root
+        self._cutoff = settings.cutoff or 0.0
+        self._to_fraction = Conversion()
+        self._to_signal = Conversion(settings.scale, settings.offset)
         if card and settings.range:
-            (first, last), (low, high) = card.counts, settings.range
+            first, last = card.counts
+            low, high = settings.range
             self._to_fraction = Conversion(1 / (last - first), -first / (last - first))
             self._to_signal = Conversion(high - low, low)
 
@@ -131,6 +137,8 @@ class Conditioner:
         if card := self._card:
             if card.fault_bits and (bits := int(value) & card.fault_bits):
                 return Reading.bad(time, f"the card reports a fault (status bits {bits:#b})")
+            if not self._rails[0] < value < self._rails[1]:
+                quality, reason = Quality.UNCERTAIN, _AT_THE_RAIL
             value = self._to_fraction(value)
             if not SATURATED_LOW <= value <= SATURATED_HIGH:
                 if not FAILED_LOW < value < FAILED_HIGH:
@@ -157,6 +165,11 @@ class Conditioner:
             round(counts) & ~self._card.fault_bits if self._card.fault_bits and isfinite(counts) else counts
         )
 
+    def objection_to_writing(self, raw: float) -> str | None:
+        """Why a number must not go out as a value: the PLC's own input would take it for a fault."""
+        reason = self(Reading(raw, 0.0)).reason
+        return None if reason == _AT_THE_RAIL else reason
+
     def in_signal_unit(self, value: float) -> float:
         return _undo(self.to_model, value)
 
@@ -181,7 +194,7 @@ class Conditioner:
 
 def _unit_conversion(settings: Conditioning, model_unit: str) -> Conversion:
     unit = settings.unit or model_unit
-    to_model = conversion(_GAUGE_UNITS.get(unit, unit), model_unit, difference=settings.difference)
+    to_model = conversion(unit, model_unit, difference=settings.difference)
     if not settings.is_gauge:
         return to_model
     if parse_unit(model_unit).dimensionality != parse_unit("Pa").dimensionality:

@@ -36,13 +36,15 @@ class SourceSettings(Settings):
 
 @dataclass(slots=True)
 class Slot:
-    """The latest news of one tag, as the device gave it: decoded, but not scaled."""
+    """The latest reading of one tag, as the device gave it: decoded, but not scaled."""
 
     address: str
     """Where it is, for people: the wire address or the node id."""
     reading: Reading = field(default=Reading(nan, nan, Quality.BAD, "waiting for the first reading"))
     detail: dict[str, str] = field(default_factory=dict)
     """What `probe` found out for commissioning, such as the raw words."""
+    resolution: float = 0.0
+    """The smallest step that the value can take: 1 for an integer, and 0 for a float or if unknown."""
 
 
 SettingsT = TypeVar("SettingsT", bound=SourceSettings)
@@ -58,7 +60,10 @@ class Source(ABC, Generic[SettingsT, TagT]):
 
     def __init__(self, name: str, settings: SettingsT, folder: Path, clock: Callable[[], float]) -> None:
         """Paths in `settings` are relative to `folder`. Readings are stamped with `clock`."""
-        self.name, self.settings, self.folder, self.clock = name, settings, folder, clock
+        self.name = name
+        self.settings = settings
+        self.folder = folder
+        self.clock = clock
         self.up = False
         self.problem: str | None = "not connected yet"
         self.clock_skew: float | None = None

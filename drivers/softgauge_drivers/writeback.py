@@ -14,7 +14,7 @@ from softgauge_drivers.cards import Card
 from softgauge_drivers.source import Source, WriteError
 from softgauge_drivers.stall import stall_limit
 from softgauge_drivers.write_targets import Target, read_targets
-from softgauge_estimators.readings import Quality, Reading, worst
+from softgauge_estimators.readings import Quality, worst
 from softgauge_estimators.sensor.results import Result
 from softgauge_estimators.variables import Variable
 
@@ -49,7 +49,8 @@ class WriteBack:
         self._news = asyncio.Event()
 
     def submit(self, result: Result) -> None:
-        self._newest, self._submitted_at = result, monotonic()
+        self._newest = result
+        self._submitted_at = monotonic()
         self._news.set()
 
     async def run(self, period: float) -> None:
@@ -57,7 +58,8 @@ class WriteBack:
 
         `period` is the real time between results. When the sensor stalls, the quality goes bad.
         """
-        limit, since = stall_limit(period), monotonic()
+        limit = stall_limit(period)
+        since = monotonic()
         try:
             while True:
                 try:
@@ -89,7 +91,7 @@ class WriteBack:
                 await self._blank(target)
             elif not await self._put(target, raw):
                 held[target] = Quality.BAD
-                for tag in self._vouching(target):  # at once: the other values may be slow to write
+                for tag in self._quality_tags_of(target):  # at once: the other values may be slow to write
                     if self._shown.get(tag) is not Quality.BAD:
                         await self._show(tag, Quality.BAD)
 
@@ -100,7 +102,7 @@ class WriteBack:
             await self._show(tag, verdict)
 
         truthful = all(tag in self._shown for tag in self._qualities) and all(
-            quality is Quality.GOOD or self._vouching(target) for target, quality in held.items()
+            quality is Quality.GOOD or self._quality_tags_of(target) for target, quality in held.items()
         )
         if truthful:
             beat = self._beats % HEARTBEAT_TOP + 1
@@ -115,19 +117,17 @@ class WriteBack:
         if quality is Quality.BAD:
             return 0.0, quality
         raw = target.conditioner.raw((result.sds if target.kind == "sd" else result.values)[target.index])
-        # Judged as the PLC's own input would be, so that no fault code or overrange goes out as a value.
-        echo = target.conditioner(Reading(raw, result.time))
-        if echo.quality is not Quality.GOOD:
-            self._note(target, f"the value does not fit: {echo.reason}")
+        if objection := target.conditioner.objection_to_writing(raw):
+            self._note(target, f"the value does not fit: {objection}")
             return 0.0, Quality.BAD
         return raw, quality
 
-    def _vouching(self, value: Target) -> list[Target]:
+    def _quality_tags_of(self, value: Target) -> list[Target]:
         return [tag for tag in self._qualities if tag.vouches_for(value)]
 
     def _flagged(self, value: Target) -> bool:
         """Whether the PLC is sure to see that this value is not good."""
-        shown = [self._shown.get(tag, Quality.GOOD) for tag in self._vouching(value)]
+        shown = [self._shown.get(tag, Quality.GOOD) for tag in self._quality_tags_of(value)]
         return bool(shown) and Quality.GOOD not in shown
 
     async def _withdraw(self) -> None:
@@ -137,7 +137,7 @@ class WriteBack:
             await self._blank(target)
 
     async def _blank(self, value: Target) -> None:
-        if value.when_bad is not None and (self._flagged(value) or not self._vouching(value)):
+        if value.when_bad is not None and (self._flagged(value) or not self._quality_tags_of(value)):
             await self._put(value, value.when_bad)
 
     async def _show(self, tag: Target, quality: Quality) -> None:

@@ -23,7 +23,7 @@ def conditioner(model_unit="K", cards=None, **keys):
         ({}, "K", 300, 300),
         (SIEMENS, "K", 6912, 310.65),
         ({"card": "siemens-4-20mA-on-0-20mA", "range": [0, 16]}, "m", 13824, 6),
-        ({"card": "allen-bradley-0-10V", "range": [0, 100], "unit": "%"}, "1", 32767, 1),
+        ({"card": "allen-bradley-0-10V", "range": [0, 100], "unit": "%"}, "1", 8191.75, 0.25),
         ({"card": "4-20mA", "range": [100, 0]}, "m", 8, 75),
         ({"card": "4-20mA", "range": [0, 72], "unit": "m3/h", "square_root": True}, "m^3/s", 8, 0.01),
         ({"card": "4-20mA", "range": [0, 72], "square_root": True}, "m^3/h", 3.9, 0),
@@ -73,6 +73,33 @@ def test_each_card_has_its_own_fault_codes(card, raw):
     assert signal(Reading(raw, 0)).quality is Quality.BAD and signal.electrical(raw) is None
 
 
+@pytest.mark.parametrize(
+    ("card", "qualities"),
+    [
+        ("allen-bradley-0-10V", {0: "good", 32766: "good", 32767: "uncertain"}),
+        ("wago-4-20mA-no-status", {0: "bad", 1: "good", 3: "good", 16383: "good", 32767: "uncertain"}),
+        ("twelve-bit", {819: "good", 4094: "good", 4095: "uncertain"}),
+        ("no-room-below", {0: "uncertain", 1: "good"}),
+        ("clipping", {0: "uncertain", 9999: "good", 10000: "uncertain"}),
+    ],
+)
+def test_failures_20_and_21_the_end_of_a_cards_counts_is_not_good_but_can_be_written(card, qualities):
+    cards = {
+        "twelve-bit": Card(counts=(819, 4095)),
+        "no-room-below": Card(counts=(0, 65535), transmitter="4-20mA"),
+        "clipping": Card(counts=(0, 10000), rails=(0, 10000)),
+    }
+    signal = conditioner(cards=cards, card=card, range=[0, 1])
+    assert {raw: signal(Reading(raw, 0)).quality for raw in qualities} == qualities
+    assert [raw for raw in qualities if signal.objection_to_writing(raw)] == [0] * (qualities.get(0) == "bad")
+
+
+def test_a_model_may_itself_be_in_a_gauge_unit():
+    assert conditioner("barg").to_model(2) == pytest.approx(2)
+    assert conditioner("barg", unit="bar").to_model(2) == pytest.approx(0.98675)
+    assert conditioner("barg", unit="kPa", gauge=True).to_model(200) == pytest.approx(2)
+
+
 def test_a_card_of_the_users_own():
     cards = {"mine": Card(counts=(800, 4000), transmitter="1-5V", fault_codes=(2400,))}
     signal = conditioner(cards=cards, card="mine", range=[0, 32])
@@ -86,7 +113,7 @@ def test_the_sources_verdict_is_never_improved():
     assert signal(Reading.bad(1, "no reply")).reason == "no reply"
 
 
-@given(st.sampled_from(list(PRESETS)), st.floats(0.1, 1), st.booleans())
+@given(st.sampled_from(list(PRESETS)), st.floats(0.1, 0.999), st.booleans())
 def test_the_inverse_gives_the_value_back(card, fraction, square_root):
     signal = conditioner("Pa", card=card, range=[0, 10], unit="psig", square_root=square_root)
     value = 101325 + 68947.57 * fraction

@@ -1,18 +1,15 @@
-"""Tags, and the requests that read many of them at once."""
+"""The requests that read many tags at once."""
 
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
 from math import isfinite
-from typing import get_args
 
 from pymodbus.pdu import ModbusPDU
 from pymodbus.pdu.bit_message import ReadCoilsRequest, ReadDiscreteInputsRequest
 from pymodbus.pdu.register_message import ReadHoldingRegistersRequest, ReadInputRegistersRequest
 
-from softgauge_drivers.modbus.codec import ByteOrder, Codec, swap_bytes, words
+from softgauge_drivers.modbus.codec import swap_bytes
 from softgauge_drivers.modbus.link import LinkRefusedError
-from softgauge_drivers.modbus.settings import ModbusTag
-from softgauge_drivers.source import Slot
+from softgauge_drivers.modbus.points import Point
 from softgauge_estimators.readings import Reading
 
 _REQUESTS: dict[str, type[ModbusPDU]] = {
@@ -23,22 +20,6 @@ _REQUESTS: dict[str, type[ModbusPDU]] = {
 }
 
 
-@dataclass(slots=True, eq=False)
-class Point:
-    """A tag with the source's defaults filled in."""
-
-    tag: ModbusTag
-    device_id: int
-    start: int
-    codec: Codec
-    slot: Slot
-    refused: bool = False
-
-    @property
-    def end(self) -> int:
-        return self.start + self.codec.registers
-
-
 class ReadBlock:
     """Points of one table that are read in one request. A value is never divided between two."""
 
@@ -47,7 +28,12 @@ class ReadBlock:
         self.start = points[0].start
         self.count = max(point.end for point in points) - self.start
         self.retry_at = 0.0
+        self.misses = 0
+        """Times in a row that the device has ignored this request although it answers others."""
         self._bits = points[0].tag.is_bit
+        self._plain = [(point, 2 * (point.start - self.start)) for point in points if point.is_plain]
+        self._others = [point for point in points if not point.is_plain]
+        self._scaled = list(dict.fromkeys(point.scaled for point in points if point.scaled))
 
     def __str__(self) -> str:
         last = f" to {self.start + self.count - 1}" if self.count > 1 else ""
@@ -75,44 +61,48 @@ class ReadBlock:
                 point.slot.reading = Reading(float(bits >> (point.start - self.start) & 1), time)
             return
         views = (data, swap_bytes(data))
-        for point in self.points:
-            codec, bit = point.codec, point.tag.bit
-            (value,) = codec.layout.unpack_from(views[codec.swapped], 2 * (point.start - self.start))
-            if isfinite(value):
-                point.slot.reading = Reading(float(value if bit is None else value >> bit & 1), time)
-            else:
-                point.slot.reading = Reading.bad(time, "not a finite number")
+        for point, offset in self._plain:  # the usual case, kept quick
+            (value,) = point.codec.layout.unpack_from(views[point.codec.swapped], offset)
+            is_finite = isfinite(value)
+            point.slot.reading = (
+                Reading(float(value), time) if is_finite else Reading.bad(time, "not a finite number")
+            )
+        for point in self._others:
+            point.deliver(self._registers_of(point, data), time)
+        for scaled in self._scaled:
+            scaled.update(self.points)
 
     def fail(self, time: float, reason: str) -> None:
         reading = Reading.bad(time, reason)
         for point in self.points:
             point.slot.reading = reading
+        for scaled in self._scaled:
+            scaled.update(self.points)
 
     def explain(self, reply: bytes) -> None:
-        """Note each point's raw words, and what they mean in every byte order."""
         for point in () if self._bits else self.points:
-            data = reply[1 + 2 * (point.start - self.start) : 1 + 2 * (point.end - self.start)]
-            point.slot.detail["words"] = " ".join(f"{word:04X}" for word in words(data))
-            if point.codec.registers > 1:
-                readings = {
-                    order: Codec(point.codec.type, order).decode(data) for order in get_args(ByteOrder)
-                }
-                point.slot.detail["byte_orders"] = ", ".join(
-                    f"{o} {value:.7g}" for o, value in readings.items()
-                )
+            point.explain(self._registers_of(point, reply[1:]))
+
+    def _registers_of(self, point: Point, data: bytes) -> bytes:
+        return data[2 * (point.start - self.start) : 2 * (point.end - self.start)]
 
 
 def merge(points: Iterable[Point], max_registers: int, max_gap: int) -> list[ReadBlock]:
+    """A gap is also spanned to get a value and its scale register into one request."""
     groups: list[list[Point]] = []
     end = 0
+    reach = 0
     for point in sorted(points, key=lambda point: (point.tag.table, point.start, point.end)):
         first = groups[-1][0] if groups else point
         most = 16 * max_registers if point.tag.is_bit else max_registers
-        near = point.start - end <= max_gap and point.end - first.start <= most
+        near = (point.start - end <= max_gap or point.end <= reach) and point.end - first.start <= most
         if groups and near and point.tag.table == first.tag.table:
             groups[-1].append(point)
             end = max(end, point.end)
         else:
             groups.append([point])
             end = point.end
+            reach = 0
+        if point.scaled:
+            reach = max(reach, point.scaled.mantissa.end, point.scaled.exponent.end)
     return [ReadBlock(group) for group in groups]

@@ -8,7 +8,8 @@ from typing import cast
 from pymodbus.pdu import ModbusPDU
 from pymodbus.transport.serialtransport import SerialTransport
 
-from softgauge_drivers.modbus.framing import DeviceError, Framing, LinkError, RtuFraming, TcpFraming
+from softgauge_drivers.modbus.framing import DeviceError, Framing, LinkError, OutOfStepError, TcpFraming
+from softgauge_drivers.modbus.rtu_framing import RtuFraming
 from softgauge_drivers.modbus.settings import Endpoint, ModbusSettings
 
 EXCEPTIONS = {
@@ -21,7 +22,8 @@ EXCEPTIONS = {
     10: "the gateway has no path to the device",
     11: "the device does not answer the gateway",
 }
-_LONGEST_EXCHANGE = 264  # bytes
+_LONGEST_EXCHANGE_BYTES = 264
+_MOST_MARKERS = 4
 
 
 class LinkRefusedError(Exception):
@@ -51,11 +53,11 @@ class _Connection(asyncio.Protocol):
             if (reply := self.framing.feed(data)) is not None:
                 self.proven = True
                 self._finish(reply)
-        except DeviceError as error:
-            self._finish(error)
-        except LinkError as error:
+        except (LinkError, OutOfStepError) as error:
             self._finish(error)
             self.close()
+        except DeviceError as error:
+            self._finish(error)
 
     def connection_lost(self, exc: Exception | None) -> None:
         self.transport = None
@@ -72,6 +74,8 @@ class _Connection(asyncio.Protocol):
 
 
 class Link:
+    """Opens its connection when it is needed, and takes requests in turn."""
+
     def __init__(self, settings: ModbusSettings) -> None:
         self.endpoint = endpoint = Endpoint.parse(settings.url)
         self.framing = RtuFraming(settings.echo) if endpoint.rtu else TcpFraming()
@@ -94,18 +98,25 @@ class Link:
         """The data of the reply. Raises `LinkError`, `DeviceError` or `LinkRefusedError`."""
         async with self._turn:
             try:
-                reply = await self._exchange(request, patience or self._timeout)
+                reply = await self._exchange_unambiguously(request, patience or self._timeout)
             except ClosedError:
                 # Some devices hang up on an idle connection, or after every reply. That is no outage.
                 if not (repeatable and self._connection.proven):
                     raise
-                reply = await self._exchange(request, patience or self._timeout)
+                reply = await self._exchange_unambiguously(request, patience or self._timeout)
         if reply[0] == request.function_code:
             return reply[1:]
         if reply[0] != request.function_code | 0x80:
             raise LinkRefusedError(None, "a reply to another function")
         refusal = LinkRefusedError(reply[1])
         raise DeviceError(str(refusal)) if refusal.code in (10, 11) else refusal
+
+    async def _exchange_unambiguously(self, request: ModbusPDU, patience: float) -> bytes:
+        for _ in range(_MOST_MARKERS):
+            if (marker := self.framing.marker_for(request)) is None:
+                return await self._exchange(request, patience)
+            await self._exchange(marker, patience)
+        raise DeviceError("waiting for late replies to pass")
 
     async def _exchange(self, request: ModbusPDU, patience: float) -> bytes:
         if (wait := self._free_at - monotonic()) > 0:
@@ -116,11 +127,12 @@ class Link:
         transport.write(frame)
         try:
             # Unlike a timeout, `wait` keeps a reply that arrived while this process was held up.
-            await asyncio.wait([reply], timeout=patience + _LONGEST_EXCHANGE * self._byte_time)
+            await asyncio.wait([reply], timeout=patience + _LONGEST_EXCHANGE_BYTES * self._byte_time)
         finally:
-            self._connection.reply, self._free_at = None, monotonic() + self._pause
+            self._connection.reply = None
+            self._free_at = monotonic() + self._pause
         outcome: bytes | Exception = reply.result() if reply.done() else self.framing.give_up(self._timeout)
-        if isinstance(outcome, LinkError):
+        if isinstance(outcome, LinkError | OutOfStepError):
             self.close()
         if isinstance(outcome, Exception):
             raise outcome
@@ -130,7 +142,8 @@ class Link:
         if self._connection.transport is None:
             self._connection = connection = _Connection(self.framing)
             self.framing.buffer.clear()
-            loop, (_, host, port, line) = asyncio.get_running_loop(), self.endpoint
+            loop = asyncio.get_running_loop()
+            _, host, port, line = self.endpoint
             try:
                 if line:
                     connection.transport = _open_serial(

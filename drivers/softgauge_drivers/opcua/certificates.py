@@ -24,14 +24,16 @@ _SUFFIXES = (".der", ".pem", ".crt", ".cer")
 
 
 class Identity(NamedTuple):
-    """A certificate and its private key."""
+    """A certificate, its private key, and the issuers that peers may need to trust it."""
 
     certificate: x509.Certificate
     key: rsa.RSAPrivateKey
+    issuers: tuple[x509.Certificate, ...] = ()
 
     @classmethod
     def load(cls, certificate_file: Path, key_file: Path, place: str) -> Self:
-        certificate, data = load_certificates(certificate_file, place)[0], _read(key_file, place)
+        certificate, *issuers = load_certificates(certificate_file, place)
+        data = _read(key_file, place)
         parse = serialization.load_pem_private_key if _is_pem(data) else serialization.load_der_private_key
         try:
             key = parse(data, None)
@@ -43,12 +45,13 @@ class Identity(NamedTuple):
             raise InputError(f"{place}: {key_file} must be an RSA key of at least 2048 bits")
         if key.public_key() != certificate.public_key():
             raise InputError(f"{place}: {key_file} is not the key of {certificate_file}")
-        return cls(certificate, key)
+        return cls(certificate, key, tuple(issuers))
 
     @classmethod
     def create(cls, uri: str, hosts: Iterable[str], now: datetime | None = None) -> Self:
         """A self-signed application certificate, valid since yesterday for peers whose clock is behind."""
-        key, now = rsa.generate_private_key(65537, 2048), now or datetime.now(UTC)
+        key = rsa.generate_private_key(65537, 2048)
+        now = now or datetime.now(UTC)
         name = x509.Name(
             [
                 x509.NameAttribute(NameOID.COMMON_NAME, uri.removeprefix("urn:")[-64:]),
@@ -114,7 +117,7 @@ def load_certificates(path: Path, place: str) -> list[x509.Certificate]:
     """The certificates in a PEM or DER file."""
     data = _read(path, place)
     try:
-        return x509.load_pem_x509_certificates(data) if _is_pem(data) else [leading_certificate(data)]
+        return x509.load_pem_x509_certificates(data) if _is_pem(data) else split_chain(data)
     except ValueError:
         raise InputError(f"{place}: {path} is not a certificate in PEM or DER form") from None
 
@@ -143,6 +146,15 @@ def load_revocations(folder: Path, place: str) -> list[x509.CertificateRevocatio
 def leading_certificate(chain: bytes) -> x509.Certificate:
     """Peers may send the issuers behind their own certificate, whose length is in its header."""
     return x509.load_der_x509_certificate(chain[: 4 + int.from_bytes(chain[2:4])])
+
+
+def split_chain(chain: bytes) -> list[x509.Certificate]:
+    """The first certificate, and as many of those behind it as can be read."""
+    found = [leading_certificate(chain)]
+    with suppress(ValueError):
+        while chain := chain[len(found[-1].public_bytes(Encoding.DER)) :]:
+            found.append(leading_certificate(chain))
+    return found
 
 
 def fingerprint(certificate: x509.Certificate) -> str:

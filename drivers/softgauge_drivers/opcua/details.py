@@ -27,9 +27,16 @@ async def find_details(session: Session, namespaces: Namespaces, node: str) -> d
             details["source timestamp"] = (
                 f"{(datetime.now(UTC) - data.SourceTimestamp).total_seconds():.1f} s ago"
             )
-        properties = await session.properties(node_id)
+        properties = await _properties(session, node_id)
         if isinstance(unit := properties.get("EngineeringUnits"), ua.EUInformation) and unit.DisplayName.Text:
             details["unit"] = unit.DisplayName.Text
         if isinstance(span := properties.get("EURange"), ua.Range):
             details["range"] = f"{span.Low:g} to {span.High:g}"
     return details
+
+
+async def _properties(session: Session, node: ua.NodeId) -> dict[str, object]:
+    """A node's properties by name, such as EngineeringUnits."""
+    found = await session.references(node, ua.ObjectIds.HasProperty)
+    values = await session.read([item(each.NodeId) for each in found])
+    return {each.BrowseName.Name: good_value(value) for each, value in zip(found, values, strict=True)}

@@ -37,12 +37,23 @@ class Address(NamedTuple):
         raise ValueError(f'{text!r} is not a node id such as "nsu=urn:plant;s=FT101" or "nsu=urn:plant;i=7"')
 
 
+@cache
+def member_path(member: str) -> tuple[str | int, ...]:
+    """The names and array indexes in "Loops[2].PV"."""
+    path: list[str | int] = []
+    for part in member.split("."):
+        if not (match := re.fullmatch(r"([^\[\]]+)(?:\[(\d+)\])?", part)):
+            raise ValueError(f'{member!r} is not a member such as "Flow" or "Loops[2].PV"')
+        path += [match[1], int(match[2])] if match[2] else [match[1]]
+    return tuple(path)
+
+
 class Namespaces:
     """A server's namespace table. An index stands for the URI it had when we first saw it."""
 
-    def __init__(self) -> None:
+    def __init__(self, uris_by_index: dict[int, str]) -> None:
         self.uris: Sequence[str] = ()
-        self._pinned: dict[int, str] = {}
+        self._pinned = uris_by_index
 
     def uri(self, namespace: str | int) -> str:
         if isinstance(namespace, str):

@@ -5,10 +5,33 @@ from urllib.parse import urlsplit
 
 from pydantic import Field, StrictInt, field_validator, model_validator
 
-from softgauge_drivers.opcua.nodes import Address
+from softgauge_drivers.heartbeat import HEARTBEAT_TIMEOUT_SECONDS
+from softgauge_drivers.opcua.nodes import Address, member_path
 from softgauge_drivers.secrets import Secret
 from softgauge_drivers.source import SourceSettings
 from softgauge_estimators.settings import Duration, Settings
+
+
+class OpcUaTag(Settings):
+    node: str
+    """The node id with its namespace URI, such as "nsu=urn:plant;s=FT101"."""
+    index: StrictInt | None = Field(default=None, ge=0)
+    """The element to read, from 0, when the node is an array."""
+    member: str | None = None
+    """The member to read when the node is a structure, such as "Flow" or "Loops[2].PV"."""
+
+    @field_validator("member")
+    @classmethod
+    def _check_member(cls, member: str | None) -> str | None:
+        if member is not None:
+            member_path(member)
+        return member
+
+    @field_validator("node")
+    @classmethod
+    def _check_node(cls, node: str) -> str:
+        Address.parse(node)
+        return node
 
 
 class OpcUaSettings(SourceSettings):
@@ -31,8 +54,19 @@ class OpcUaSettings(SourceSettings):
     """Send the password even if the server takes it only unencrypted."""
     session_timeout: Duration = Field(default=30.0, ge=1, le=3600)
     """How long the server keeps our session after losing us."""
+    standby_url: str | None = None
+    """The other server of a redundant pair."""
+    standby_certificate: str | None = None
+    """The standby's certificate, if it is not the one in `server_certificate`."""
+    min_service_level: StrictInt = Field(default=2, ge=0, le=255)
+    """A server that reports a lower ServiceLevel is not used. 0 means maintenance, and 1 no data."""
+    subscribe: bool = False
+    """Get the values by subscription, for a server that keeps only subscribed nodes fresh."""
+    heartbeat: OpcUaTag | None = None
+    """A tag that the PLC's program keeps changing. While it stands still, the server is not used."""
+    heartbeat_timeout: Duration = HEARTBEAT_TIMEOUT_SECONDS
 
-    @field_validator("url")
+    @field_validator("url", "standby_url")
     @classmethod
     def _check_url(cls, url: str) -> str:
         if "@" in url:
@@ -63,6 +97,10 @@ class OpcUaSettings(SourceSettings):
             problems.append("log in with either username or user_certificate")
         if self.server_certificate and self.trusted:
             problems.append("give either server_certificate or trusted")
+        if self.standby_certificate and not (self.standby_url and self.server_certificate):
+            problems.append("standby_certificate needs standby_url and server_certificate")
+        if self.standby_url == self.url:
+            problems.append("standby_url must differ from url")
         if self.security == "none":
             unused = [
                 key
@@ -78,16 +116,3 @@ class OpcUaSettings(SourceSettings):
         if problems:
             raise ValueError("; ".join(problems))
         return self
-
-
-class OpcUaTag(Settings):
-    node: str
-    """The node id with its namespace URI, such as "nsu=urn:plant;s=FT101"."""
-    index: StrictInt | None = Field(default=None, ge=0)
-    """The element to read, from 0, when the node is an array."""
-
-    @field_validator("node")
-    @classmethod
-    def _check_node(cls, node: str) -> str:
-        Address.parse(node)
-        return node

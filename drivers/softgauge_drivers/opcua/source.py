@@ -1,50 +1,26 @@
-"""Polling and writing over one session, and getting it back when it is lost.
-
-We poll instead of subscribing: a subscription is silent both for a steady signal and for a dead one.
-"""
+"""An OPC UA source: one server, or the better of a redundant pair."""
 
 import asyncio
 import logging
-import os
-import time
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
-from datetime import datetime
+from contextlib import contextmanager, suppress
+from functools import partial
 from pathlib import Path
 
 from asyncua import ua
 
+from softgauge_drivers.opcua.connection import HEALTHY_SERVICE_LEVEL, Connection
 from softgauge_drivers.opcua.details import find_details
-from softgauge_drivers.opcua.nodes import Address, Namespaces, TagError
-from softgauge_drivers.opcua.security import Credentials, UntrustedServerError
-from softgauge_drivers.opcua.session import Session, item
+from softgauge_drivers.opcua.nodes import Address, Namespaces
+from softgauge_drivers.opcua.problems import explain
+from softgauge_drivers.opcua.security import Credentials
 from softgauge_drivers.opcua.settings import OpcUaSettings, OpcUaTag
-from softgauge_drivers.opcua.values import good_value, status_name, to_reading
+from softgauge_drivers.opcua.writing import Writer
 from softgauge_drivers.source import Slot, Source, WriteError
-from softgauge_estimators.errors import InputError, OperationError
+from softgauge_estimators.errors import InputError
 from softgauge_estimators.readings import Quality, Reading
 
 log = logging.getLogger(__name__)
-
-SHORTEST_BACK_OFF, LONGEST_BACK_OFF = 0.25, 5.0
-LONGEST_BACK_OFF_WHEN_REFUSED = 30.0  # failed logins fill audit logs and lock accounts
-
-_Code, _Id = ua.StatusCodes, ua.ObjectIds
-_VITAL_SIGNS = [
-    item(_Id.Server_ServerStatus_State),
-    item(_Id.Server_ServerStatus_CurrentTime),
-    item(_Id.Server_NamespaceArray),
-]
-_STATES = {state.value: state.name for state in ua.ServerState}
-_REFUSALS = {
-    _Code.BadTooManySessions: "it has no session free",
-    _Code.BadUserAccessDenied: "it does not accept this login or certificate",
-    _Code.BadIdentityTokenInvalid: "it does not accept this login",
-    _Code.BadIdentityTokenRejected: "it does not accept this login",
-    _Code.BadSecurityChecksFailed: "it may not trust our certificate yet",
-    _Code.BadCertificateUntrusted: "it does not trust our certificate yet",
-    _Code.BadCertificateTimeInvalid: "by its clock our certificate is not valid",
-}
 
 
 class OpcUaSource(Source[OpcUaSettings, OpcUaTag]):
@@ -53,157 +29,121 @@ class OpcUaSource(Source[OpcUaSettings, OpcUaTag]):
 
     def __init__(self, name: str, settings: OpcUaSettings, folder: Path, clock: Callable[[], float]) -> None:
         super().__init__(name, settings, folder, clock)
-        self._credentials()  # a missing file or secret is a mistake in the configuration
         self._slots: dict[OpcUaTag, Slot] = {}
         self._targets: set[Address] = set()
-        self._namespaces = Namespaces()
-        self._session: Session | None = None
+        self._connections: list[Connection] = []
+        uris_by_index: dict[int, str] = {}  # shared, so that an index names the same tag on both servers
+        for url in filter(None, (settings.url, settings.standby_url)):
+            is_standby = bool(self._connections)
+            credentials = partial(Credentials, settings, folder, f"sources.{name}", is_standby=is_standby)
+            credentials()  # a missing file or secret is a mistake in the configuration
+            namespaces = Namespaces(uris_by_index)
+            self._connections.append(Connection(url, settings, credentials, namespaces, clock, self._choose))
+        self._chosen = self._connections[0]
+        self._outage: Reading | None = None
+        self._is_running = False
         self._reported: set[str | None] = set()
-        self._unreadable: set[OpcUaTag] = set()
+        self._unfit: set[Connection] = set()
+        self._unreadable: set[str] = set()
 
     def watch(self, tag: OpcUaTag) -> Slot:
         address = tag.node if tag.index is None else f"{tag.node}[{tag.index}]"
-        return self._slots.setdefault(tag, Slot(address))
+        return self._slots.setdefault(tag, Slot(f"{address} member {tag.member}" if tag.member else address))
 
     def writable(self, tag: OpcUaTag) -> str:
-        if tag.index is not None:
-            raise InputError("one element of an array cannot be written; use a node of its own")
+        if tag.index is not None or tag.member:
+            raise InputError("one element of an array or structure cannot be written; use a node of its own")
         if Address.parse(tag.node) in self._targets:
             raise InputError(f"{tag.node} is the target of another write-back")
         self._targets.add(Address.parse(tag.node))
         return tag.node
 
     async def write(self, tag: OpcUaTag, value: float) -> None:
-        with self._writing(tag) as (session, node):
-            await session.write(node, value)
+        with self._writing(tag) as (writer, node):
+            await writer.write(node, value)
 
     async def is_bit(self, tag: OpcUaTag) -> bool:
-        with self._writing(tag) as (session, node):
-            return await session.type_of(node) is ua.VariantType.Boolean
+        with self._writing(tag) as (writer, node):
+            return await writer.type_of(node) is ua.VariantType.Boolean
 
     async def run(self, interval: float) -> None:
-        back_off = SHORTEST_BACK_OFF
+        self._chosen.serve(list(self._slots.items()))
+        self._is_running = True
+        tasks = [asyncio.create_task(each.run(interval), name=each.url) for each in self._connections]
         try:
-            while True:
-                try:
-                    await self._keep_polling(await self._connect(), interval)
-                except Exception as error:  # asyncua lets any error out when it decodes garbage
-                    back_off = SHORTEST_BACK_OFF if self.up else back_off
-                    refused = (
-                        isinstance(error, UntrustedServerError) or getattr(error, "code", None) in _REFUSALS
-                    )
-                    longest = LONGEST_BACK_OFF_WHEN_REFUSED if refused else LONGEST_BACK_OFF
-                    self._fail(self._explain(error))
-                    self._log_changes()
-                await self._close()
-                await _sleep(min(back_off, longest))
-                back_off = min(2 * back_off, longest)
+            ended, _ = await asyncio.wait(tasks, return_when=asyncio.FIRST_COMPLETED)
+            ended.pop().result()  # none ends by itself, so our own supervisor must hear of it
         finally:
+            self._is_running = False
+            for task in tasks:
+                task.cancel()
             self._fail("stopped")
-            await self._close()
+            await asyncio.wait(tasks)
 
     async def probe(self) -> None:
+        self._chosen.serve(list(self._slots.items()))
+        first = self._chosen
         try:
-            session = await self._connect()
-            await self._poll(session)
-            if self.up:
+            for connection in self._connections:
+                await connection.probe()
+            chosen = self._chosen
+            if chosen is not first and not chosen.problem:
+                await chosen.probe()
+            if self.up and chosen.session:
                 for tag, slot in self._slots.items():
-                    slot.detail = await find_details(session, self._namespaces, tag.node)
-        except Exception as error:  # as in `run`
-            self._fail(self._explain(error))
+                    with suppress(Exception):  # the reading already says what is wrong
+                        slot.detail = await find_details(chosen.session, chosen.namespaces, tag.node)
+            if self.up:
+                self.problem = self._problems() or None
         finally:
-            await self._close()
+            for connection in self._connections:
+                await connection.close()
 
     @contextmanager
-    def _writing(self, tag: OpcUaTag) -> Iterator[tuple[Session, ua.NodeId]]:
-        if not self.up or self._session is None:
+    def _writing(self, tag: OpcUaTag) -> Iterator[tuple[Writer, ua.NodeId]]:
+        chosen = self._chosen
+        if chosen.writer is None:
             raise WriteError(f"{tag.node}: {self.problem}")
         try:
-            yield self._session, self._namespaces.resolve(tag.node)
-        except Exception as error:  # as in `run`
-            raise WriteError(f"{tag.node}: {self._explain(error)}") from None
+            yield chosen.writer, chosen.namespaces.resolve(tag.node)
+        except Exception as error:  # garbage can raise anything in asyncua
+            raise WriteError(f"{tag.node}: {explain(error, chosen.url, self.settings.timeout)}") from None
 
-    def _credentials(self) -> Credentials:
-        return Credentials(self.settings, self.folder, f"sources.{self.name}")
-
-    async def _connect(self) -> Session:
-        credentials = self._credentials()
-        self._session = session = Session(self.settings, self._session)
-        try:
-            await session.open(credentials)
-        finally:
-            self.certificate_expiry = credentials.expiry or self.certificate_expiry
-        return session
-
-    async def _close(self) -> None:
-        if self._session:
-            await self._session.close()
-
-    async def _keep_polling(self, session: Session, interval: float) -> None:
-        due = time.monotonic()
-        while True:
-            await session.renew_if_due()
-            await self._poll(session)
-            self._log_changes()
-            due = max(due + interval, time.monotonic())
-            while due - time.monotonic() > session.longest_silence:
-                await _sleep(session.longest_silence)
-                await session.renew_if_due()
-                await session.read(_VITAL_SIGNS[:1])
-            await _sleep(due - time.monotonic())
-
-    async def _poll(self, session: Session) -> None:
-        """The namespace table is read after the values: a download can reorder it in a live session."""
-        for _ in range(3):
-            asked_at, nodes, readings = self.clock(), {}, {}
-            for tag in self._slots:
-                try:
-                    nodes[tag] = self._namespaces.resolve(tag.node)
-                except TagError as error:
-                    readings[tag] = Reading.bad(asked_at, str(error))
-            distinct = list(dict.fromkeys(nodes.values()))
-            results = await session.read([*map(item, distinct), *_VITAL_SIGNS])
-            state, device_time, uris = map(good_value, results[len(distinct) :])
-            table = uris if isinstance(uris, list) else []
-            if table == self._namespaces.uris:
-                break
-            self._namespaces.uris = table
-            session.forget_types()
+    def _choose(self) -> None:
+        """Take the server that is fit and has the highest service level. Of two healthy ones, the first."""
+        best = max(self._connections, key=_fitness)
+        if best is not self._chosen and (not best.problem or (best.writer and not self._chosen.writer)):
+            self._chosen.serve([])
+            best.serve(list(self._slots.items()))
+            self._chosen = best
+            log.info("source %s now uses %s", self.name, best.url)
+        expiries = [each.certificate_expiry for each in self._connections if each.certificate_expiry]
+        self.certificate_expiry = min(expiries, default=None)
+        if self._chosen.problem:
+            self._fail(self._problems())
         else:
-            raise OperationError("the server's namespace table keeps changing")
+            self.up = True
+            self.problem = None
+            self.clock_skew = self._chosen.clock_skew
+        if self._is_running and not self._chosen.awaits_heartbeat:
+            self._log_changes()
 
-        self.clock_skew = device_time.timestamp() - time.time() if isinstance(device_time, datetime) else None
-        if isinstance(state, int) and state != ua.ServerState.Running:
-            self._fail(f"the server's state is {_STATES.get(state, state)}")
-            return
-        values = dict(zip(distinct, results, strict=False))
-        for tag, slot in self._slots.items():
-            slot.reading = readings.get(tag) or to_reading(values[nodes[tag]], tag.index, asked_at)
-        self.up, self.problem = True, None
+    def _problems(self) -> str:
+        if len(self._connections) == 1:
+            return self._chosen.problem or ""
+        roles = zip(("primary", "standby"), self._connections, strict=True)
+        return "; ".join(f"{role}: {each.problem}" for role, each in roles if each.problem)
 
     def _fail(self, problem: str) -> None:
-        self.up, self.problem, self.clock_skew = False, problem, None
-        reading = Reading.bad(self.clock(), problem)
+        self.up = False
+        self.problem = problem
+        self.clock_skew = None
+        self._outage = Reading.bad(self.clock(), problem)
         for slot in self._slots.values():
-            slot.reading = reading
-
-    def _explain(self, error: Exception) -> str:
-        url = self.settings.url
-        if isinstance(error, InputError | OperationError | TagError):
-            return str(error)
-        if isinstance(error, TimeoutError):
-            return f"no reply from {url} within {self.settings.timeout:g} s"
-        if isinstance(error, ua.UaStatusCodeError):
-            hint = f": {_REFUSALS[error.code]}" if error.code in _REFUSALS else ""
-            return f"{url} answers {status_name(error.code)}{hint}"
-        if isinstance(error, OSError) and error.errno:
-            return f"cannot reach {url}: {os.strerror(error.errno) if error.errno > 0 else error.strerror}"
-        if isinstance(error, OSError):
-            return f"the connection to {url} was closed"
-        return f"{url} sent a reply that makes no sense ({type(error).__name__})"
+            slot.reading = self._outage
 
     def _log_changes(self) -> None:
-        """One line for each new cause of an outage, one for its end, and the same for each tag."""
+        """One line for each new cause of an outage, one for its end, and the same for each server and tag."""
         if self.problem not in self._reported:
             if self.up:
                 self._reported.clear()
@@ -212,17 +152,28 @@ class OpcUaSource(Source[OpcUaSettings, OpcUaTag]):
                 self._reported.discard(None)
                 log.warning("source %s is down: %s", self.name, self.problem)
             self._reported.add(self.problem)
-        for tag, slot in self._slots.items() if self.up else ():
-            if (slot.reading.quality is Quality.BAD) != (tag in self._unreadable):
-                self._unreadable ^= {tag}
-                if tag in self._unreadable:
+        if not self.up:
+            return
+        for each in self._connections:
+            if each.session and not each.awaits_heartbeat and bool(each.problem) != (each in self._unfit):
+                self._unfit ^= {each}
+                if each.problem:
+                    log.warning("source %s cannot use %s: %s", self.name, each.url, each.problem)
+                else:
+                    log.info("source %s can use %s again", self.name, each.url)
+        for slot in self._slots.values():
+            is_unreadable = slot.reading.quality is Quality.BAD
+            if is_unreadable != (slot.address in self._unreadable) and slot.reading is not self._outage:
+                self._unreadable ^= {slot.address}
+                if slot.address in self._unreadable:
                     log.warning("source %s cannot read %s: %s", self.name, slot.address, slot.reading.reason)
                 else:
                     log.info("source %s reads %s again", self.name, slot.address)
 
 
-async def _sleep(seconds: float) -> None:
-    """Also delivers a cancellation that `asyncio.wait_for`, inside asyncua, can swallow on Python 3.11."""
-    if (task := asyncio.current_task()) and task.cancelling():
-        raise asyncio.CancelledError
-    await asyncio.sleep(seconds)
+def _fitness(connection: Connection) -> tuple[bool, bool, int]:
+    return (
+        not connection.problem,
+        bool(connection.writer),
+        min(connection.service_level, HEALTHY_SERVICE_LEVEL),
+    )

@@ -18,7 +18,7 @@ from softgauge_estimators.naming import unknown
 from softgauge_estimators.readings import STALE_INTERVALS
 from softgauge_estimators.sensor.sensor import Sensor
 
-_SHORTEST_PERIOD = 0.001
+_SHORTEST_PERIOD_SECONDS = 0.001
 
 AnySource = Source[Any, Any]
 Clocks = Callable[[str], Callable[[], float]]
@@ -31,6 +31,9 @@ class Binding(NamedTuple):
     signal: SignalConfig
     source: AnySource | None = None
     slot: Slot | None = None
+    noise: float = 0.0
+    """One sd in the model's unit, as the signal or else the model declares it."""
+    is_measurement: bool = False
 
 
 @dataclass(frozen=True)
@@ -86,7 +89,8 @@ class _Binder:
     """Builds the sources, and binds each sensor's tags to them."""
 
     def __init__(self, config: Config, clocks: Clocks, problems: Problems) -> None:
-        self._config, self._problems = config, problems
+        self._config = config
+        self._problems = problems
         self._kinds: dict[str, type[AnySource]] = {}
         self.sources: dict[str, AnySource] = {}
         for name, table in config.sources.items():
@@ -100,18 +104,21 @@ class _Binder:
                     self.sources[name] = kind(name, settings, config.folder, clocks(name))
 
     def sensor(self, name: str, table: Mapping[str, Any]) -> LiveSensor | None:
-        problems, place, config = self._problems, f"sensors.{name}", self._config.sensors.get(name)
+        problems = self._problems
+        place = f"sensors.{name}"
+        config = self._config.sensors.get(name)
         listed = problems.tables(table.get("signals", {}), f"{place}.signals")
         slots = {key: self._signal(each, f"{place}.signals.{key}") for key, each in listed.items()}
         if config is None:
             return None
-        if config.period < _SHORTEST_PERIOD:
-            problems.add(f"{place}.period", f"must be at least {_SHORTEST_PERIOD:g} s to run live")
+        if config.period < _SHORTEST_PERIOD_SECONDS:
+            problems.add(f"{place}.period", f"must be at least {_SHORTEST_PERIOD_SECONDS:g} s to run live")
         for key in config.required:
             if key not in listed:
                 problems.add(f"{place}.signals.{key}", _how_to_wire(name, key, config.units[key]))
         try:
-            sensor, measurements = config.build(), config.model.measurements
+            sensor = config.build()
+            measurements = config.model.measurements
         except InputError:  # noted when the configuration was read
             return None
         if measurements and not listed.keys() & measurements.keys():
@@ -121,8 +128,15 @@ class _Binder:
                 sensor = config.build(
                     signals={k: v for k, v in config.rules.items() if k not in measurements}
                 )
+        noises = _declared_noises(sensor)
         bindings = {
-            key: Binding(signal, self.sources.get(signal.source or ""), slots[key])
+            key: Binding(
+                signal,
+                self.sources.get(signal.source or ""),
+                slots[key],
+                noises.get(key, 0.0),
+                key in measurements,
+            )
             for key, signal in config.signals.items()
         }
         for binding in bindings.values():
@@ -153,7 +167,7 @@ class _Binder:
         return None
 
     def _check_poll(self, binding: Binding, sensor: SensorConfig) -> None:
-        signal, source, _ = binding
+        signal, source = binding.signal, binding.source
         fresh_for = signal.rules.stale_after or STALE_INTERVALS * sensor.period
         if source and source.settings.poll and source.settings.poll >= fresh_for:
             self._problems.add(
@@ -163,7 +177,8 @@ class _Binder:
             )
 
     def _analyser(self, name: str, table: Mapping[str, Any], sensor: Sensor, within: str) -> Analyser | None:
-        problems, place = self._problems, f"{within}.{name}"
+        problems = self._problems
+        place = f"{within}.{name}"
         units = {each.name: each.unit for each in sensor.variables if each.kind != "advice"}
         if name not in units:
             problems.add(within, unknown("variable", name, units))
@@ -185,6 +200,12 @@ class _Binder:
                 conditioner = Conditioner(conditioning, units[name], self._config.cards)
                 return Analyser(name, settings, conditioner, slot, trigger)
         return None
+
+
+def _declared_noises(sensor: Sensor) -> dict[str, float]:
+    system = sensor.observer.system
+    measured = zip(system.measurements, system.nominal_noise.tolist(), strict=True)
+    return {each.name: each.noise for each in system.inputs} | {each.name: noise for each, noise in measured}
 
 
 def _how_to_wire(sensor: str, signal: str, unit: str) -> str:

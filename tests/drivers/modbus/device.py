@@ -11,7 +11,16 @@ from softgauge_drivers.modbus import ModbusSettings, ModbusSource, ModbusTag
 from softgauge_estimators.readings import Quality
 from tests.support import free_port
 
-TABLES = {1: "coil", 2: "discrete", 3: "holding", 4: "input", 5: "coil", 6: "holding", 16: "holding"}
+TABLES = {
+    1: "coil",
+    2: "discrete",
+    3: "holding",
+    4: "input",
+    5: "coil",
+    6: "holding",
+    15: "coil",
+    16: "holding",
+}
 
 
 class Request(NamedTuple):
@@ -74,6 +83,8 @@ class Device:
                 body = await reader.readexactly(6)
                 if body[1] == 16:
                     body += await reader.readexactly(1 + 2 * body[5])
+                elif body[1] == 15:
+                    body += await reader.readexactly(2)
                 if self.rtu:
                     assert await reader.readexactly(2) == crc(body)
                 if self.echo:
@@ -100,7 +111,7 @@ class Device:
         elif function in (3, 4):
             data = b"".join(table[cell].to_bytes(2) for cell in cells)
         else:
-            single = [count if function == 6 else int(count == 0xFF00)]
+            single = [count if function == 6 else body[7] if function == 15 else int(count == 0xFF00)]
             table.update(
                 zip(cells, struct.unpack(f">{count}H", body[7:]) if function == 16 else single, strict=True)
             )

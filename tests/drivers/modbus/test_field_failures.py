@@ -115,7 +115,7 @@ async def test_failure_10_a_hole_in_a_merged_read_fails_only_its_own_tag(code, c
 
 
 async def test_failure_10_requests_are_merged_again_after_a_program_download(monkeypatch):
-    monkeypatch.setattr("softgauge_drivers.modbus.source.LONGEST_BACK_OFF", 0.05)
+    monkeypatch.setattr("softgauge_drivers.modbus.polling.LONGEST_BACK_OFF_SECONDS", 0.05)
     async with Device(holding=dict.fromkeys(range(8), 1)) as device:
         device.refuse = lambda request: 2
         source = connect(device.url)

@@ -7,9 +7,11 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from softgauge_drivers.modbus import ModbusSettings, ModbusTag
-from softgauge_drivers.modbus.blocks import Point, merge
+from softgauge_drivers.modbus.blocks import merge
 from softgauge_drivers.modbus.codec import Codec
-from softgauge_drivers.modbus.framing import RtuFraming, TcpFraming
+from softgauge_drivers.modbus.framing import TcpFraming
+from softgauge_drivers.modbus.points import Point
+from softgauge_drivers.modbus.rtu_framing import RtuFraming
 from softgauge_drivers.source import Slot, WriteError
 from softgauge_estimators.errors import InputError
 from tests.drivers.modbus.device import Device, bad, connect, good, record, running, tag
@@ -243,7 +245,7 @@ def test_tags_that_cannot_be_written():
         (tag(11), "overlaps"),
         (tag(0, table="input"), "read-only"),
         (tag(0, bit=1), "one bit"),
-        (tag(0, device_id=0), "1 to 247"),
+        (tag(0, device_id=0), "1 to 255"),
     ]:
         with pytest.raises(InputError, match=message):
             source.writable(target)

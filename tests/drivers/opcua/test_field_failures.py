@@ -210,6 +210,7 @@ async def test_a_reply_with_too_few_results_is_not_matched_to_tags(plc, monkeypa
             patch.setattr(
                 plc.iserver.attribute_service, "read", lambda ask: read(ask)[len(ask.NodesToRead) > 1 :]
             )
-            await until(lambda: bad(slots[0], "makes no sense"))
+            so_far = len(seen)
+            await until(lambda: len(seen) > so_far + 2)
         await until(lambda: good(*slots))
     assert good_values(seen) == {1.0}

@@ -52,10 +52,11 @@ async def test_failure_03_reads_and_typed_writes(peer, value, keys):
         await until(lambda: source.problem != "not connected yet")
         assert good(flow, *others) and flow.reading.value == 12.5, source.problem
         assert bad(absent, "BadNodeIdUnknown") and abs(source.clock_skew) < 30
-        source._session._renewed = -1e9  # what follows runs across a change of keys
+        client = source._chosen.session._client
+        client._renewed_at = -1e9  # what follows runs across a change of keys
         for name, number in ("AI101", value + 0.25), ("count", -value), ("flag", 1):
             await source.write(tag(name), number)
-        await until(lambda: source._session._renewed > 0 and others[1].reading.value == -value)
+        await until(lambda: client._renewed_at > 0 and others[1].reading.value == -value)
         with pytest.raises(WriteError, match="does not fit"):
             await source.write(tag("count"), 40000)
     state = await peer.ask()

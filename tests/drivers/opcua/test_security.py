@@ -1,5 +1,6 @@
 import logging
 import shutil
+from dataclasses import replace
 from datetime import UTC, datetime, timedelta
 
 import pytest
@@ -16,12 +17,14 @@ from softgauge_drivers.opcua.certificates import Identity, fingerprint
 from softgauge_estimators.errors import InputError
 from tests.drivers.modbus.device import good, running
 from tests.drivers.opcua.plc import Cable, Plc, connect, identity, tag
+from tests.service.servers.opcua.support import build
 from tests.support import until
 
 pytestmark = pytest.mark.asyncio(loop_scope="module")
 OURS = {"security": "sign_and_encrypt", "certificate": "us.der", "private_key": "us.key"}
 PINNED = OURS | {"server_certificate": "plc.der"}
 LOGIN = {"username": "gauge", "password": {"env": "PLC_PASSWORD"}}
+POLICY_URI = "http://opcfoundation.org/UA/SecurityPolicy#"
 
 
 class Users:
@@ -78,7 +81,7 @@ async def test_a_pinned_server_is_read_in_each_mode(secured, folder, security, p
         source = await probe(cable.url, folder, **PINNED | {"security": security, "policy": policy})
     assert source.up, source.problem
     assert (b"secret_flow" in cable.heard) == (security == "sign")
-    assert source._session._client.security_policy.URI.endswith(policy or "Aes256_Sha256_RsaPss")
+    assert source._chosen.session._client.security_policy.URI.endswith(policy or "Aes256_Sha256_RsaPss")
     assert source.certificate_expiry == secured.iserver.certificate.not_valid_after_utc.timestamp()
 
 
@@ -163,3 +166,57 @@ async def test_an_expired_certificate_is_named(secured, folder):
 async def test_wrong_files_are_found_before_connecting(folder, keys, message):
     with pytest.raises(InputError, match=message):
         connect("opc.tcp://plc", folder, **PINNED | keys)
+
+
+def issued(name, issuer, *, is_authority):
+    """An identity that `issuer` vouches for; without one, a root."""
+    template = Identity.create(f"urn:test:{name}", ["127.0.0.1"])
+    own, signer = template.certificate, issuer or template
+    builder = x509.CertificateBuilder(
+        signer.certificate.subject,
+        own.subject,
+        own.public_key(),
+        x509.random_serial_number(),
+        own.not_valid_before_utc.replace(tzinfo=None),
+        own.not_valid_after_utc.replace(tzinfo=None),
+    ).add_extension(x509.BasicConstraints(is_authority, None), True)
+    for kind in x509.SubjectAlternativeName, x509.KeyUsage:
+        builder = builder.add_extension(own.extensions.get_extension_for_class(kind).value, False)
+    return Identity(builder.sign(signer.key, hashes.SHA256()), template.key)
+
+
+@pytest.mark.parametrize("is_authority", [True, False])
+async def test_failure_27_a_root_vouches_through_the_intermediate_that_the_server_sends(
+    tmp_path, is_authority
+):
+    root = issued("root", None, is_authority=True)
+    middle = issued("middle", root, is_authority=is_authority)
+    root.save(tmp_path / "roots/root.der", tmp_path / "root.key")
+    for name in "plc", "us":
+        issued(name, middle, is_authority=False).save(tmp_path / f"{name}.der", tmp_path / f"{name}.key")
+        with (tmp_path / f"{name}.der").open("ab") as file:
+            file.write(middle.certificate.public_bytes(Encoding.DER))
+    keys = {"security": "sign", "clients": "us.der", "certificate": "plc.der", "private_key": "plc.key"}
+    async with build(tmp_path, **keys) as server:
+        source = connect(server.url, tmp_path, **OURS, trusted="roots")
+        await source.probe()
+    assert source.up if is_authority else "not issued by an authority" in source.problem, source.problem
+
+
+async def test_the_best_offer_is_taken_although_worse_ones_come_first(secured, folder, monkeypatch):
+    monkeypatch.setenv("PLC_PASSWORD", "hunter2")
+    good_one = next(each for each in secured.iserver.endpoints if each.SecurityMode.name == "Sign")
+    logins = [
+        ua.UserTokenPolicy(name, ua.UserTokenType.UserName, SecurityPolicyUri=f"{POLICY_URI}{name}")
+        for name in ("ECC_nistP256", "None", "Basic256Sha256")
+    ]
+    stranger = (folder / "stranger.der").read_bytes()
+    offers = [
+        replace(good_one, EndpointUrl="https://localhost:443", UserIdentityTokens=[]),
+        replace(good_one, ServerCertificate=stranger, UserIdentityTokens=logins[:2]),
+        replace(good_one, UserIdentityTokens=logins),
+    ]
+    monkeypatch.setattr(secured.iserver, "endpoints", offers)
+    async with Cable(secured.port) as cable:
+        source = await probe(cable.url, folder, **PINNED | LOGIN | {"security": "sign"})
+    assert source.up and b"hunter2" not in cable.heard, source.problem

@@ -1,6 +1,7 @@
 import asyncio
 import math
 import struct
+import time
 from datetime import UTC, datetime
 from uuid import UUID
 
@@ -35,7 +36,12 @@ async def probed(plc, *tags):
 @pytest.mark.parametrize(
     ("code", "quality", "reason"),
     [
-        (Code.GoodLocalOverride, Quality.GOOD, None),
+        (Code.Good | 0x0480, Quality.GOOD, None),
+        (Code.GoodLocalOverride, Quality.UNCERTAIN, "the server reports GoodLocalOverride"),
+        (Code.GoodClamped, Quality.UNCERTAIN, "the server reports GoodClamped"),
+        (Code.Good | 0x0500, Quality.UNCERTAIN, "the server reports the value at its low limit"),
+        (Code.Good | 0x0600, Quality.UNCERTAIN, "the server reports the value at its high limit"),
+        (Code.Good | 0x0700, Quality.UNCERTAIN, "the server reports the value held constant"),
         (Code.UncertainLastUsableValue, Quality.UNCERTAIN, "the server reports UncertainLastUsableValue"),
         (Code.BadSensorFailure | 0x0600, Quality.BAD, "the server reports BadSensorFailure"),
         (0xCFFF0000, Quality.BAD, "the server reports status 0xCFFF0000"),
@@ -54,7 +60,7 @@ async def test_a_probe_reports_every_bad_tag_and_reads_the_rest(plc):
     _, array = await plc.add([1.0, 2.0])
     _, scalar = await plc.add(-7, "Int16")
     refused = {
-        (await plc.add("12.5", "String"))[1]: "type String, not a number",
+        (await plc.add("I/O Timeout", "String"))[1]: "the text 'I/O Timeout' is not a number",
         (await plc.add(datetime.now(UTC), "DateTime"))[1]: "type DateTime, not a number",
         (await plc.add(math.nan))[1]: "the value is nan",
         (await plc.add(-math.inf, "Float"))[1]: "the value is -inf",
@@ -112,7 +118,14 @@ async def test_reads_keep_to_the_servers_limit_even_an_unannounced_one(plc, monk
     async with running(source):
         await until(lambda: len(seen) > 5)
         assert [slot.reading.value for slot in slots] == list(range(20))
-    assert sum(size > 3 for size in sizes) == (0 if announced else 3)  # 23, 12 and 6, once each
+        assert sum(size > 3 for size in sizes) == (0 if announced else 1)
+        monkeypatch.setattr(
+            plc.iserver.attribute_service, "read", lambda ask: sizes.append(len(ask.NodesToRead)) or read(ask)
+        )
+        monkeypatch.setattr("softgauge_drivers.opcua.session.monotonic", lambda: time.monotonic() + 61)
+        await until(
+            lambda: sizes[-1] == (announced or 20) or sizes[-2] == (announced or 20)
+        )  # a refusal may pass
     await limit.write_value(0, ua.VariantType.UInt32)
 
 
@@ -149,7 +162,7 @@ async def test_a_slow_poll_keeps_its_session_and_renews_its_channel(plc, monkeyp
         await until(lambda: source.up)
         [session], channel = plc.sessions, plc.bserver.clients[-1].processor._connection
         first_token = channel.security_token.TokenId
-        source._session._client.secure_channel_timeout = 1000
+        source._chosen.session._client.secure_channel_timeout = 1000
         await until(lambda: channel.security_token.TokenId > first_token + 1)
         assert plc.sessions == [session] and len(seen) == 1
 

@@ -151,7 +151,7 @@ class ServerChannel(UaProcessor):  # type: ignore[misc]
             AuthenticationToken=session.token,
             RevisedSessionTimeout=session.timeout_ms,
             ServerNonce=session.nonce,
-            ServerCertificate=policy.host_certificate,
+            ServerCertificate=endpoints[0].ServerCertificate if certificate else None,
             ServerEndpoints=endpoints,
             ServerSignature=signature,
             MaxRequestMessageSize=self._limits.max_message_size,

@@ -10,6 +10,7 @@ from datetime import UTC, datetime
 from functools import partial
 
 from asyncua import Server, ua
+from cryptography.hazmat.primitives.serialization import Encoding
 
 from softgauge_drivers.opcua.certificates import Identity
 from softgauge_drivers.opcua.compat.address_space import LazyInternals, LazyNodes, LiveValue
@@ -34,7 +35,11 @@ class ReadOnlyServer(Server):  # type: ignore[misc]
         internals.disabled_clock = True  # `keep_house` does it
         internals._channel_id_counter = secrets.randbits(30)  # unlike the ids from before a restart
         if identity:
-            internals.certificate, internals.private_key = identity
+            internals.certificate = identity.certificate
+            internals.private_key = identity.key
+        self._issuers = (
+            b"".join(each.public_bytes(Encoding.DER) for each in identity.issuers) if identity else b""
+        )
 
     @property
     def address_space(self) -> LazyNodes:
@@ -46,6 +51,8 @@ class ReadOnlyServer(Server):  # type: ignore[misc]
         self, listening: socket.socket, read_history: HistoryReader, allow_list: CertificateJudge | None
     ) -> AsyncIterator[None]:
         await self._setup_server_nodes()
+        for endpoint in self.iserver.endpoints if self._issuers else ():
+            endpoint.ServerCertificate += self._issuers
         await self.iserver.start()
         status = await self.iserver.server_status_node.read_value()
         self._clocks = [

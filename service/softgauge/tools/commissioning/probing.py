@@ -70,7 +70,8 @@ def _read(
 
 
 def signal_report(live: LiveSensor, binding: Binding, warnings: list[str]) -> TagReport:
-    (signal, source, slot), model = binding, live.config.model
+    signal, source, slot = binding[:3]
+    model = live.config.model
     sensor, name, conditioner = live.config.name, f"signals.{signal.name}", signal.conditioner
     if source and slot:
         row = _read(sensor, name, source, slot, conditioner)
