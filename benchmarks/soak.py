@@ -1,17 +1,20 @@
 """A million steps with injected faults, to show that memory, descriptors, threads and tasks stay flat.
 
-    python benchmarks/soak.py [--steps N] [--sensors N]
+    python -m benchmarks soak [--steps N] [--sensors N]
 
 Many reactors read one simulated plant over real Modbus and OPC UA sockets in accelerated time, with history,
 write-back and both servers on. Meanwhile wires break, links are cut, the plant's servers restart, sensors
-throw, tasks are cancelled, the PLC stops, ignores requests or reports no service, a gateway is slow, and
-clients come, go and reconnect. The exit status is 1 if the last quarter of the run uses more than the second.
+throw, tasks are cancelled, the PLC stops, replies are lost, late or damaged, the OPC UA source changes over
+to its standby, and clients come, go and abandon their sessions.
+
+The exit status is 1 if the last quarter of the run uses more than the second.
 """
 
 import argparse
 import asyncio
 import copy
 import gc
+import inspect
 import itertools
 import os
 import random
@@ -31,6 +34,7 @@ import httpx
 import psutil
 from asyncua import Client
 
+from benchmarks.relay import Relay
 from softgauge.host.clock import Clock
 from softgauge.host.logs import LogSettings, logging_to
 from softgauge.runtime.service import Service
@@ -43,12 +47,17 @@ from softgauge_drivers.simulated.site import serve
 
 SPEED = 120
 LOOKS = 40
+TIMEOUT_SECONDS = 0.5
 TOKEN = secrets.token_hex()
 ALLOWED_GROWTH = {"memory, MB": 5, "descriptors": 4, "threads": 2, "tasks": 6}
 
 
-def configuration(plant, site, count):
-    document = tomllib.loads(sample_config([plant], site.modbus_url, site.opcua_url))
+def configuration(plant, site, relays, count):
+    document = tomllib.loads(sample_config([plant], *(relay.url for relay in relays)))
+    for source in document["sources"].values():
+        source["timeout"] = TIMEOUT_SECONDS
+        if source["protocol"] == "opcua":
+            source["standby_url"] = site.opcua_url
     # Buffers that are meant to fill up must be full by the second quarter.
     template = document["sensors"]["cstr"] | {"quality": {"sample_buffer": "30 min"}}
     document["sensors"] = {f"r{number}": copy.deepcopy(template) for number in range(count)}
@@ -62,7 +71,8 @@ def configuration(plant, site, count):
 class Faults:
     """Each method is one fault, or one kind of client, from its start to its end."""
 
-    def __init__(self, plant, servers, ports, service, places, http):
+    def __init__(self, plant, servers, ports, relays, service, places, http):
+        self.relays = relays
         self.plant, self.servers, self.ports = plant, servers, ports
         self.service, self.places, self.http = service, places, http
         self.chance = random.Random(0)
@@ -91,6 +101,59 @@ class Faults:
         sensor.step = lambda frame: 1 / 0
         await asyncio.sleep(0.2)
         del sensor.step
+
+    async def cancelled_task(self):
+        parts = (
+            "source ",
+            "sensor ",
+            "write-back ",
+            "checkpoints ",
+            "opcua server ",
+            "http server",
+            "watchdog",
+        )
+        part = self.chance.choice(parts)
+        self.chance.choice(
+            [task for task in asyncio.all_tasks() if task.get_name().startswith(part)]
+        ).cancel()
+        await asyncio.sleep(1)
+
+    async def stopped_plc(self):
+        last = {name: self.plant.signal(name) for name in self.plant.channels}
+        self.plant.signal = last.get
+        await asyncio.sleep(2)
+        del self.plant.signal
+
+    async def lost_replies(self):
+        await self._spoil_replies(lambda data: asyncio.sleep(0, b"" if self.chance.random() < 0.05 else data))
+
+    async def late_replies(self):
+        await self._spoil_replies(
+            lambda data: asyncio.sleep(self.chance.choice([0, 1.2 * TIMEOUT_SECONDS]), data)
+        )
+
+    async def damaged_replies(self):
+        await self._spoil_replies(
+            lambda data: asyncio.sleep(0, data[:-1] if self.chance.random() < 0.1 else data)
+        )
+
+    async def _spoil_replies(self, spoil):
+        for relay in self.relays:
+            relay.spoil = spoil
+        await asyncio.sleep(2)
+        for relay in self.relays:
+            relay.spoil = None
+
+    async def abandoned_session(self):
+        client = Client(self.places.opcua, timeout=60)
+        client.session_timeout = 5000
+        await client.connect()
+        await (await client.create_subscription(50, self)).subscribe_data_change(
+            client.get_node("ns=2;s=r0.c_a")
+        )
+        client.disconnect_socket()
+        with suppress(Exception):
+            await client.disconnect()
 
     async def operator(self):
         path = f"/api/v1/sensors/{self.any_runner().name}"
@@ -137,18 +200,24 @@ async def soak(steps, count, folder):
         servers = await stack.enter_async_context(AsyncExitStack())
         site = await servers.enter_async_context(serve([plant], modbus_port=0, opcua_port=0))
         ports = [int(url.rpartition(":")[2]) for url in (site.modbus_url, site.opcua_url)]
-        document, storage = configuration(plant, site, count), {"state_dir": str(folder)}
+        relays = [await stack.enter_async_context(Relay(url)) for url in (site.modbus_url, site.opcua_url)]
+        document = configuration(plant, site, relays, count)
+        storage = {"state_dir": str(folder)}
         service = Service(install(document, None, lambda _: clock, storage=storage), lambda _: clock)
         places = await stack.enter_async_context(published(service))
         client = httpx.AsyncClient(
             base_url=places.http, headers={"Authorization": f"Bearer {TOKEN}"}, timeout=60
         )
-        faults = Faults(plant, servers, ports, service, places, await stack.enter_async_context(client))
+        faults = Faults(
+            plant, servers, ports, relays, service, places, await stack.enter_async_context(client)
+        )
         qualities = Counter()
         for runner in service.runners.values():
             runner.listeners.append(lambda step: qualities.update([step.result.quality.value]))
-        kinds = "broken_wire operator cut_link subscriber throwing_sensor restarted_plc vanishing_client"
-        for kind in itertools.cycle(kinds.split()):
+        kinds = [
+            name for name, _ in inspect.getmembers(Faults, inspect.iscoroutinefunction) if name[0] != "_"
+        ]
+        for kind in itertools.cycle(kinds):
             await getattr(faults, kind)()
             injected[kind] += 1
             with suppress(TimeoutError):

@@ -20,8 +20,7 @@ def test_the_listing_parses_and_a_broken_copy_does_not():
     except ImportError:
         missing("the Python package blark")
     assert parse_source_code(LISTING).exception is None
-    with pytest.raises(Exception, match=r"(?i)unexpected|no terminal"):
-        parse_source_code(LISTING.replace("END_IF;", ""))
+    assert parse_source_code(LISTING.replace("END_IF;", "")).exception
 
 
 @pytest.mark.parametrize(

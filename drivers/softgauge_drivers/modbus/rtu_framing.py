@@ -20,7 +20,7 @@ from pymodbus.pdu.register_message import ReadHoldingRegistersRequest, ReadInput
 
 from softgauge_drivers.modbus.framing import LONGEST_BACK_OFF_SECONDS, DeviceError, Framing, LinkError
 
-_READS = {
+_READS: dict[int, type[ModbusPDU]] = {
     1: ReadCoilsRequest,
     2: ReadDiscreteInputsRequest,
     3: ReadHoldingRegistersRequest,

@@ -23,6 +23,7 @@ from softgauge_drivers.opcua.values import good_value, status_of
 from softgauge_drivers.opcua.writing import Writer
 from softgauge_drivers.source import Slot
 from softgauge_estimators.errors import OperationError
+from softgauge_estimators.readings import Reading
 
 _SHORTEST_BACK_OFF_SECONDS = 0.25
 _LONGEST_BACK_OFF_SECONDS = 5.0

@@ -8,13 +8,14 @@ from math import inf
 from pathlib import Path
 from urllib.parse import urlsplit
 
-from asyncua import Client, ua
+from asyncua import ua
 from asyncua.crypto import security_policies
 from cryptography import x509
 from cryptography.x509 import verification
 
 from softgauge_drivers.opcua import certificates
 from softgauge_drivers.opcua.certificates import Identity
+from softgauge_drivers.opcua.compat.client import BareClient
 from softgauge_drivers.opcua.settings import OpcUaSettings
 from softgauge_estimators.errors import InputError, OperationError
 
@@ -55,7 +56,10 @@ class Credentials:
     ) -> None:
         self._settings = settings
         self._place = place
-        self._host = urlsplit(settings.standby_url if is_standby else settings.url).hostname or ""
+        self._host = (
+            urlsplit(settings.standby_url if is_standby and settings.standby_url else settings.url).hostname
+            or ""
+        )
         self.expiry: float | None = None
         self._own_files: tuple[Path, Path] | None = None
         self._own: Identity | None = None
@@ -87,7 +91,7 @@ class Credentials:
                 raise InputError(f"{place}: there is no certificate in {trusted}")
             self._revocations = certificates.load_revocations(trusted, place)
 
-    async def secure(self, client: Client) -> None:
+    async def secure(self, client: BareClient) -> None:
         """Choose an endpoint and set the client up for it. The address stays ours, whatever is advertised."""
         client.application_uri = f"urn:{socket.gethostname()}:softgauge:client"
         if self._own_files and not self._own:
@@ -101,13 +105,10 @@ class Credentials:
             client.application_uri = self._own.application_uri(self._place)
             mode = MODES[self._settings.security]
             own = self._own
-            client.security_policy = policy(
-                server, own.certificate, own.key, mode, host_cert_chain=own.issuers
-            )
-            client.uaclient.set_security(client.security_policy)
+            client.use_security(policy(server, own.certificate, own.key, mode, host_cert_chain=own.issuers))
 
     def login_policies(
-        self, client: Client, endpoints: Sequence[ua.EndpointDescription]
+        self, client: BareClient, endpoints: Sequence[ua.EndpointDescription]
     ) -> list[ua.UserTokenPolicy]:
         """The ways to log in on the client's channel, the best protected first."""
         channel = client.security_policy
@@ -119,7 +120,7 @@ class Credentials:
         ]
         return sorted(offered, key=lambda each: _LOGIN_RANKS.get(each.SecurityPolicyUri or channel.URI, inf))
 
-    async def log_in(self, client: Client) -> None:
+    async def log_in(self, client: BareClient) -> None:
         if self._user:
             client.user_private_key = self._user.key
             client.user_certificate_chain = list(self._user.issuers)
@@ -149,7 +150,7 @@ class Credentials:
         log.info("%s: made the certificate %s; the server has to trust it", self._place, certificate_file)
         return made
 
-    async def _negotiate(self, client: Client) -> tuple[type, x509.Certificate | None]:
+    async def _negotiate(self, client: BareClient) -> tuple[type, x509.Certificate | None]:
         """The strongest policy whose endpoint takes our kind of login and has a trusted certificate."""
         settings = self._settings
         wanted = [each for each in POLICIES if settings.policy in (None, _policy_name(each.URI))]
@@ -231,7 +232,7 @@ class Credentials:
 
 def _is_binary(endpoint: ua.EndpointDescription) -> bool:
     """A server may also list endpoints for HTTPS."""
-    return (endpoint.EndpointUrl or ua.OPC_TCP_SCHEME).startswith(ua.OPC_TCP_SCHEME)
+    return str(endpoint.EndpointUrl or "opc.tcp").startswith("opc.tcp")
 
 
 def _policy_name(uri: str | None) -> str:

@@ -9,9 +9,8 @@ from math import prod
 from typing import Any
 
 from asyncua import ua
-from asyncua.common.utils import Buffer
-from asyncua.ua.ua_binary import Primitives, unpack_uatype
 
+from softgauge_drivers.opcua.compat.binary import BinaryReader
 from softgauge_drivers.opcua.data_types import BUILT_IN, built_in_ancestor
 from softgauge_drivers.opcua.nodes import TagError
 from softgauge_drivers.opcua.session import Session, item
@@ -54,7 +53,7 @@ class Structures:
         """Its members by name. Raises `TagError`."""
         if value.TypeId not in self._by_encoding:
             raise TagError("the server does not describe this structure; read the member's own node")
-        data = Buffer(value.Body or b"")
+        data = BinaryReader(value.Body or b"")
         try:
             members: dict[str, Any] = self._unpack(self._by_encoding[value.TypeId], data)
         except TagError:
@@ -81,30 +80,30 @@ class Structures:
         else:
             self._simple[data_type] = kind
 
-    def _unpack(self, data_type: ua.NodeId, data: Buffer) -> Any:
+    def _unpack(self, data_type: ua.NodeId, data: BinaryReader) -> Any:
         if data_type in self._simple:
-            value = unpack_uatype(self._simple[data_type], data)
+            value = data.take(self._simple[data_type])
             return value.Value if isinstance(value, ua.Variant) else value
         definition = self._definitions.get(data_type)
         if definition is None or definition.StructureType > _Kind.Union:
             raise TagError("the structure holds a type that cannot be decoded; read the member's own node")
         fields = definition.Fields or []
         if definition.StructureType == _Kind.Union:
-            chosen = Primitives.UInt32.unpack(data)
+            chosen = data.take(ua.VariantType.UInt32)
             fields = [fields[chosen - 1]] if chosen else []
         elif definition.StructureType == _Kind.StructureWithOptionalFields:
-            mask = Primitives.UInt32.unpack(data)
+            mask = data.take(ua.VariantType.UInt32)
             optional = [field for field in fields if field.IsOptional]
             left_out = {field.Name for bit, field in enumerate(optional) if not mask >> bit & 1}
             fields = [field for field in fields if field.Name not in left_out]
         return {field.Name: self._unpack_field(field, data) for field in fields}
 
-    def _unpack_field(self, field: ua.StructureField, data: Buffer) -> Any:
+    def _unpack_field(self, field: ua.StructureField, data: BinaryReader) -> Any:
         if field.ValueRank < 0:
             return self._unpack(field.DataType, data)
-        count = Primitives.Int32.unpack(data)
+        count = data.take(ua.VariantType.Int32)
         if field.ValueRank > 1:  # what was read is the number of dimensions; the elements are listed flat
-            count = prod(Primitives.Int32.unpack(data) for _ in range(count)) if count > 0 else 0
+            count = prod(data.take(ua.VariantType.Int32) for _ in range(count)) if count > 0 else 0
         if count > len(data):
             raise ValueError
         return [self._unpack(field.DataType, data) for _ in range(count)]

@@ -74,6 +74,8 @@ async def test_failure_19_the_better_of_a_pair_is_read_and_written(pair, subscri
             await until(lambda: slot.reading.value == 2)
             await pair.set(server=1, level=0)
             await until(lambda: bad(slot, "standby: the server's ServiceLevel is 0") and not source.up)
+            cable.fault = None
+            await until(lambda: slot.reading.value == 1)
 
 
 async def test_failure_24_the_tag_of_a_dead_plc_does_not_spoil_the_others(pair):

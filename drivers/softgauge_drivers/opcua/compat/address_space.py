@@ -72,6 +72,14 @@ class LazyNodes(dict[ua.NodeId, NodeData]):
         if make_value:
             self._value_makers[node_id] = make_value
 
+    def attach(
+        self, node_id: ua.NodeId, read: Callable[[], ua.DataValue], write: Callable[[ua.DataValue], None]
+    ) -> None:
+        """Keep a variable's value elsewhere. Unlike with asyncua's own calls, writes stay type-checked."""
+        attribute = self[node_id].attributes[_VALUE]
+        attribute.value_callback = lambda _node, _attribute: read()
+        attribute.value_setter = lambda _node, _attribute, data: write(data)
+
     def add_nodes(self, items: Iterable[ua.AddNodesItem]) -> None:
         for item in items:
             self.declare(item)

@@ -63,6 +63,10 @@ class BareClient(Client):  # type: ignore[misc]
         response.ResponseHeader.ServiceResult.check()
         return response
 
+    def use_security(self, policy: Any) -> None:
+        self.security_policy = policy
+        self.uaclient.set_security(policy)
+
     def offer_logins(self, policies: Sequence[ua.UserTokenPolicy]) -> None:
         """asyncua logs in with the first policy of the right kind."""
         self._policy_ids = list(policies)

@@ -19,6 +19,7 @@ from softgauge.servers.http.guard import MOST_BODY_BYTES, Guard
 from softgauge.servers.http.routing import reply, service_of
 from softgauge.storage.store import BusyError, StorageError
 from softgauge_estimators.errors import InputError, OperationError
+from softgauge_estimators.settings import described_problems
 
 AddDemo = Callable[[FastAPI, Service], None]
 """Adds the routes that only the demo has."""
@@ -110,14 +111,10 @@ def build_app(
 
 async def _refuse(request: Request, error: Exception) -> Response:
     if isinstance(error, RequestValidationError):  # its own report would echo the input, NaN and all
-        places = ((".".join(map(str, each["loc"][1:] or each["loc"])), each) for each in error.errors())
-        status, detail = (
-            422,
-            "; ".join(
-                f"{'body' if each['type'] == 'json_invalid' else place}: {each['msg']}"
-                for place, each in places
-            ),
-        )
+        given = {"body": error.body, "query": dict(request.query_params), "path": request.path_params}
+        problems = described_problems(error.errors(), given)
+        status = 422
+        detail = "; ".join(f"{'.'.join(map(str, path[1:] or path))}: {message}" for path, message in problems)
     else:
         status, detail = next(code for kind, code in _STATUS.items() if isinstance(error, kind)), str(error)
     return Response(json.dumps({"detail": detail[:2000]}), status, media_type="application/json")

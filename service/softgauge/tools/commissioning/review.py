@@ -57,7 +57,7 @@ def _shared_tags(live: LiveSensor) -> Iterator[str]:
     tags = [
         *(
             (f"signals.{name}", source.name, slot.address)
-            for name, (_, source, slot) in live.bindings.items()
+            for name, (_, source, slot, *_) in live.bindings.items()
             if source and slot
         ),
         *((f"samples.{each.variable}", each.settings.source, each.slot.address) for each in live.analysers),
