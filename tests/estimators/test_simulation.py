@@ -6,15 +6,16 @@ from scipy.integrate import solve_ivp
 
 from softgauge import Model
 from softgauge_estimators.control.changes import Change
-from softgauge_estimators.simulation import Block, Scenario, Simulator, schedule
+from softgauge_estimators.simulation import Block, Scenario, Simulator, schedule, simulator
 
 
-def heater():
+def heater(speed=1):
+    """At full speed a period needs several sub-steps, and at a tenth of it mostly one."""
     model = Model("heater", period=0.7)
     power = model.input("power", "W", nominal=2, noise=0.1, delay=2.1)
     loss = model.parameter("loss", "1", 0.05, drift=0.01)
     water = model.state("water", "K", initial=5)
-    model.derivative(water, power - loss * water**2)
+    model.derivative(water, speed * (power - loss * water**2))
     model.measure(water, noise=0.01 * water, delay=1.4)
     return model
 
@@ -35,13 +36,16 @@ def random_scenario(random):
 
 
 @pytest.mark.parametrize("seed", range(8))
-def test_blocks_equal_single_steps(seed):
+def test_blocks_equal_single_steps(seed, monkeypatch):
+    monkeypatch.setattr(simulator, "_SHORTEST_FOLDED_PERIODS", 2)
+    monkeypatch.setattr(simulator, "_PERIODS_BEFORE_FOLDING_AGAIN", 1)
     scenario = random_scenario(np.random.default_rng(seed))
-    stepped = Simulator(heater(), scenario, seed)
+    model = heater(speed=[1, 0.1][seed % 2])
+    stepped = Simulator(model, scenario, seed)
     expected = Block.of([stepped.step() for _ in range(101)])
     as_functions = replace(scenario, inputs=lambda time: scenario.inputs(time))
     for each in (scenario, as_functions):
-        found = Block.of(list(Simulator(heater(), each, seed).run()))
+        found = Block.of(list(Simulator(model, each, seed).run()))
         assert found.time == pytest.approx(expected.time, abs=1e-12)
         for part in ("signals", "truth"):
             assert list(getattr(found, part)) == list(getattr(expected, part))

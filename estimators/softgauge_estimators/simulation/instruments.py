@@ -7,9 +7,10 @@ from typing import Any
 
 import numpy as np
 
-from softgauge_estimators.model.kernel import Array
+from softgauge_estimators.model.kernel import Array, flat
 from softgauge_estimators.model.language import Model
 from softgauge_estimators.model.system import System
+from softgauge_estimators.simulation.folds import RowFormulas
 from softgauge_estimators.simulation.rows import Block, Row
 from softgauge_estimators.simulation.scenario import Scenario
 
@@ -26,7 +27,9 @@ class Instruments:
         published = [system.published[index] for index in shown]
         self._true_names = [each.name for each in (*system.inputs, *published, *learned)]
         values = system.open([each.symbol for each in learned])
-        self._observe = system.kernel(system.h, system.noise, system.u, system.g[shown, 0], values)
+        formulas = flat(system.h, system.noise, system.u, system.g[shown, 0], values)
+        self._observe = system.kernel(formulas)
+        self._observe_rows = RowFormulas(system, formulas)
         self._delay_steps = {each.name: round(each.delay / model.period) for each in system.measurements}
         self._lines: dict[str, deque[float]] = {}
 
@@ -60,7 +63,7 @@ class Instruments:
 
     def block(self, times: Array, given: Mapping[str, Array], x: Array, u: Array, p: Array) -> Block:
         """`x`, `u` and `p` have a row for each time."""
-        observed = np.array(list(map(self._observe, x, u, p))).T
+        observed = self._observe_rows(x, u, p).T
         return Block(times, *self._read(given, observed, self.noise(len(times)).T, self._delayed_column))
 
     def _read(

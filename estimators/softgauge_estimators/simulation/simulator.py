@@ -5,6 +5,7 @@ import sys
 from collections import deque
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import suppress
+from functools import cached_property
 from itertools import chain
 from typing import Any
 
@@ -18,6 +19,7 @@ from softgauge_estimators.model.language import Model
 from softgauge_estimators.model.system import System
 from softgauge_estimators.model.tuning import with_fixed_parameters
 from softgauge_estimators.sensor.wiring import BATCH_SIGNAL
+from softgauge_estimators.simulation.folds import SingleSteps
 from softgauge_estimators.simulation.instruments import Instruments
 from softgauge_estimators.simulation.rows import Block, Row, as_columns
 from softgauge_estimators.simulation.scenario import Scenario, Upset
@@ -25,7 +27,10 @@ from softgauge_estimators.simulation.scenario import Scenario, Upset
 _SLICES_PER_PERIOD = 6
 """While a hidden disturbance is moving."""
 _FIRST_BLOCK_ROWS = 16
-_LONGEST_BLOCK_ROWS = 4096
+_LONGEST_BLOCK_ROWS = 16384
+_SHORTEST_FOLDED_PERIODS = 8000
+"""Fewer would not pay for compiling the loop."""
+_PERIODS_BEFORE_FOLDING_AGAIN = 64
 
 
 class Simulator:
@@ -129,11 +134,12 @@ class Simulator:
         times = np.round((self._steps + np.arange(count)) * self.period, 9)
         states: list[Array] = []
         segments: list[tuple[Any, ...]] = []
-        while len(states) < count:
+        end = self._steps + count
+        while self._steps < end:
             time = self.time
             given = self._actuate(self._commanded(time))
             u, p = self._givens(time)
-            length = int(min(self._constant_periods(time), count - len(states)))
+            length = int(min(self._constant_periods(time), end - self._steps))
             if length:
                 states += self._hold(u, p, length)
             else:
@@ -145,7 +151,7 @@ class Simulator:
         return self._instruments.block(
             times,
             {name: np.repeat(column, lengths) for name, column in as_columns(logged).items()},
-            np.array(states),
+            np.vstack(states),
             np.repeat(inputs, lengths, axis=0),
             np.repeat(parameters, lengths, axis=0),
         )
@@ -180,13 +186,24 @@ class Simulator:
         return given
 
     def _hold(self, u: Array, p: Array, periods: int) -> list[Array]:
-        """Move on with constant inputs and parameters. Returns the state at the start of each period."""
-        states = []
-        for _ in range(periods):
-            states.append(self._x)
-            self._integrate(u, p, self.period)
-            self._steps += 1
-        return states
+        """Move on with constant u and p. Returns the state at the start of each period, in parts."""
+        parts = []
+        end = self._steps + periods
+        while self._steps < end:
+            if end - self._steps >= _SHORTEST_FOLDED_PERIODS:
+                states = self._single_steps(self._x, u, p, end - self._steps)
+                parts.append(states[:-1])
+                self._x = states[-1]
+                self._steps += len(states) - 1
+            for _ in range(min(end - self._steps, _PERIODS_BEFORE_FOLDING_AGAIN)):
+                parts.append(self._x)
+                self._integrate(u, p, self.period)
+                self._steps += 1
+        return parts
+
+    @cached_property
+    def _single_steps(self) -> SingleSteps:
+        return SingleSteps(self._integrator, self.period)
 
     def _advance(self, time: float) -> None:
         first = self._givens(time + 1e-6 * self.period)
