@@ -1,0 +1,121 @@
+"""The levels of the model's errors, which decide what a sample changes and how wide the band is.
+
+They maximise the likelihood of the validation errors, each predicted from the samples that a sensor would
+have had by then. The predictions are those of the sensor's Kalman filter, written as a Gaussian process.
+"""
+
+import numpy as np
+from scipy.linalg import cholesky, solve_triangular
+from scipy.optimize import minimize
+
+from softgauge_estimators.learning.building import SCATTER_PERIODS
+from softgauge_estimators.learning.stored import ErrorLevels
+from softgauge_estimators.learning.validation import Indices, Schedule, folds
+from softgauge_estimators.model.kernel import Array
+
+SAMPLE_SHARE = 0.3
+"""Of the scatter's sd, taken as the sd of a sample that states none.
+
+The data cannot tell the laboratory's scatter from the model's, so nearly all of it is kept in the band.
+"""
+_MOST_SAMPLES = 100
+_MOST_SCORED = 400
+_PRIOR_SD = 1.5
+"""Of the log of each level about its first guess. It matters only when there are few references."""
+
+
+class _Trial:
+    """A sensor that starts at one reference and gets samples from there on."""
+
+    def __init__(
+        self,
+        first: int,
+        steps: Indices,
+        errors: Array,
+        effects: Array,
+        variances: Array,
+        schedule: Schedule,
+        delay: float,
+    ) -> None:
+        stop = min(len(steps), first + _MOST_SAMPLES * schedule.stride)
+        samples = np.arange(first, stop, schedule.stride)
+        scored = np.unique(np.linspace(first, stop - 1, _MOST_SCORED).round().astype(int))
+        both = np.concatenate([samples, scored])
+        self.count = len(scored)
+        self._apart = np.abs(steps[samples, None] - steps[both]).astype(float)
+        self._products = effects[samples] @ effects[both].T
+        self._squares = np.sum(effects[scored] ** 2, axis=1)
+        self._is_known = steps[samples, None] + max(delay, 0.5) <= steps[scored]
+        self._scatter = np.exp(-self._apart / SCATTER_PERIODS)
+        self._bias = np.exp(-self._apart / bias_steps(steps))
+        self._sample_errors = errors[samples]
+        self._scored_errors = errors[scored]
+        self._sample_variances = variances[samples]
+        self._scored_variances = variances[scored]
+
+    def cost(self, levels: Array) -> float:
+        """Minus the log likelihood of the scored references."""
+        scatter, residual, bias, gain = levels[:4] ** 2
+        residual_steps, gain_steps = levels[4:]
+        K = scatter * self._scatter + bias * self._bias + residual * np.exp(-self._apart / residual_steps)  # noqa: N806
+        K += gain * self._products * np.exp(-self._apart / gain_steps)  # noqa: N806
+        count = len(K)
+        unstated = SAMPLE_SHARE**2 * scatter
+        noise = np.diag(np.nan_to_num(self._sample_variances, nan=unstated) + 1e-9 * K[0, 0])
+        root = cholesky(K[:, :count] + noise, lower=True, check_finite=False)
+        inverse = solve_triangular(root, np.eye(count), lower=True, check_finite=False)
+        # Row k is what sample k adds to the earlier ones, so leaving out rows leaves out the later samples.
+        weights = (inverse @ K[:, count:]) * self._is_known
+        misses = self._scored_errors - (inverse @ self._sample_errors) @ weights
+        variances = scatter + residual + bias + gain * self._squares - np.sum(weights**2, axis=0)
+        variances += np.nan_to_num(self._scored_variances, nan=unstated)
+        return float(np.sum(np.log(variances) + misses**2 / variances) / 2)
+
+
+def bias_steps(steps: Indices) -> float:
+    """The bias's time constant is the length of the history: nothing is known of slower changes."""
+    return float(steps[-1] - steps[0] + 1)
+
+
+def fit_levels(
+    steps: Indices,
+    errors: Array,
+    effects: Array,
+    sample_sds: Array,
+    schedule: Schedule,
+    delay: float,
+    period: float,
+) -> ErrorLevels:
+    """`errors` has a row for each fold. `sample_sds` is NaN where a reference states none."""
+    splits = folds(len(steps))
+    spread = float(np.sqrt(np.mean(np.sum(effects**2, axis=1)))) or 1.0
+    unseen = np.concatenate([each[fold.start : fold.stop] for fold, each in zip(splits, errors, strict=True)])
+    size = max(float(np.sqrt(np.mean(unseen**2))), 1e-6 * spread)
+    trials = [
+        _Trial(first, steps, each / size, effects / spread, (sample_sds / size) ** 2, schedule, delay)
+        for fold, each in zip(splits, errors, strict=True)
+        for first in range(fold.start, fold.stop, -(-(fold.stop - fold.start) // min(schedule.stride, 2)))
+    ]
+    longest = bias_steps(steps)
+    interval = min(schedule.stride * float(np.median(np.diff(steps))), longest / 10)
+    guess = np.log([0.5, 0.5, 0.3, 0.2, max(2 * interval, 1), max(longest / 2, 1)])
+    # The trials overlap, and errors within one interval between samples are alike.
+    independent = min(len(unseen) / np.sqrt(schedule.stride), sum(each.count for each in trials))
+    scale = 1 / sum(each.count for each in trials)
+
+    def cost(logs: Array) -> float:
+        prior = float(np.sum((logs - guess) ** 2)) / (2 * _PRIOR_SD**2)
+        return scale * sum(each.cost(np.exp(logs)) for each in trials) + prior / float(independent)
+
+    bounds = [(-6.0, 2.0)] * 4 + [(0.0, np.log(longest)), (0.0, np.log(3 * longest))]
+    found = minimize(cost, guess, method="L-BFGS-B", bounds=bounds, options={"ftol": 1e-4, "maxfun": 200})
+    scatter, residual, bias, gain, residual_steps, gain_steps = np.exp(found.x).tolist()
+    return ErrorLevels(
+        scatter_sd=scatter * size,
+        residual_sd=residual * size,
+        residual_time=residual_steps * period,
+        bias_sd=bias * size,
+        bias_time=longest * period,
+        gain_sd=gain * size / spread,
+        gain_time=gain_steps * period,
+    )
