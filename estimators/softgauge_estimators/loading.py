@@ -1,4 +1,4 @@
-"""Getting a model from the name of a built-in plant or from a user's file."""
+"""Getting a model from the name of a built-in plant or from a user's file, written or learned."""
 
 import inspect
 import re
@@ -10,6 +10,8 @@ from typing import Any
 
 from softgauge_estimators.batch.advisors import declared_advisors
 from softgauge_estimators.errors import InputError, ModelError
+from softgauge_estimators.learning.building import build_model
+from softgauge_estimators.learning.stored import read_learned
 from softgauge_estimators.model.expressions import POWER_HINT
 from softgauge_estimators.model.language import Model
 from softgauge_estimators.model.system import System
@@ -20,18 +22,20 @@ from softgauge_estimators.plants import PLANTS, load_plant
 
 
 def load_model(reference: str, folder: Path, options: Mapping[str, Any] | None = None) -> Model:
-    """`reference` is a plant's name, or `file.py:name` for a model or a function that returns one.
+    """`reference` is a plant's name, a learned `file.json`, or `file.py:name` for a model or its function.
 
-    A file is code and is run, and can import from its folder. `options` are the function's keyword arguments.
+    A Python file is code and is run, and can import from its folder. `options` are the function's arguments.
     """
     file, _, name = reference.rpartition(":") if ".py:" in reference else (reference, "", "model")
     if reference in PLANTS:
         return _built(load_plant(reference).build, options or {})
-    if not file.endswith(".py"):
+    if not file.endswith((".py", ".json")):
         raise ModelError(f'{unknown("plant", reference, PLANTS)}. A model of your own is "file.py:model"')
     path = folder / file
     if not path.is_file():
         raise ModelError(f"there is no model file {path}")
+    if path.suffix == ".json":
+        return _built(lambda: build_model(read_learned(path)), options or {})
     importer = ModelFolderImporter(path)
     try:
         with importer.importable():

@@ -112,7 +112,9 @@ def _contribution(model: Model, learned: LearnedModel, name: str | None, formula
 def _nonlinear(part: NonlinearPart, stages: dict[str, list[Expr]], effects: dict[str, Any]) -> Any:
     point = []
     for each in part.coordinates:
-        signal = sum(effects[name] if each.stage is None else stages[name][each.stage] for name in each.inputs)
+        signal = sum(
+            effects[name] if each.stage is None else stages[name][each.stage] for name in each.inputs
+        )
         point.append(minimum(maximum(signal, each.range[0]), each.range[1]) / each.width)
     return sum(
         height * exp(-0.5 * sum((x - c) ** 2 for x, c in zip(point, centre, strict=True)))

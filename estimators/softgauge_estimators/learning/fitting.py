@@ -14,7 +14,13 @@ from softgauge_estimators.learning.regression import SparseFits
 from softgauge_estimators.learning.responses import Responses, fit_responses
 from softgauge_estimators.learning.screening import Screened, held
 from softgauge_estimators.learning.selection import candidates, needed_shares
-from softgauge_estimators.learning.stored import Coordinate, LearnedInput, LearnedModel, NonlinearPart, Running
+from softgauge_estimators.learning.stored import (
+    Coordinate,
+    LearnedInput,
+    LearnedModel,
+    NonlinearPart,
+    Running,
+)
 from softgauge_estimators.learning.windows import Windows
 from softgauge_estimators.model.kernel import Array
 
@@ -62,7 +68,9 @@ def fit(screened: Screened) -> LearnedModel:
     needed = {tag for each in signals for tag in each.tags}
     needed |= {screened.shutdown.tag} if screened.shutdown else set()
     ranked = sorted(inputs, key=lambda tag: -inputs[tag].effect.std())
-    inputs = {tag: inputs[tag] for tag in ranked if inputs[tag].chain.gains.any() or tag in (*needed, ranked[0])}
+    inputs = {
+        tag: inputs[tag] for tag in ranked if inputs[tag].chain.gains.any() or tag in (*needed, ranked[0])
+    }
     levels = fit_levels(
         history.steps,
         responses.errors - (surface.values[:-1] if surface else 0),
@@ -95,10 +103,14 @@ def _check(screened: Screened) -> None:
             f"learning needs at least {FEWEST_REFERENCES}"
         )
     if not np.ptp(history.references):
-        raise InputError(f"{history.target.title} is always {history.references[0]:g}: there is nothing to learn")
+        raise InputError(
+            f"{history.target.title} is always {history.references[0]:g}: there is nothing to learn"
+        )
     if not history.columns:
         reasons = [f"{tag.title} {why}" for tag, why in screened.left_out.items()]
-        raise InputError("\n".join(["no tag is left to learn from; --inputs keeps one that only seems to leak", *reasons]))
+        raise InputError(
+            "\n".join(["no tag is left to learn from; --inputs keeps one that only seems to leak", *reasons])
+        )
 
 
 def _scaled(history: History, tag: Tag) -> tuple[Array, float, float]:
@@ -151,7 +163,9 @@ def _even_input(
     if not idle or not (term := SparseFits(windows, squares - squares.mean(axis=0), errors).best_term()):
         return {}
     dead_time, lag = windows.first_order_terms[term[1]]
-    return {idle[term[0]]: _input(history, idle[term[0]], Chain(dead_time, lag or 1.0, np.zeros(1 + bool(lag))))}
+    return {
+        idle[term[0]]: _input(history, idle[term[0]], Chain(dead_time, lag or 1.0, np.zeros(1 + bool(lag))))
+    }
 
 
 def _values(signal: _Signal, inputs: dict[Tag, _Input]) -> Array:
@@ -166,7 +180,9 @@ def _values(signal: _Signal, inputs: dict[Tag, _Input]) -> Array:
 def _nonlinear_part(
     history: History, inputs: dict[Tag, _Input], errors: Array, responses: Responses
 ) -> tuple[list[_Signal], Surface | None]:
-    acting = sorted((tag for tag in inputs if inputs[tag].effect.std()), key=lambda tag: -inputs[tag].effect.std())
+    acting = sorted(
+        (tag for tag in inputs if inputs[tag].effect.std()), key=lambda tag: -inputs[tag].effect.std()
+    )
     effects = [_Signal((tag,), None) for tag in acting[: _MOST_SIGNALS // 2]]
     others = [
         _Signal((tag,), 0 if tag in acting else len(each.chain.gains) - 1)
@@ -219,4 +235,6 @@ def _stored_surface(surface: Surface, signals: list[_Signal], inputs: dict[Tag, 
         )
         for signal, width in zip(signals, surface.widths.tolist(), strict=True)
     ]
-    return NonlinearPart(coordinates=coordinates, centres=surface.centres.tolist(), heights=surface.heights.tolist())
+    return NonlinearPart(
+        coordinates=coordinates, centres=surface.centres.tolist(), heights=surface.heights.tolist()
+    )

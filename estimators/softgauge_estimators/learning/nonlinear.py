@@ -38,12 +38,14 @@ class Surface(NamedTuple):
 def fit_surface(
     signals: Array, ranked: list[int], errors: Array, schedule: Schedule, update: BiasUpdate
 ) -> Surface | None:
-    """`signals` has a column for each possible coordinate. `ranked` are the inputs' effects, largest first."""
+    """`signals` has a column for each possible coordinate. `ranked` are the effects, largest first."""
     if len(errors) < _FEWEST_REFERENCES or not signals.shape[1]:
         return None
 
     def best_of(sets: list[list[int]], widths: tuple[float, ...] = _WIDTHS[:1]) -> Surface:
-        fitted = (_fitted(signals, each, width, errors, schedule, update) for each in sets for width in widths)
+        fitted = (
+            _fitted(signals, each, width, errors, schedule, update) for each in sets for width in widths
+        )
         return max(fitted, key=lambda each: each.gains.mean())
 
     offered = range(signals.shape[1])
@@ -61,11 +63,18 @@ def fit_surface(
 
 
 def _fitted(
-    signals: Array, coordinates: list[int], width: float, errors: Array, schedule: Schedule, update: BiasUpdate
+    signals: Array,
+    coordinates: list[int],
+    width: float,
+    errors: Array,
+    schedule: Schedule,
+    update: BiasUpdate,
 ) -> Surface:
     widths = signals[:, coordinates].std(axis=0) * width * np.sqrt(len(coordinates))
     points = signals[:, coordinates] / widths
-    centres = _spread_out(points, min(_MOST_CENTRES, 12 * len(coordinates), len(points) // _REFERENCES_PER_CENTRE))
+    centres = _spread_out(
+        points, min(_MOST_CENTRES, 12 * len(coordinates), len(points) // _REFERENCES_PER_CENTRE)
+    )
     features = np.exp(-0.5 * cdist(points, centres, "sqeuclidean"))
     left = schedule.corrected(features - features.mean(axis=0), update)
     wanted = schedule.corrected(errors, update)

@@ -40,7 +40,7 @@ class Screened(NamedTuple):
 
 
 def screen(history: History, *, trusted: bool = False) -> Screened:
-    """Tags that are `trusted` were named by the user: one that seems to leak the answer is only pointed out."""
+    """`trusted` tags were named by the user: one that seems to leak the answer is only pointed out."""
     left_out = {tag: why for tag, values in history.columns.items() if (why := _useless(values, history))}
     columns = {tag: values for tag, values in history.columns.items() if tag not in left_out}
     notes = []
@@ -148,5 +148,11 @@ def _duplicates(columns: dict[Tag, Array]) -> dict[Tag, str]:
         sums = x @ present.T
         squares = x**2 @ present.T - sums**2 / count
         correlations = np.abs(x @ x.T - sums * sums.T / count) / np.sqrt(squares * squares.T)
-    is_same = np.tril((correlations > _DUPLICATE_CORRELATION) & (count > present.sum(axis=1)[:, None] / 2), -1)
-    return {tag: f"duplicates {tags[row.argmax()].title}" for tag, row in zip(tags, is_same, strict=True) if row.any()}
+    is_same = np.tril(
+        (correlations > _DUPLICATE_CORRELATION) & (count > present.sum(axis=1)[:, None] / 2), -1
+    )
+    return {
+        tag: f"duplicates {tags[row.argmax()].title}"
+        for tag, row in zip(tags, is_same, strict=True)
+        if row.any()
+    }

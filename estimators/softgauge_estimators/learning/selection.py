@@ -30,7 +30,7 @@ def candidates(windows: Windows, past: Array, target: Array) -> Indices:
 
 
 def needed_shares(effects: Array, mean_square: float) -> Array:
-    """A factor on each input's effect: 0 for those that the others can stand in for (backward elimination)."""
+    """A factor on each input's effect: 0 where the others can stand in for it (backward elimination)."""
     centred = effects - effects.mean(axis=0)
     gram = centred.T @ centred / len(effects)
     allowed = mean_square * (_LOSS_SHARE + 0.5 / len(effects))

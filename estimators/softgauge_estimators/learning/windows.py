@@ -1,6 +1,6 @@
 """The past of each input as its means over windows, which are one step wide at first and then widen.
 
-A linear response to an input is a weight for each window. The running sum of the weights is its step response.
+A linear response to an input is a weight for each window. Their running sum is its step response.
 """
 
 from functools import cached_property
@@ -61,7 +61,9 @@ class Windows:
     @cached_property
     def first_order_terms(self) -> list[tuple[int, float]]:
         """The dead time and the lag of each row of `first_order`."""
-        return [(dead_time, lag) for lag in (0.0, *self.lags.tolist()) for dead_time in self.dead_times.tolist()]
+        return [
+            (dead_time, lag) for lag in (0.0, *self.lags.tolist()) for dead_time in self.dead_times.tolist()
+        ]
 
     def smooth_prior(self, memory: float) -> Array:
         """A root of the covariance of smooth responses that fade within about `memory` steps.

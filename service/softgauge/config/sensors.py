@@ -28,10 +28,10 @@ if TYPE_CHECKING:
     from softgauge_estimators.simulation import Plant
 
 T = TypeVar("T")
+_TUNING_TABLES = ("parameters", "states", "functions", "correlations")
 _TABLES = (
     "options",
-    "parameters",
-    "states",
+    *_TUNING_TABLES,
     "controllers",
     "identifiers",
     "signals",
@@ -203,14 +203,14 @@ class SensorReader:
             model = _once(self._known, [reference, options], lambda: self._load(reference, options))
         if model is None:
             return None
-        keys = ("options", "parameters", "states", "controllers", "identifiers")
+        keys = ("options", *_TUNING_TABLES, "controllers", "identifiers")
         key = _key([reference, period, *map(tables.get, keys)])
         count = len(problems.lines)
         if key in self._known:
             known: _TunedModel = self._known[key]
             return known
         with problems.at(place):
-            model = tuned(model, parameters=tables["parameters"], states=tables["states"])
+            model = tuned(model, **{group: tables[group] for group in _TUNING_TABLES})
         period = period or model.period
         with problems.at(place):
             advisors = build_advisors(model, period, tables["controllers"], tables["identifiers"], place)
