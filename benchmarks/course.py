@@ -22,6 +22,19 @@ def _wandering_catalyst(time, _truth):
     return {"k0": K0 * (1 + 0.1 * np.sin(np.pi * min(time, 12_000) / 3000) ** 2)}
 
 
+def ticks_of(system, signals):
+    """The first belief, and a tick for each row of signals."""
+    u, y = (
+        np.array(
+            [[row.get(each.name, getattr(each, "nominal", np.nan)) for each in group] for row in signals]
+        )
+        for group in (system.inputs, system.measurements)
+    )
+    p, period = system.nominal_parameters, system.model.period
+    ticks = [Tick(period * (k > 0), u[max(k - 1, 0)], u[k], y[k], p) for k in range(len(signals))]
+    return first_belief(system, u[0], p, y[0]), ticks
+
+
 class Course:
     """The first row only starts the filters; `steps` more follow."""
 
@@ -38,17 +51,13 @@ class Course:
         self.frames = [Frame(row.time, row.signals) for row in rows]
         self.truth = np.array([row.truth[self.scored] for row in rows])
         self.index = system.names.index(self.scored)
-        u, y = (
-            np.array([[row.signals[each.name] for each in group] for row in rows])
-            for group in (system.inputs, system.measurements)
-        )
-        p = system.nominal_parameters
-        observer, first = self.sensor.observer, Tick(0.0, u[0], u[0], y[0], p)
-        memory = observer.start(first_belief(system, u[0], p, y[0]), first)
-        self.start = unpack(system, observer.step(memory, first).memory)
-        self.ticks = [Tick(period, u[k], u[k + 1], y[k + 1], p) for k in range(steps)]
+        belief, (first, *self.ticks) = ticks_of(system, [row.signals for row in rows])
+        observer = self.sensor.observer
+        self.start = unpack(system, observer.step(observer.start(belief, first), first).memory)
         # The peers are spared the work of following the inputs' noise: they get it at the nominal point.
-        (kicks,) = system.kernel(system.by_input_noise(system.f)).parts(self.start.x, u[0], p)
+        (kicks,) = system.kernel(system.by_input_noise(system.f)).parts(
+            self.start.x, first.inputs, first.parameters
+        )
         self.process_noise = np.diag(system.drift_variance) * period + kicks @ kicks.T * period**2
         self.measurement_noise = np.diag(system.nominal_noise**2)
 

@@ -4,7 +4,6 @@ Every estimator runs with its defaults on one noisy run of each plant, from a wr
 """
 
 import sys
-import time
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -36,8 +35,8 @@ CASES = {
 }
 
 
-def scores(name: str) -> dict[str, tuple[float, float, float] | None]:
-    """Per estimator: the RMSE, the share of `good` steps and a step's CPU seconds; None if refused."""
+def scores(name: str) -> dict[str, tuple[float, float] | None]:
+    """Per estimator: the RMSE and the share of `good` steps; None if refused."""
     plant, case = load_plant(name), CASES[name]
     scenario = replace(plant.scenario(case.scenario), duration=case.duration, noisy=True)
     rows = list(plant.simulator(scenario, seed=0).run())
@@ -53,10 +52,9 @@ def scores(name: str) -> dict[str, tuple[float, float, float] | None]:
     return found
 
 
-def _score(sensor: Sensor, rows: list[Row], case: Case) -> tuple[float, float, float]:
-    index, began = [each.name for each in sensor.variables].index(case.variable), time.process_time()
+def _score(sensor: Sensor, rows: list[Row], case: Case) -> tuple[float, float]:
+    index = [each.name for each in sensor.variables].index(case.variable)
     results = [sensor.step(Frame(row.time, row.signals)) for row in rows]
-    cost = (time.process_time() - began) / len(rows)
     scored = [
         (result, row) for result, row in zip(results, rows, strict=True) if row.time >= case.scored_from
     ]
@@ -64,21 +62,17 @@ def _score(sensor: Sensor, rows: list[Row], case: Case) -> tuple[float, float, f
     return (
         float(np.sqrt(np.mean(np.square(errors)))),
         float(np.mean([r.quality == "good" for r, _ in scored])),
-        cost,
     )
 
 
 def main(names: list[str]) -> None:
     found = {name: scores(name) for name in names}
-    print("| Estimator |", " | ".join(f"`{name}` `{CASES[name].variable}`" for name in names), "| Cost |")
-    print("|---" * (len(names) + 2) + "|")
+    print("| Estimator |", " | ".join(f"`{name}` `{CASES[name].variable}`" for name in names), "|")
+    print("|---" * (len(names) + 1) + "|")
     for kind in ESTIMATORS:
-        cells, costs = [], []
-        for each in found.values():
-            ours, kalman = each[kind], each["ekf"]
-            cells.append("refused" if ours is None else f"{ours[0]:.3g} ({ours[1]:.0%})")
-            costs += [ours[2] / kalman[2]] if ours and kalman else []
-        print(f"| `{kind}` |", " | ".join(cells), f"| {np.median(costs):.0f} |" if costs else "| |")
+        scored = (each[kind] for each in found.values())
+        cells = ("refused" if each is None else f"{each[0]:.3g} ({each[1]:.0%})" for each in scored)
+        print(f"| `{kind}` |", " | ".join(cells), "|")
 
 
 if __name__ == "__main__":

@@ -13,13 +13,22 @@ _ARRIVAL_SHARE = 0.01
 
 
 def ours(course):
-    observer, ticks = course.sensor.observer, course.ticks
+    """Like the peers, it keeps only the state of each step."""
+    observer, ticks, size = course.sensor.observer, course.ticks, course.system.size
 
     def work():
         memory, step = observer.start(course.start, ticks[0]), observer.step
-        return [memory := step(memory, tick).memory for tick in ticks]
+        return [(memory := step(memory, tick).memory)[:size].copy() for tick in ticks]
 
     return lambda: work
+
+
+def settled_covariance(course):
+    observer = course.sensor.observer
+    memory = observer.start(course.start, course.ticks[0])
+    for tick in course.ticks:
+        memory = observer.step(memory, tick).memory
+    return unpack(course.system, memory).covariance
 
 
 def whole(course):
@@ -94,7 +103,7 @@ def mhe(size):
     from benchmarks.peers import with_do_mpc
 
     course = Course("cstr", 500, {"kind": "mhe", "horizon": HORIZON})
-    settled = unpack(course.system, ours(Course("cstr", 150))()()[-1]).covariance
+    settled = settled_covariance(Course("cstr", 150))
     peer = do_mpc(with_do_mpc.Horizon(course, HORIZON, _ARRIVAL_SHARE * settled), course.ticks)
     timed = race({"softgauge": ours(course), "do-mpc": peer}, sized(size, 1, 1, 3))
     yield against(f"MHE step, `cstr`, horizon {HORIZON}", course, timed, "do-mpc", 5, or_better=True)

@@ -69,7 +69,8 @@ class Integrator:
     """
 
     def __init__(self, system: System, tolerance: float = 1e-4, slope: Any = None) -> None:
-        self.system, self.tolerance = system, tolerance
+        self.system = system
+        self.tolerance = tolerance
         self._push = ca.SX.sym("push", system.size)
         self._slope = (system.f if slope is None else slope) + self._push
         self._givens = flat(system.u, system.p, self._push)
@@ -182,7 +183,7 @@ class Integrator:
             end = np.full_like(x, np.nan)
         if not np.isfinite(end).all():
             u, p, _ = np.split(givens, [self.system.u.numel(), len(givens) - len(x)])
-            raise DivergenceError(f"the equations have no finite solution{self._culprit(x, u, p)}")
+            raise DivergenceError(f"the equations have no finite solution{self._failure_cause(x, u, p)}")
         return end
 
     @cached_property
@@ -199,7 +200,7 @@ class Integrator:
         }
         return ca.integrator("stiff", "cvodes", problem, 0.0, 1.0, options)
 
-    def _culprit(self, x: Array, u: Array, p: Array) -> str:
+    def _failure_cause(self, x: Array, u: Array, p: Array) -> str:
         for state in self.system.states:
             if cause := self.system.why_not_a_number("derivative", state.name, x, u, p):
                 return f": the derivative of {state.name} is not a number ({cause})"

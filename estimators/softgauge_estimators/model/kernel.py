@@ -47,7 +47,7 @@ def within(x: Any, lower: Array, upper: Array) -> Any:
 class Buffers(threading.local):
     """Each thread gets its own, so sensors that share a kernel cannot mix their numbers."""
 
-    def __init__(self, function: Any, spans: list[slice], compilation: Compilation | None = None) -> None:
+    def __init__(self, function: Any, spans: list[slice], compilation: Compilation) -> None:
         self._arguments = np.zeros(function.nnz_in(0))
         self._results = np.zeros(function.nnz_out(0))
         self._spans = spans
@@ -55,11 +55,11 @@ class Buffers(threading.local):
         self._buffer, self._interpret = function.buffer()
         self._buffer.set_arg(0, self._arguments.data)
         self._buffer.set_res(0, self._results.data)
-        self._evaluate_with(self._interpret_and_count if compilation else self._interpret)
+        self._evaluate_with(self._interpret_and_count)
 
     def _interpret_and_count(self) -> None:
         self._interpret()
-        if self._compilation and (code := self._compilation.note()):
+        if code := self._compilation.note():
             addresses = (ctypes.c_void_p(each.ctypes.data) for each in (self._arguments, self._results))
             self._evaluate_with(partial(ctypes.PYFUNCTYPE(None)(code.address), *addresses))
 

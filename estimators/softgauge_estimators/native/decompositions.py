@@ -3,6 +3,7 @@
 from typing import Any, NamedTuple
 
 import casadi as ca
+import numpy as np
 
 from softgauge_estimators.errors import DivergenceError
 from softgauge_estimators.native import blas
@@ -15,29 +16,37 @@ _LARGEST_SYMBOLIC_SIZE = 12
 
 
 class Factors(NamedTuple):
-    """An LU factorisation. A singular matrix has a zero on the diagonal of the `entries`."""
+    """Triangular factors. A singular matrix has a zero or a NaN on the diagonal of the `entries`."""
 
     entries: Matrix
-    pivots: Indices | None
+    solver: str | None
+    """LAPACK's, if it made them."""
+    pivots: tuple[Indices, ...] = ()
 
 
-def factorise(writer: Writer, square: Sum) -> Factors:
-    """For a matrix that needs no pivoting, such as a positive definite one. A small one gets none."""
+def factorise(writer: Writer, square: Sum, *, positive: bool = False) -> Factors:
+    """For a `positive` definite matrix, or another that needs no pivoting: a small one gets none."""
     size = square.shape[0]
     if size <= _LARGEST_SYMBOLIC_SIZE:
         return Factors(writer.apply(_eliminate, square.T), None)
-    entries, pivots = square.stored().copy(), writer.program.allocate(size)
+    entries = square.stored().copy()
+    if positive:
+        with writer.when(_lapack(writer, "dpotrf", "L", size, entries, size)):
+            entries[:1, :1].assign(np.nan)
+        return Factors(entries, "dpotrs")
+    pivots = writer.program.allocate(size)
     _lapack(writer, "dgetrf", size, size, entries, size, pivots)
-    return Factors(entries, pivots)
+    return Factors(entries, "dgetrs", (pivots,))
 
 
 def divide(writer: Writer, rows: Sum, factors: Factors) -> Matrix:
     """rows @ inverse(square)."""
-    if factors.pivots is None:
+    if factors.solver is None:
         columns: Matrix = writer.apply(_substitute, factors.entries, rows[:, :, None])
         return columns[:, :, 0]
     result, (count, size) = rows.stored().copy(), rows.shape
-    _lapack(writer, "dgetrs", "N", size, count, factors.entries, size, factors.pivots, result, size)
+    form = "N" if factors.pivots else "L"
+    _lapack(writer, factors.solver, form, size, count, factors.entries, size, *factors.pivots, result, size)
     return result
 
 

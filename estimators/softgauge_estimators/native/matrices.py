@@ -42,7 +42,8 @@ class Sum:
     __array_ufunc__ = None  # so that NumPy leaves `array + sum` to `__radd__`
 
     def __init__(self, program: Program, terms: Sequence[Term]) -> None:
-        self.program, self.terms = program, terms
+        self.program = program
+        self.terms = terms
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -93,7 +94,8 @@ class Matrix(Sum):
     """The entries' `indices` in the workspace. Outside its `pattern` it is always zero."""
 
     def __init__(self, program: Program, indices: Indices, pattern: Any = True) -> None:
-        self.program, self.indices = program, indices
+        self.program = program
+        self.indices = indices
         self.pattern: NDArray[np.bool_] = np.broadcast_to(pattern, indices.shape)
 
     @property
@@ -142,9 +144,9 @@ class Matrix(Sum):
         else:
             self._fill(total.terms)
 
-    def copy(self) -> "Matrix":
-        """A contiguous matrix of its own, in which every entry may be assigned."""
-        result = Matrix(self.program, self.program.allocate(*self.shape))
+    def copy(self, pattern: Any = True) -> "Matrix":
+        """A contiguous matrix of its own, in which every entry of the pattern may be assigned."""
+        result = Matrix(self.program, self.program.allocate(*self.shape), pattern)
         self.program.copy(result.indices, self.indices)
         return result
 

@@ -26,9 +26,11 @@ class Tick(NamedTuple):
 
 
 class Step(NamedTuple):
+    """What an estimator makes of one tick."""
+
     memory: Array
     innovations: Array
-    """Measurement minus prediction; NaN where either is missing."""
+    """Measurement minus prediction; NaN where either is missing, or the prediction has no slope."""
     variances: Array | None = None
     """What the estimator expected of the innovations."""
     rates: Array | None = None
@@ -67,7 +69,9 @@ class Observer(ABC, Generic[SettingsT]):
     """
 
     def __init__(self, system: System, settings: SettingsT, period: float) -> None:
-        self.system, self.settings, self.period = system, settings, period
+        self.system = system
+        self.settings = settings
+        self.period = period
 
     @abstractmethod
     def start(self, belief: Belief, tick: Tick) -> Array:

@@ -51,16 +51,18 @@ class FusedObserver(Observer[SettingsT]):
     def _general_step(self, memory: Array, tick: Tick) -> Step: ...
 
     @abstractmethod
-    def _fuse(self, memory: Any, tick: Any) -> list[Any] | None:
+    def _can_fuse(self) -> bool: ...
+
+    @abstractmethod
+    def _fuse(self, memory: Any, tick: Any) -> list[Any]:
         """For these symbols, the outputs of `step_kernel`."""
 
     @cached_property
     def _fused(self) -> Kernel | None:
-        if self.system.size > _LARGEST_FUSED_SIZE:
+        if not self._can_fuse():
             return None
         memory, *tick = (ca.SX.sym("a", size) for size in self._argument_sizes())
-        outputs = self._fuse(memory, Tick._make(tick))
-        return None if outputs is None else Kernel([memory, *tick], outputs)
+        return Kernel([memory, *tick], self._fuse(memory, Tick._make(tick)))
 
     @cached_property
     def _result_parts(self) -> list[slice]:
@@ -86,15 +88,14 @@ class CompiledObserver(FusedObserver[SettingsT]):
     def _general_step(self, memory: Array, tick: Tick) -> Step:
         return self._as_step(self._routine(memory, *tick))
 
-    def _fuse(self, memory: Any, tick: Any) -> list[Any] | None:
-        if (substeps := self._fused_substeps()) is None:
-            return None
-        inliner = Inliner(substeps)
+    def _can_fuse(self) -> bool:
+        return self.system.size <= _LARGEST_FUSED_SIZE and self._reach <= STABLE_STEP * _MOST_FUSED_SUBSTEPS
+
+    def _fuse(self, memory: Any, tick: Any) -> list[Any]:
+        inliner = Inliner(self._fused_substeps())
         return [*self.write(inliner, memory, tick)[:3], inliner.trusted]
 
-    def _fused_substeps(self) -> int | None:
-        if not self._reach <= STABLE_STEP * _MOST_FUSED_SUBSTEPS:
-            return None
+    def _fused_substeps(self) -> int:
         return min(max(1, math.ceil(self._reach)), _MOST_FUSED_SUBSTEPS)
 
     @cached_property

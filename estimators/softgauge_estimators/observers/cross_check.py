@@ -70,7 +70,9 @@ class CrossChecked(FusedObserver[CrossCheckSettings]):
         ]
         self._sizes = packed_size(system), len(system.measurements), len(self._shown)
         self._own_size = sum(self._sizes)
-        self.memory_size = self._own_size + getattr(estimator, "memory_size", 0)
+        self.memory_growth = estimator.memory_growth
+        if isinstance(estimator, FusedObserver):
+            self.memory_size = estimator.memory_size + self._own_size
 
     def start(self, belief: Belief, tick: Tick) -> Array:
         evidence = [np.ones(len(tick.measurements)), np.zeros(len(self._shown))]
@@ -96,14 +98,17 @@ class CrossChecked(FusedObserver[CrossCheckSettings]):
         memory = np.concatenate([step.memory, belief, found[:-2]])
         return Step(memory, *step[1:4], step.problem or self._problems[int(found.item(-2))])
 
-    def _fuse(self, memory: Any, tick: Any) -> list[Any] | None:
-        kernels = [each.step_kernel for each in (self._estimator, self._kalman)]
-        if kernels[0] is None or kernels[1] is None or not isinstance(self._estimator, FusedObserver):
-            return None
-        before, own = split(memory, self._estimator.memory_size, self._own_size)
+    def _can_fuse(self) -> bool:
+        return isinstance(self._estimator, FusedObserver) and all(
+            each.step_kernel for each in (self._estimator, self._kalman)
+        )
+
+    def _fuse(self, memory: Any, tick: Any) -> list[Any]:
+        kernels: list[Any] = [each.step_kernel for each in (self._estimator, self._kalman)]
+        before, own = split(memory, self.memory_size - self._own_size, self._own_size)
         count, starts = len(self.system.measurements), (before, own[: self._sizes[0]])
         step, kalman = (
-            split(kernel.function(flat(start, *tick)), start.numel(), count, count, 1)  # type: ignore[union-attr]
+            split(kernel.function(flat(start, *tick)), start.numel(), count, count, 1)
             for kernel, start in zip(kernels, starts, strict=True)
         )
         x = step[0][: self.system.size]

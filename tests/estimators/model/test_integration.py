@@ -3,7 +3,9 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 from scipy.integrate import solve_ivp
+from scipy.linalg import expm
 
+from benchmarks import polymerization
 from softgauge import Model
 from softgauge_estimators.errors import DivergenceError
 from softgauge_estimators.model.integration import Integrator, steady_state
@@ -63,3 +65,27 @@ def test_a_finite_escape_is_an_error():
     model.derivative(x, x**2)
     with pytest.raises(DivergenceError):
         Integrator(System(model)).advance(np.array([1.0]), NOTHING, NOTHING, 2)
+
+
+def test_a_stiff_reactor_needs_no_cvodes_and_agrees_with_scipy(monkeypatch):
+    monkeypatch.delattr(Integrator, "_cvodes")
+    system = System(polymerization.build())
+    integrator, slopes = Integrator(system), system.kernel(system.f)
+    x, u, p = system.nominal_state, system.nominal_inputs, system.nominal_parameters
+    expected = solve_ivp(
+        lambda t, x: slopes(x, u, p), (0, 600), x, "Radau", rtol=1e-9, atol=1e-9 * system.scale
+    )
+    for _ in range(10):
+        x = integrator.advance(x, u, p, 60)
+    assert (np.abs(x - expected.y[:, -1]) < integrator.tolerance * system.scale).all()
+
+
+def test_many_stiff_states_agree_with_the_exponential(monkeypatch):
+    monkeypatch.delattr(Integrator, "_cvodes")
+    model, rates = Model("chain"), np.logspace(-1, 5, 20)
+    states = [model.state(f"x{i}", "1", initial=i % 2, initial_sd=1) for i in range(len(rates))]
+    for state, before, rate in zip(states, [0, *states], rates, strict=False):
+        model.derivative(state, rate * (before - state))
+    system = System(model)
+    expected = expm(2 * rates[:, None] * (np.eye(20, k=-1) - np.eye(20))) @ (start := np.arange(1.0, 21))
+    assert Integrator(system).advance(start, NOTHING, NOTHING, 2) == pytest.approx(expected, abs=1e-4)

@@ -43,7 +43,9 @@ from softgauge_estimators.observers.numerics.vectorized import require_finite
 from softgauge_estimators.settings import Duration
 
 _SPEED_UP = 3.0
-_FEWEST_PERIODS, _MOST_PERIODS = 5, 300
+"""By default the error fades this many times as fast as the slowest mode."""
+_FEWEST_PERIODS = 5
+_MOST_PERIODS = 300
 _PERIODS_FOR_INTEGRATORS = 30
 _LONGEST_SPAN_TIME_CONSTANTS = 3
 _REDESIGN_SHARE = 0.02

@@ -90,7 +90,7 @@ class Geometric(CompiledObserver[GeometricSettings]):
         self._sizes = system.size, system.size, len(system.inputs), *[len(system.measurements)] * 2
         self.memory_size = sum(self._sizes)
         self._corrector = lru_cache(_CACHED_DESIGNS)(self._build_corrector)
-        self._shut_out = lru_cache(_CACHED_DESIGNS)(self._describe_gate)
+        self._gate_problem = lru_cache(_CACHED_DESIGNS)(self._describe_gate)
 
     def start(self, belief: Belief, tick: Tick) -> Array:
         return np.concatenate([belief.x, 0 * belief.x, tick.inputs, np.zeros(2 * len(tick.measurements))])
@@ -107,7 +107,7 @@ class Geometric(CompiledObserver[GeometricSettings]):
 
     def _general_step(self, memory: Array, tick: Tick) -> Step:
         results = self._routine(memory, *tick)
-        return self._as_step(results, None, self._shut_out(tuple(results[-len(self.design) :].tolist())))
+        return self._as_step(results, None, self._gate_problem(tuple(results[-len(self.design) :].tolist())))
 
     def _with_open_gate(self, *operands: Any) -> list[Any]:
         """The results for the whole design, and whether its gate may be closed."""

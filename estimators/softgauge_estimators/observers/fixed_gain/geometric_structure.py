@@ -25,8 +25,8 @@ Design = Mapping[int, tuple[int, ...]]
 """For a measurement, the entries of x that it corrects. Their number is its observability index."""
 
 WORST_CONDITION = 300.0
-_TIME_CONSTANTS = (10, 20, 50, 100, 200)
-"""The defaults that are tried, in periods."""
+_TIME_CONSTANT_PERIODS = (10, 20, 50, 100, 200)
+"""The defaults that are tried."""
 _GATE_MARGIN = 4.0
 
 
@@ -118,7 +118,7 @@ class Designer:
 
     def time_constant(self, design: Design, gate: float) -> float:
         """The shortest default at which every innovated state stands well clear of the noise."""
-        choices = [count * self._period for count in _TIME_CONSTANTS]
+        choices = [count * self._period for count in _TIME_CONSTANT_PERIODS]
         enough = min(_GATE_MARGIN * gate, 0.9 * max(self.weakest(design, each) for each in choices))
         return next(each for each in choices if self.weakest(design, each) >= enough)
 
@@ -167,7 +167,7 @@ class Designer:
         return design
 
     def longest_time_constant(self) -> float:
-        return _TIME_CONSTANTS[-1] * self._period
+        return _TIME_CONSTANT_PERIODS[-1] * self._period
 
     @property
     def _neutral(self) -> float:

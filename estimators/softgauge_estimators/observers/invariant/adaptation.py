@@ -25,9 +25,9 @@ from softgauge_estimators.observers.numerics.integrator_chain import chain_gains
 from softgauge_estimators.observers.numerics.linearization import finite, probes
 from softgauge_estimators.settings import Duration, Settings
 
-_TIME_CONSTANTS = (5, 10, 20, 50, 100, 200)
-"""The defaults that are tried, in periods."""
-_TOLERATED_NOISE = 0.01
+_TIME_CONSTANT_PERIODS = (5, 10, 20, 50, 100, 200)
+"""The defaults that are tried."""
+_TOLERATED_NOISE_SHARE = 0.01
 RECOVERY_TIME_CONSTANTS = 4.0
 """How long an unknown needs to mean something again."""
 
@@ -93,7 +93,9 @@ class Adaptation:
         usual_scatter = np.median([self._kernel.parts(*point)[2][:, 0] for point in points], axis=0)
         self._worst_scatter = usual_scatter / settings.floor
         magnitudes = np.sqrt(np.mean([point[3] ** 2 for point in points], axis=0))
-        self.time_constant = settings.time_constant or self._quiet(usual_scatter, magnitudes, period, system)
+        self.time_constant = settings.time_constant or self._default_time_constant(
+            usual_scatter, magnitudes, period, system
+        )
 
     def at_rest(self, x: Array, u: Array, p: Array, guess: Array) -> Array:
         """The unknowns that would keep the measured states still, if the balances are linear in them."""
@@ -129,10 +131,14 @@ class Adaptation:
         variances = noise + gathered / (level * (4 - 2 * level - beta))
         return Adapted(values, doubts, missed - level * errors), ca.if_else(read, missed, np.nan), variances
 
-    def _quiet(self, scatter: Array, magnitudes: Array, period: float, system: System) -> float:
-        choices = [count * max(period, system.model.period) for count in _TIME_CONSTANTS]
+    def _default_time_constant(
+        self, scatter: Array, magnitudes: Array, period: float, system: System
+    ) -> float:
+        choices = [count * max(period, system.model.period) for count in _TIME_CONSTANT_PERIODS]
         worst = np.max(scatter[magnitudes > 0] / magnitudes[magnitudes > 0], initial=0)
         quiet = (
-            t for t in choices if worst * np.sqrt(period / (4 * self._damping * t**3)) <= _TOLERATED_NOISE
+            t
+            for t in choices
+            if worst * np.sqrt(period / (4 * self._damping * t**3)) <= _TOLERATED_NOISE_SHARE
         )
         return next(quiet, choices[-1])

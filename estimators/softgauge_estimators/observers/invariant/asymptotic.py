@@ -72,8 +72,8 @@ class Asymptotic(CompiledObserver[AsymptoticSettings]):
         rates = results[-1 - len(self.system.rates) : -1]
         return self._as_step(results, rates, self._master.problems[int(results.item(-1))])
 
-    def _fuse(self, memory: Any, tick: Any) -> None:
-        """A fused step has no rates."""
+    def _can_fuse(self) -> bool:
+        return False  # a fused step has no rates
 
     def _with_unknowns(self, x: Any, values: Any) -> list[Any]:
         count, states = len(self.system.rates), len(self.system.states)

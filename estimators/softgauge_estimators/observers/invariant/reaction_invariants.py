@@ -19,7 +19,7 @@ from softgauge_estimators.model.system import System
 from softgauge_estimators.observers.invariant.state_readings import StateReadings
 from softgauge_estimators.observers.numerics.linearization import depends, finite, probes
 
-_NEGLIGIBLE = 1e-8
+_RANK_TOLERANCE = 1e-8
 
 
 def sampled(system: System, formulas: Any) -> Array:
@@ -35,7 +35,7 @@ def rank(matrices: Array) -> int:
     for axis in (1, 2, 1):
         sizes = np.abs(matrices).max(axis=axis, keepdims=True)
         matrices = matrices / np.where(sizes > 0, sizes, 1)
-    return int(np.linalg.matrix_rank(matrices, tol=_NEGLIGIBLE).max())
+    return int(np.linalg.matrix_rank(matrices, tol=_RANK_TOLERANCE).max())
 
 
 def independent(matrices: Array, candidates: Iterable[int]) -> list[int]:

@@ -117,9 +117,8 @@ class ExtendedKalmanFilter(CompiledObserver[Settings]):
     def _dynamics(self) -> Kernel:
         return self.system.kernel(*dynamics(self.system))
 
-    def _fuse(self, memory: Any, tick: Any) -> list[Any] | None:
-        if (substeps := self._fused_substeps()) is None:
-            return None
+    def _fuse(self, memory: Any, tick: Any) -> list[Any]:
+        substeps = self._fused_substeps()
         system, clipped, (dt, held, u, y, p) = self.system, self._integrator.clipped, tick
         before = symbolic_belief(system, memory)
         before = before._replace(covariance=ca.triu2symm(ca.triu(before.covariance)))
@@ -150,7 +149,7 @@ def symbolic_belief(system: System, memory: Any) -> Belief:
 
 def factorised(writer: Writer, spread: Any, message: str = "the covariance has lost its meaning") -> Factors:
     """The innovations' covariance, ready to divide by."""
-    factors = factorise(writer, spread)
+    factors = factorise(writer, spread, positive=True)
     is_lost = writer.flag(lambda d: ca.logic_not(is_finite(ca.sum1(d + 1 / d))), factors.entries.diagonal())
     writer.fail_if(is_lost, DivergenceError, message)
     return factors

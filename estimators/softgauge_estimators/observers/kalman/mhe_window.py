@@ -51,25 +51,30 @@ class Window:
         """`root` is that of the arrival's covariance."""
         count, size, noises = steps.G.shape
         first = 1 + arrival.sensitivity.shape[1]
-        self._writer, self._states, self._first = writer, states, first
+        self._writer = writer
+        self._states = states
+        self._first = first
         self._widths = [first + size + index * noises for index in range(count + 1)]
         """For each state, the columns that can reach it."""
         paths = writer.variable(count + 1, size, self._widths[-1])
         paths[0, :, : self._widths[0]].assign(
             writer.joined(arrival.x - states[0], arrival.sensitivity, root, axis=-1)
         )
-        paths[1:, :, :first].assign(writer.joined(steps.defects, steps.B, axis=-1))
+        constants = writer.joined(steps.defects, steps.B, axis=-1)
         for index, width in enumerate(self._widths[:-1]):
-            before, after, constant = paths[index], paths[index + 1], paths[index + 1, :, :first]
-            constant.assign(constant + steps.F[index] @ before[:, :first])
-            after[:, first:width].assign(steps.F[index] @ before[:, first:width])
+            after, constant = paths[index + 1], paths[index + 1, :, :first]
+            after[:, :width].assign(steps.F[index] @ paths[index, :, :width])
+            constant.assign(constant + constants[index])
             after[:, width : width + noises].assign(steps.G[index])
         seen = writer.variable(count, steps.H.shape[1], self._widths[-1])
-        seen.assign(steps.H @ paths[1:])
+        for index, width in enumerate(self._widths[1:]):
+            seen[index, :, :width].assign(steps.H[index] @ paths[index + 1, :, :width])
         residuals, offsets = seen[:, :, :1], seen[:, :, 1:first]
         residuals.assign(residuals - steps.innovations)
         offsets.assign(offsets + steps.D)
-        self._paths, self._oldest, self._seen = paths, seen[0], seen.reshape(-1, self._widths[-1])
+        self._paths = paths
+        self._oldest = seen[0]
+        self._seen = seen.reshape(-1, self._widths[-1])
         self._spread, self._factors = self._factorised(self._seen)
 
     def solve(self, system: System) -> Matrix:

@@ -20,6 +20,8 @@ SERIES_STEP = 0.4
 """The largest step times eigenvalue at which four terms of the exponential's series are used."""
 _ACCURATE_SERIES_STEP = 0.1
 _MOST_SQUARINGS = 200
+_MOST_SYMBOLIC_MULTIPLICATIONS = 6000
+"""A longer series is left to BLAS, since it would be slow to compile."""
 _SMALLEST_SPARSE_SIZE = 48
 _LARGEST_SPARSE_SHARE = 0.4
 """Of F's entries. With more, or in a smaller F, skipping the zeros saves nothing."""
@@ -71,15 +73,21 @@ def write_transition(
     held, p, dt = givens
     linearise = ca.Function("dynamics", [system.x, system.u, system.p], dynamics(system))
 
+    is_symbolic = _series_cost(dynamics(system)[0]) <= _MOST_SYMBOLIC_MULTIPLICATIONS
+
     def at_middle(start: Any, end: Any, u: Any, p: Any, dt: Any) -> Any:
         jacobian, forcing, rate = linearise((start + end) / 2, u, p)
         count = _squarings(rate * dt / SERIES_STEP)
-        return jacobian * (dt / 2**count), forcing * (dt / 2**count), count
+        scaled = jacobian * (dt / 2**count), forcing * (dt / 2**count)
+        return *(exponential(*scaled, 1, 0, ca.SX.eye(system.size)) if is_symbolic else scaled), count
 
-    step, forcing, counts = writer.apply(at_middle, *ends, held, p, dt)
-    transition, response = map(writer.matrix, exponential(step, forcing, 1, 0, np.eye(system.size)))
+    transition, response, counts = writer.apply(at_middle, *ends, held, p, dt)
+    if not is_symbolic:
+        transition, response = map(
+            writer.matrix, exponential(transition, response, 1, 0, np.eye(system.size))
+        )
     if len(counts.shape) > 2:
-        transition, response = transition.copy(), response.copy()
+        transition, response = transition.copy(), _with_full_columns(response)
         for index in range(counts.shape[0]):
             _write_squarings(writer, transition[index], response[index], counts[index])
         use(transition, response)
@@ -95,7 +103,7 @@ def write_transition(
         if is_filled:
             break
     with writer.when(writer.flag(lambda count: count >= 0, counts)):
-        transition, response = transition.copy(), response.copy()
+        transition, response = transition.copy(), _with_full_columns(response)
         _write_squarings(writer, transition, response, counts)
         use(transition, response)
 
@@ -112,6 +120,21 @@ def write_exponential(writer: Writer, matrix: Matrix, dt: Matrix) -> Matrix:
     transition: Matrix = exponential(step, unforced, 1, 0, np.eye(size))[0].stored().copy()
     _write_squarings(writer, transition, unforced, count)
     return transition
+
+
+def _series_cost(jacobian: Any) -> int:
+    """The multiplications in the series of `exponential`, if the zeros are left out."""
+    links = ca.DM(jacobian.sparsity(), 1).full()
+    reached, cost = np.eye(len(links)), 0
+    for _ in range(3):
+        reached = (reached + links @ reached > 0).astype(float)
+        cost += int((links @ reached).sum())
+    return cost
+
+
+def _with_full_columns(response: Matrix) -> Matrix:
+    """A copy that a squaring can fill. An offset that does not act on the dynamics stays zero."""
+    return response.copy(response.outline.any(axis=0))
 
 
 def _squarings(steps: Any) -> Any:

@@ -69,8 +69,8 @@ class UnscentedKalmanFilter(CompiledObserver[UnscentedSettings]):
             # The equations fail at a sigma point, such as under a root. They may well hold at the mean.
             return self._kalman.step(memory, tick)
 
-    def _fuse(self, memory: Any, tick: Any) -> None:
-        """An eigendecomposition needs a loop."""
+    def _can_fuse(self) -> bool:
+        return False  # an eigendecomposition needs a loop
 
     def _write_prediction(self, writer: Writer, belief: Any, tick: Any) -> list[Matrix]:
         system, offsets = self.system, len(self.system.offsets)

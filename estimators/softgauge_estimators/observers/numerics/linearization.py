@@ -18,7 +18,7 @@ Point = tuple[Array, Array, Array]
 
 NEUTRAL = 1e-6
 """A mode that changes by less than this in a period neither grows nor decays."""
-_PROBES = 12
+_PROBE_COUNT = 12
 
 
 class Jacobians(NamedTuple):
@@ -34,6 +34,8 @@ class Jacobians(NamedTuple):
 
 
 class Lineariser:
+    """Gives the `Jacobians` at a point."""
+
     def __init__(self, system: System) -> None:
         jacobians = (ca.jacobian(each, system.x) for each in (system.f, system.h))
         self._kernel = system.kernel(*jacobians, system.h, reading_noise(system))
@@ -84,8 +86,10 @@ def probes(system: System) -> list[Point]:
         low = np.maximum(x - system.scale, x - 0.5 * (x - system.lower))
         high = np.minimum(x + system.scale, x + 0.5 * (system.upper - x))
         ranges = np.array([_usual_range(system, index) for index in range(len(u))]).reshape(-1, 2)
-        points = [(random.uniform(low, high), random.uniform(*ranges.T), p) for _ in range(4 * _PROBES)]
-        return [each for each in points if np.isfinite(slopes(*each)).all()][:_PROBES] or [nominal(system)]
+        points = [(random.uniform(low, high), random.uniform(*ranges.T), p) for _ in range(4 * _PROBE_COUNT)]
+        return [each for each in points if np.isfinite(slopes(*each)).all()][:_PROBE_COUNT] or [
+            nominal(system)
+        ]
 
     return system.shared("probes", scatter)
 
