@@ -31,15 +31,6 @@ def settled_covariance(course):
     return unpack(course.system, memory).covariance
 
 
-def whole(course):
-    def get_ready():
-        step = course.sensor.twin().step
-        step(course.frames[0])
-        return lambda: [step(frame).values for frame in course.frames[1:]]
-
-    return get_ready
-
-
 def parameters(course):
     return {each.name: each.value for each in course.system.parameters}
 
@@ -89,13 +80,6 @@ def ekf(size):
         peer = do_mpc(with_do_mpc.Filter(course), course.ticks[: sized(size, 2, slow_steps, slow_steps)])
         timed = race({"softgauge": ours(course), "do-mpc": peer}, sized(size, 1, 1, 3))
         yield against(work, course, timed, "do-mpc", 100)
-
-
-def sensor(size):
-    """A whole Sensor.step on cstr, against filterpy's bare step."""
-    course = Course("cstr", sized(size, 30, 500, 500))
-    timed = race({"softgauge": whole(course), "filterpy": filterpy(course)}, sized(size, 1, 7, 30))
-    yield against("Whole `Sensor.step`, `cstr`", course, timed, "filterpy", 2)
 
 
 def mhe(size):

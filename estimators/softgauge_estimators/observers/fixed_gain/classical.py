@@ -2,7 +2,7 @@
 
 from abc import abstractmethod
 from functools import cached_property
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, TypeVar
 
 import casadi as ca
 import numpy as np
@@ -16,6 +16,7 @@ from softgauge_estimators.native.writer import Writer
 from softgauge_estimators.observers.base import Step, Tick, untracked
 from softgauge_estimators.observers.compiled import CompiledObserver
 from softgauge_estimators.observers.fixed_gain.pole_placement import PolePlacement
+from softgauge_estimators.observers.fixed_gain.prediction import Prediction, own_gains
 from softgauge_estimators.observers.following import FollowSettings, followed
 from softgauge_estimators.observers.kalman.transition import dynamics, write_exponential
 from softgauge_estimators.observers.numerics.formulas import (
@@ -55,24 +56,6 @@ _REDESIGN_SHARE = 0.02
 class ClassicalSettings(FollowSettings):
     time_constant: Duration | None = None
     """Slower modes of the error are moved to it. The default is a third of the slowest."""
-
-
-class Local(NamedTuple):
-    """A step's prediction and the slopes there, as symbols or as the matrices of a routine."""
-
-    x: Any
-    ages: Any
-    read: Any
-    innovations: Any
-    errors: Any
-    """The innovations, and zero where they are missing."""
-    noise: Any
-    span: Any
-    """The time that the gain is designed for; zero if this step corrects nothing."""
-    dynamics: Any
-    """Of the corrected states, in their initial sds."""
-    readings: Any
-    """Their slopes, in noise sds."""
 
 
 ClassicalT = TypeVar("ClassicalT", bound=ClassicalSettings)
@@ -127,12 +110,12 @@ class Classical(CompiledObserver[ClassicalT]):
         start, ages, slopes, gain = split(memory, self.system.size, count, self._slopes_size, size * count)
         givens, push = writer.apply(self._steering, start, held, y, dt)
         end = self._integrator.write(writer, start, givens, p, dt, push)
-        local = Local(*writer.apply(self._linearised, end, ages, dt, u, p, y))
-        moved = writer.apply(self._has_moved, slopes[self._varying, :], *local)
+        prior = Prediction(*writer.apply(self._linearised, end, ages, dt, u, p, y))
+        moved = writer.apply(self._has_moved, slopes[self._varying, :], *prior)
         growth = writer.apply(lambda _: ca.SX.zeros(1 + size), dt)
-        writer.rarely(moved, lambda: self._write_redesign(writer, local, slopes, gain, growth))
-        x, ages, variances = writer.apply(self._corrected, gain, self._write_extra(writer, local), *local)
-        return [writer.column(x, ages, slopes, gain), local.innovations, variances, growth]
+        writer.rarely(moved, lambda: self._write_redesign(writer, prior, slopes, gain, growth))
+        x, ages, variances = writer.apply(self._corrected, gain, self._write_extra(writer, prior), *prior)
+        return [writer.column(x, ages, slopes, gain), prior.innovations, variances, growth]
 
     def _general_step(self, memory: Array, tick: Tick) -> Step:
         results, size = self._routine(memory, *tick), len(self._entries)
@@ -149,10 +132,10 @@ class Classical(CompiledObserver[ClassicalT]):
         """The gain from readings in noise sds to states in initial sds."""
 
     @abstractmethod
-    def _correction(self, gain: Any, local: Local) -> Any:
+    def _correction(self, gain: Any, prior: Prediction) -> Any:
         """Symbolic, in initial sds. The gain is for readings `span` apart, but they are `ages` apart."""
 
-    def _write_extra(self, writer: Any, local: Local) -> Any:
+    def _write_extra(self, writer: Any, prior: Prediction) -> Any:
         """What is added to the correction."""
         return np.zeros(len(self._entries))
 
@@ -170,7 +153,7 @@ class Classical(CompiledObserver[ClassicalT]):
             push[state] = ca.if_else(is_finite(y[row]) * (dt > 0), (y[row] - x[state]) / dt, 0)
         return [flat(held, *(is_finite(y[row]) for row in self._followed.values())), push]
 
-    def _linearised(self, end: Any, ages: Any, dt: Any, u: Any, p: Any, y: Any) -> Local:
+    def _linearised(self, end: Any, ages: Any, dt: Any, u: Any, p: Any, y: Any) -> Prediction:
         system, entries, rows = self.system, self._entries, ca.DM(self._rows)
         x = within(end, system.lower, system.upper)
         for state, row in self._followed.items():
@@ -182,7 +165,7 @@ class Classical(CompiledObserver[ClassicalT]):
         counted = rows * ca.logic_or(read, ages < self.time_constant)
         (jacobian,) = at_point(system, dynamics(system)[:1], x, u, p)
         scale = diagonal_matrix(self._scale)
-        return Local(
+        return Prediction(
             x=x,
             ages=ages,
             read=read,
@@ -196,18 +179,18 @@ class Classical(CompiledObserver[ClassicalT]):
 
     def _slopes(self, *parts: Any) -> Any:
         """What a gain was designed for, as the memory holds it."""
-        local = Local(*parts)
-        rows = (ca.vec(each.T) for each in (local.dynamics * self.time_constant, local.readings))
-        return ca.vertcat(*rows, local.span / self.period)
+        prior = Prediction(*parts)
+        rows = (ca.vec(each.T) for each in (prior.dynamics * self.time_constant, prior.readings))
+        return ca.vertcat(*rows, prior.span / self.period)
 
     def _has_moved(self, stored: Any, *parts: Any) -> Any:
         here = self._slopes(*parts)[self._varying]
         changed = ca.fabs(here - stored) > _REDESIGN_SHARE * ca.fabs(here) + 1e-4
-        return any_of(changed) * (Local(*parts).span > 0)
+        return any_of(changed) * (Prediction(*parts).span > 0)
 
-    def _write_redesign(self, writer: Writer, local: Local, slopes: Any, gain: Any, growth: Any) -> None:
+    def _write_redesign(self, writer: Writer, prior: Prediction, slopes: Any, gain: Any, growth: Any) -> None:
         placement = self._write_placement(
-            writer, local.dynamics, local.readings, local.span, self.time_constant
+            writer, prior.dynamics, prior.readings, prior.span, self.time_constant
         )
         gain.assign(placement.gain.reshape(-1, 1))
 
@@ -216,7 +199,7 @@ class Classical(CompiledObserver[ClassicalT]):
             grows = self._grows(rate)
             return [ca.if_else(grows, flat(rate, direction), 0), self._slopes(*parts) * ca.logic_not(grows)]
 
-        writer.assign([growth, slopes], writer.apply(conclude, *placement[1:], *local))
+        writer.assign([growth, slopes], writer.apply(conclude, *placement[1:], *prior))
 
     def _write_placement(self, writer: Writer, dynamics: Any, readings: Any, *times: Any) -> PolePlacement:
         transition = write_exponential(writer, dynamics, times[0])
@@ -238,13 +221,13 @@ class Classical(CompiledObserver[ClassicalT]):
 
     def _corrected(self, entries: Any, extra: Any, *parts: Any) -> list[Any]:
         """x, the ages and the innovations' variances."""
-        local = Local(*parts)
-        gain, is_active = by_rows(entries, len(self._entries), local.read.numel()), local.span > 0
-        x = ca.SX(local.x)
-        x[self._entries] += ca.if_else(is_active, self._scale * (self._correction(gain, local) + extra), 0)
+        prior = Prediction(*parts)
+        gain, is_active = by_rows(entries, len(self._entries), prior.read.numel()), prior.span > 0
+        x = ca.SX(prior.x)
+        x[self._entries] += ca.if_else(is_active, self._scale * (self._correction(gain, prior) + extra), 0)
         # A prediction carries some of the noise of the readings before it.
-        variances = local.noise**2 * (1 + is_active * ca.fmin(own_gains(gain, local.readings), 1))
-        return [within(x, self.system.lower, self.system.upper), where(local.read, 0, local.ages), variances]
+        variances = prior.noise**2 * (1 + is_active * ca.fmin(own_gains(gain, prior.readings), 1))
+        return [within(x, self.system.lower, self.system.upper), where(prior.read, 0, prior.ages), variances]
 
     def _in_sds(self, slopes: Jacobians, rows: Array) -> tuple[Array, Array]:
         """The dynamics, and the readings' slopes with zeros outside `rows`."""
@@ -273,8 +256,3 @@ class Classical(CompiledObserver[ClassicalT]):
             return None
         names = leading(self.system, self._entries, direction)
         return f"an error in {names} grows, and the readings show it too faintly to correct it"
-
-
-def own_gains(gain: Any, readings: Any) -> Any:
-    """Symbolic: by what share of its innovation each reading moves its own prediction."""
-    return ca.fabs(ca.sum2(readings * gain.T))

@@ -5,8 +5,9 @@ from typing import Any
 import casadi as ca
 
 from softgauge_estimators.native.writer import Writer
-from softgauge_estimators.observers.fixed_gain.classical import Classical, ClassicalSettings, Local, own_gains
+from softgauge_estimators.observers.fixed_gain.classical import Classical, ClassicalSettings
 from softgauge_estimators.observers.fixed_gain.pole_placement import PolePlacement, write_placement
+from softgauge_estimators.observers.fixed_gain.prediction import Prediction, own_gains
 
 
 class Luenberger(Classical[ClassicalSettings]):
@@ -17,9 +18,9 @@ class Luenberger(Classical[ClassicalSettings]):
     ) -> PolePlacement:
         return write_placement(writer, transition, readings @ transition, elapsed, time_constant)
 
-    def _correction(self, gain: Any, local: Local) -> Any:
+    def _correction(self, gain: Any, prior: Prediction) -> Any:
         # A reading stands in for those that were skipped, but never pulls its prediction past itself.
-        count = ca.fmax(ca.fmin(local.ages, self.time_constant) / local.span, 1)
+        count = ca.fmax(ca.fmin(prior.ages, self.time_constant) / prior.span, 1)
         return gain @ (
-            local.errors / local.noise * count / (1 + own_gains(gain, local.readings) * (count - 1))
+            prior.errors / prior.noise * count / (1 + own_gains(gain, prior.readings) * (count - 1))
         )

@@ -16,8 +16,9 @@ from pydantic import Field, PositiveFloat
 from softgauge_estimators.model.kernel import Array, flat
 from softgauge_estimators.native.decompositions import singular_vectors
 from softgauge_estimators.native.writer import Writer
-from softgauge_estimators.observers.fixed_gain.classical import Classical, ClassicalSettings, Local
+from softgauge_estimators.observers.fixed_gain.classical import Classical, ClassicalSettings
 from softgauge_estimators.observers.fixed_gain.pole_placement import PolePlacement, write_placement
+from softgauge_estimators.observers.fixed_gain.prediction import Prediction
 from softgauge_estimators.observers.numerics.formulas import any_of
 from softgauge_estimators.observers.numerics.linearization import Jacobians, positions
 
@@ -49,35 +50,35 @@ class Sliding(Classical[SlidingSettings]):
             [np.abs(each.readings @ each.dynamics) @ unread for each in points], axis=0
         )
 
-    def _correction(self, gain: Any, local: Local) -> Any:
-        return gain @ (self._pulls(local) * self._hidden_share(local))
+    def _correction(self, gain: Any, prior: Prediction) -> Any:
+        return gain @ (self._pulls(prior) * self._hidden_share(prior))
 
-    def _write_extra(self, writer: Any, local: Local) -> Any:
+    def _write_extra(self, writer: Any, prior: Prediction) -> Any:
         """The rest of an old reading's pull, which moves only the states that it shows."""
 
         def rest(*parts: Any) -> list[Any]:
-            local = Local(*parts)
-            pulls = self._pulls(local) * (1 - self._hidden_share(local))
-            is_old = any_of(local.read * (local.ages > self.time_constant))
+            prior = Prediction(*parts)
+            pulls = self._pulls(prior) * (1 - self._hidden_share(prior))
+            is_old = any_of(prior.read * (prior.ages > self.time_constant))
             return [pulls, is_old, ca.SX.zeros(len(self._entries))]
 
-        pulls, is_old, change = writer.apply(rest, *local)
-        writer.rarely(is_old, lambda: change.assign(_split(writer, local.readings)[0] @ pulls))
+        pulls, is_old, change = writer.apply(rest, *prior)
+        writer.rarely(is_old, lambda: change.assign(_split(writer, prior.readings)[0] @ pulls))
         return change
 
-    def _hidden_share(self, local: Local) -> Any:
+    def _hidden_share(self, prior: Prediction) -> Any:
         """An old reading has gathered more of the hidden states' error than there is to correct."""
-        return self.time_constant / ca.fmax(local.ages, self.time_constant)
+        return self.time_constant / ca.fmax(prior.ages, self.time_constant)
 
-    def _pulls(self, local: Local) -> Any:
+    def _pulls(self, prior: Prediction) -> Any:
         """How far each prediction moves towards its reading, in noise sds."""
-        boundary = _given_or(self._boundary, _BOUNDARY_SDS * local.noise)
+        boundary = _given_or(self._boundary, _BOUNDARY_SDS * prior.noise)
         gain = _given_or(self._gain, ca.fmax(boundary / self.period, self._disturbance))
         # sinh(e / boundary) decays exponentially; in logarithms, so that a large error cannot overflow.
-        size = ca.fmax(ca.fabs(local.errors) / boundary, 1e-300)
-        after = size + ca.log(-ca.expm1(-2 * size) / 2) - gain * local.ages / boundary
+        size = ca.fmax(ca.fabs(prior.errors) / boundary, 1e-300)
+        after = size + ca.log(-ca.expm1(-2 * size) / 2) - gain * prior.ages / boundary
         left = _log_of_sum(after, _log_of_sum(2 * after, 0) / 2)
-        return (local.errors - ca.sign(local.errors) * left * boundary) / local.noise
+        return (prior.errors - ca.sign(prior.errors) * left * boundary) / prior.noise
 
     def _design(
         self, writer: Writer, transition: Any, readings: Any, elapsed: Any, time_constant: Any
