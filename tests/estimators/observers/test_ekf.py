@@ -13,14 +13,14 @@ from softgauge_estimators.observers.base import Tick, unpack
 DRIFT, NOISE, INPUT_NOISE = 0.05, 0.1, 0.2
 
 
-def linear_plant(size, seed, speed=1.0, scales=None):
+def linear_plant(size, seed, speed=1.0, scales=None, accuracies=(0, 0, 0)):
     """A random stable plant with two instruments, in units that differ by `scales`."""
     random = np.random.default_rng(seed)
     a = speed * (0.03 * random.normal(size=(size, size)) / np.sqrt(size) - 0.08 * np.eye(size))
     b, c = speed * 0.1 * random.normal(size=(size, 1)), random.normal(size=(2, size))
     scales = np.ones(size) if scales is None else scales
     model = Model("linear")
-    u = model.input("u", "1", noise=INPUT_NOISE)
+    u = model.input("u", "1", noise=INPUT_NOISE, accuracy=accuracies[0])
     states = [
         model.state(f"x{i}", "1", initial=0, initial_sd=scale, drift=DRIFT * scale)
         for i, scale in enumerate(scales)
@@ -29,9 +29,26 @@ def linear_plant(size, seed, speed=1.0, scales=None):
     for state, scale, slope in zip(states, scales, a @ x + b[:, 0] * np.array(u), strict=True):
         model.derivative(state, scale * slope)
     for index, formula in enumerate(c @ x):
-        model.measure(formula, name=f"y{index}", unit="1", noise=NOISE)
+        model.measure(formula, name=f"y{index}", unit="1", noise=NOISE, accuracy=accuracies[1 + index])
     model.output("total", "1", x.sum())
     return model, a, b, c
+
+
+def bare_filter(model, estimator):
+    """Steps the estimator of a `linear_plant` alone: a sensor would take random readings for faults."""
+    system, p = System(model), np.zeros(0)
+    observer, memory, held = build_observer(system, estimator, 1.0), None, None
+
+    def step(dt, readings):
+        nonlocal memory, held
+        u, y = np.array([readings["u"]]), np.array([readings.get(name, np.nan) for name in ("y0", "y1")])
+        tick = Tick(float(dt), u if held is None else held, u, y, p)
+        if memory is None:
+            memory = observer.start(system.start(u, p, y), tick)
+        memory, held = observer.step(memory, tick).memory, u
+        return unpack(system, memory)
+
+    return step
 
 
 @pytest.mark.parametrize(
@@ -39,26 +56,26 @@ def linear_plant(size, seed, speed=1.0, scales=None):
 )
 def test_equals_an_independent_kalman_filter(size, speed):
     model, a, b, c = linear_plant(size, 1, speed)
-    sensor = Sensor(model, signals={"u": {}, "y0": {"spike": 0}, "y1": {"spike": 0}})
+    step_filter = bare_filter(model, "ekf")
     peer, random = KalmanFilter(dim_x=size, dim_z=1, dim_u=1), np.random.default_rng(2)
-    time, held = 0.0, None
+    held = None
     for step in range(60):
         dt = random.uniform(0.5, 1.5)
         readings = {"u": random.normal()} | {
             f"y{i}": random.normal() for i in (0, 1) if not step or random.random() < 0.7
         }
         if step:
-            time += dt
             exact = expm(np.block([[a, b], [np.zeros((1, size + 1))]]) * dt)
             f, g = exact[:size, :size], exact[:size, size:]
             peer.predict(np.array([[held]]), g, f, DRIFT**2 * dt * np.eye(size) + INPUT_NOISE**2 * g @ g.T)
         for index in (0, 1):
             if f"y{index}" in readings:
                 peer.update(readings[f"y{index}"], NOISE**2, c[[index]])
-        held, result = readings["u"], sensor.step(Frame(time, readings))
+        held, (x, covariance, _) = readings["u"], step_filter(dt * (step > 0), readings)
         tolerance = 1e-4 if speed == 1 else 1e-3
-        assert result.values == pytest.approx([*peer.x[:, 0], peer.x.sum()], abs=tolerance)
-        assert result.sds == pytest.approx(np.sqrt([*peer.P.diagonal(), peer.P.sum()]), rel=tolerance)
+        assert [*x, x.sum()] == pytest.approx([*peer.x[:, 0], peer.x.sum()], abs=tolerance)
+        sds = np.sqrt([*covariance.diagonal(), covariance.sum()])
+        assert sds == pytest.approx(np.sqrt([*peer.P.diagonal(), peer.P.sum()]), rel=tolerance)
 
 
 @given(st.integers(0, 1000), st.sampled_from([4, 12]))

@@ -15,7 +15,7 @@ from softgauge_estimators.observers import build_observer
 from softgauge_estimators.observers.base import Tick, pack, unpack
 from softgauge_estimators.observers.numerics.vectorized import root
 from tests.estimators.observers.tanks import column_of, on_rows, series_tank, tank_rows
-from tests.estimators.observers.test_ekf import DRIFT, INPUT_NOISE, NOISE, linear_plant
+from tests.estimators.observers.test_ekf import DRIFT, INPUT_NOISE, NOISE, bare_filter, linear_plant
 from tests.estimators.reactor import errors, rms
 
 NOTHING = np.zeros(0)
@@ -26,27 +26,26 @@ NOTHING = np.zeros(0)
 )
 @pytest.mark.parametrize("speed", [1, 1e4], ids=["slow", "stiff"])
 def test_equals_the_kalman_filter_on_a_linear_plant(estimator, speed):
-    model, a, b, c = linear_plant(4, 3, speed)
-    signals = {"u": {"accuracy": 0.3}, "y0": {"spike": 0, "accuracy": 0.05}, "y1": {"spike": 0}}
-    sensor, random = Sensor(model, estimator, signals=signals), np.random.default_rng(2)
+    model, a, b, c = linear_plant(4, 3, speed, accuracies=(0.3, 0.05, 0))
+    step_filter, random = bare_filter(model, estimator), np.random.default_rng(2)
     peer, by_offset = KalmanFilter(dim_x=4, dim_z=1, dim_u=1), np.zeros((4, 2))
-    time, held = 0.0, None
+    dt, held = 0.0, None
     for step in range(30 if speed == 1 else 9):
         readings = {"u": random.normal()} | {
             f"y{i}": random.normal() for i in (0, 1) if not step or random.random() < 0.7
         }
         if step:
-            time += (dt := random.uniform(0.5, 1.2))
+            dt = random.uniform(0.5, 1.2)
             f, g = np.hsplit(expm(np.block([[a, b], [np.zeros((1, 5))]]) * dt)[:4], [4])
             peer.predict(np.array([[held]]), g, f, DRIFT**2 * dt * np.eye(4) + INPUT_NOISE**2 * g @ g.T)
             by_offset = f @ by_offset + g * [0.3, 0]
         for index in (i for i in (0, 1) if f"y{i}" in readings):
             peer.update(readings[f"y{index}"], NOISE**2, c[[index]])
             by_offset += peer.K * (np.array([0, 0.05 * (index == 0)]) - c[index] @ by_offset)
-        held, result = readings["u"], sensor.step(Frame(time, readings))
+        held, (x, covariance, sensitivity) = readings["u"], step_filter(dt, readings)
         tolerance = 1e-4 if speed == 1 else 2e-3
-        assert result.values[:4] == pytest.approx(peer.x[:, 0], abs=tolerance)
-        assert result.sds[:4] == pytest.approx(
+        assert x == pytest.approx(peer.x[:, 0], abs=tolerance)
+        assert np.sqrt(covariance.diagonal() + np.sum(sensitivity**2, axis=1)) == pytest.approx(
             np.sqrt(peer.P.diagonal() + np.sum(by_offset**2, axis=1)), rel=tolerance
         )
 
