@@ -20,6 +20,7 @@ PUBLISHED_AT = {
     "tclab": "github.com/dowlinglab/pyomo-doe",
     "yeast": "github.com/PSenck/biomoni",
     "ivt": "github.com/mahdi1190/ph-ivt-soft-sensor",
+    "inferential": "the repositories credited in docs/learn.md",
     "exports": "the repositories credited in docs/data-files.md",
 }
 # The service closes an idle connection after 5 s. By default httpx would use it until that very moment.

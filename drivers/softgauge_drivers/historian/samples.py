@@ -40,6 +40,7 @@ class Delivery(NamedTuple):
     sample: Sample
     place: str
     """The file and line, for messages."""
+    stated_unit: str | None = None
 
 
 def samples_for(
@@ -62,7 +63,10 @@ def read_samples(
     settings: DataSettings,
     options: OptionUse | None = None,
 ) -> tuple[list[Delivery], list[str]]:
-    """Samples in the order of their reports and in `units`, which names the variables; and notes."""
+    """Samples in the order of their reports and in `units`, which names the variables; and notes.
+
+    With an empty unit, a variable's values stay in the unit that the file states.
+    """
     own = settings.model_copy(update=dict.fromkeys(_DATA_LAYOUT_KEYS)).for_file(path)
     try:
         table = Table(path, own, ["taken_at", "variable", "value", *units])
@@ -202,18 +206,19 @@ def _deliveries(
         in_row = table.stated(
             row.get("cell_unit") or text.get("unit") or unit_in_title(text.get("analyte", ""))
         )
-        value_unit = _stated(in_row or table.unit(results.column)) or row["unit"]
+        stated_unit = _stated(in_row or table.unit(results.column))
+        value_unit = stated_unit or row["unit"]
         as_written = value
         try:
-            value = conversion(value_unit, row["unit"])(value)
-            if sides.sd is not None and not isnan(sd):
+            value = conversion(value_unit, row["unit"])(value) if row["unit"] else value
+            if row["unit"] and sides.sd is not None and not isnan(sd):
                 sd = _sd(table, sides.sd, sd, as_written, value_unit, row["unit"])
         except InputError as error:
             source = "" if sides.unit is None else f" (units are read from {table.label(sides.unit)})"
             raise InputError(f"{place}: {error}{source}") from None
         confirmed = key(text.get("confirmed", "")) in ("true", "yes", "1")
         sample = Sample(row["variable"], value, row["taken"], None if isnan(sd) else sd, confirmed)
-        yield Delivery(float(np.fmax(row["reported"], row["taken"])), sample, place)
+        yield Delivery(float(np.fmax(row["reported"], row["taken"])), sample, place, stated_unit)
     table.notes += left_out[:_MOST_TOLD_SINGLY]
     if rest := left_out[_MOST_TOLD_SINGLY:]:
         table.notes.append(f"left out {counted(len(rest), 'more sample')} for such reasons")

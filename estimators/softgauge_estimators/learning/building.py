@@ -16,7 +16,7 @@ from softgauge_estimators.model.language import Model
 
 SCATTER_PERIODS = 0.7
 """The time constant of the scatter: nearly white, and still no trouble to integrate."""
-_EXTRAPOLATION_SHARE = 0.5
+_EXTRAPOLATION_SHARE = 0.3
 """One sd of the error of an effect beyond the usual range, as a share of that effect."""
 _SUSPECT_SHARE = 0.9
 """An input that disagrees with the others nearly as much as the worst one is named too."""
@@ -24,7 +24,8 @@ _STAGE_DRIFT_SHARE = 1e-5
 
 
 def build_model(learned: LearnedModel) -> Model:
-    model = Model(learned.target, period=learned.period, headline=learned.target)
+    # The band covers what the lags held before the start, so only the dead times need a warm-up.
+    model = Model(learned.target, period=learned.period, warm_up=learned.period, headline=learned.target)
     levels = learned.errors
     inputs = {
         name: model.input(
@@ -44,12 +45,17 @@ def build_model(learned: LearnedModel) -> Model:
         for name, each in learned.inputs.items()
     }
     estimate: Any = learned.offset
+    title = f"What moves {learned.target}"
+    model.views.append(
+        {"kind": "contributions", "title": title, "variable": learned.target, "variables": [], "labels": []}
+    )
     for name, each in learned.inputs.items():
         if each.effect_sd:
             gain = levels.gain_sd * _random_process(model, f"{name}_gain", levels.gain_time)
-            estimate += _contribution(model, learned, name, effects[name] * (1 + gain))
+            estimate += _contribution(model, learned, name, each.tag, effects[name] * (1 + gain))
     if learned.nonlinear:
-        estimate += _contribution(model, learned, None, _nonlinear(learned.nonlinear, stages, effects))
+        part = _nonlinear(learned.nonlinear, stages, effects)
+        estimate += _contribution(model, learned, "nonlinear", "the nonlinear part", part)
     estimate += levels.bias_sd * _random_process(model, "bias", levels.bias_time)
     estimate += levels.residual_sd * _random_process(model, "residual", levels.residual_time)
     estimate += levels.scatter_sd * _random_process(model, "scatter", SCATTER_PERIODS * learned.period)
@@ -93,7 +99,7 @@ def _chain(model: Model, name: str, learned: LearnedInput, departure: Expr) -> l
             model,
             f"{name}_lag{number}",
             learned.unit,
-            initial=stages[-1],
+            initial=stages[-1] * (learned.start_share if number == 1 else 1),
             initial_sd=learned.start_sd * (number == 1),
             drift=_STAGE_DRIFT_SHARE * learned.sd / math.sqrt(learned.lag),
         )
@@ -102,10 +108,11 @@ def _chain(model: Model, name: str, learned: LearnedInput, departure: Expr) -> l
     return stages
 
 
-def _contribution(model: Model, learned: LearnedModel, name: str | None, formula: Any) -> Expr:
-    """Publish what an input, or with None the nonlinear part, adds to the estimate."""
-    output = _free_name(model, f"{name or 'nonlinear'}_effect")
-    cause = learned.inputs[name].tag if name else "the nonlinear part"
+def _contribution(model: Model, learned: LearnedModel, name: str, cause: str, formula: Any) -> Expr:
+    """Publish what one cause adds to the estimate."""
+    output = _free_name(model, f"{name}_effect")
+    model.views[-1]["variables"].append(output)
+    model.views[-1]["labels"].append(cause)
     return model.output(output, learned.unit, formula, description=f"What {cause} adds to {learned.target}")
 
 
@@ -146,6 +153,7 @@ def _declare_validity(
         doubts.append(max(each.effect_sd, error_sd) * beyond)
         expected = each.expected
         predicted = sum(slope * departures[other] for other, slope in expected.slopes.items())
+        model.fall_back(inputs[name], each.mean + predicted, sd=expected.sd)
         if expected.slopes:
             sds = disagreements[name] = abs(departures[name] - predicted) / expected.sd
             size = max(each.effect_sd * expected.sd / each.sd, error_sd / 2)

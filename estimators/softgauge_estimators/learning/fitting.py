@@ -3,16 +3,17 @@
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from softgauge_estimators.errors import InputError
 from softgauge_estimators.learning import region
 from softgauge_estimators.learning.chains import NO_EFFECT, Chain, matched, shortest_chains
-from softgauge_estimators.learning.history import FEWEST_REFERENCES, History, Tag
+from softgauge_estimators.learning.history import FEWEST_REFERENCES, History, Tag, held
 from softgauge_estimators.learning.levels import fit_levels
 from softgauge_estimators.learning.nonlinear import Surface, fit_surface
 from softgauge_estimators.learning.regression import SparseFits
 from softgauge_estimators.learning.responses import Responses, fit_responses
-from softgauge_estimators.learning.screening import Screened, held
+from softgauge_estimators.learning.screening import Screened
 from softgauge_estimators.learning.selection import candidates, needed_shares
 from softgauge_estimators.learning.stored import (
     Coordinate,
@@ -28,6 +29,10 @@ _MOST_REFERENCES = 12_000
 _MOST_WINDOW_MEANS = 25_000_000
 _CHAIN_TOLERANCE = 0.01
 """Of the mean squared error, that the chains may add."""
+_HELD_STEPS = 5
+_FEWEST_SEEN_SHARE = 0.4
+_MOST_SEEN_SHARE = 0.99
+"""If a share of the references in this range has all its inputs, the fit is repeated on those alone."""
 _MOST_SIGNALS = 20
 """That are tried as coordinates of the nonlinear part."""
 
@@ -45,6 +50,13 @@ class _Input(NamedTuple):
     def effect(self) -> Array:
         return self.stages @ self.chain.gains
 
+    @property
+    def start(self) -> tuple[float, float]:
+        """The share of a reading that the middle stage usually has, and the sd of what that misses."""
+        reading, stage = self.stages[:, [0, self.stages.shape[1] // 2]].T
+        share = float(np.clip(reading @ stage / (reading @ reading or 1.0), 0, 1))
+        return share, max(float(np.std(stage - share * reading)), 0.01)
+
 
 class _Signal(NamedTuple):
     """A possible coordinate of the nonlinear part: a stage of one input, or the sum of some effects."""
@@ -60,6 +72,10 @@ def fit(screened: Screened) -> LearnedModel:
     room = _MOST_WINDOW_MEANS // (len(history.columns) * len(windows.widths))
     history = history.thinned(min(_MOST_REFERENCES, max(room, 1000)))
     inputs, responses = _linear_part(history, windows)
+    is_seen = _is_seen(history, [tag for tag, each in inputs.items() if each.chain.gains.any()])
+    if max(_FEWEST_SEEN_SHARE, FEWEST_REFERENCES / len(is_seen)) < is_seen.mean() < _MOST_SEEN_SHARE:
+        history = history.with_references(is_seen)
+        inputs, responses = _linear_part(history, windows)
     linear = sum(each.effect for each in inputs.values())
     errors = history.references - linear
     inputs |= _even_input(history, windows, inputs, errors - errors.mean())
@@ -111,6 +127,15 @@ def _check(screened: Screened) -> None:
         raise InputError(
             "\n".join(["no tag is left to learn from; --inputs keeps one that only seems to leak", *reasons])
         )
+
+
+def _is_seen(history: History, tags: list[Tag]) -> NDArray[np.bool_]:
+    """The references at which none of these tags has been missing for long."""
+    recent = np.maximum(history.steps[:, None] - np.arange(_HELD_STEPS), 0)
+    is_seen = np.ones(len(history.steps), bool)
+    for tag in tags:
+        is_seen &= np.isfinite(history.columns[tag][recent]).any(axis=1)
+    return is_seen
 
 
 def _scaled(history: History, tag: Tag) -> tuple[Array, float, float]:
@@ -215,7 +240,8 @@ def _stored_inputs(inputs: dict[Tag, _Input], period: float) -> dict[str, Learne
             dead_time=each.chain.dead_time * period,
             lag=each.chain.lag * period,
             gains=(each.chain.gains / each.sd).tolist(),
-            start_sd=max(float(np.std(each.stages[:, -1] - each.stages[:, 0])), 0.01) * each.sd,
+            start_share=each.start[0],
+            start_sd=each.start[1] * each.sd,
             effect_sd=float(each.effect.std()),
             limits=region.limits(each.mean + each.sd * each.stages[:, 0]),
             effect_limits=region.limits(each.effect),

@@ -10,6 +10,7 @@ from softgauge_estimators.learning.validation import Indices, Schedule
 from softgauge_estimators.model.kernel import Array
 
 FEWEST_REFERENCES = 12
+_SURVEYED_STEPS = 20_000
 _RUN_SAMPLES = 12
 _SCORED_PER_SAMPLE = 3
 
@@ -72,3 +73,15 @@ class History:
         kept = np.arange(0, count, skip)
         run = _RUN_SAMPLES * max(stride // skip, _SCORED_PER_SAMPLE)
         return self.with_references(kept[np.arange(len(kept)) % (run * len(kept) / most) < run])
+
+
+def held(values: Array) -> Array:
+    """Each missing value is the one before it, or at the start the first that there is."""
+    is_present = np.isfinite(values)
+    latest = np.maximum.accumulate(np.where(is_present, np.arange(len(values)), is_present.argmax()))
+    return values[latest]
+
+
+def surveyed(values: Array) -> Array:
+    """Enough evenly spread values for a statistic."""
+    return values[:: len(values) // _SURVEYED_STEPS + 1]

@@ -18,6 +18,11 @@ SAMPLE_SHARE = 0.3
 
 The data cannot tell the laboratory's scatter from the model's, so nearly all of it is kept in the band.
 """
+BAND_SDS = 1.96
+BAND_SHARE = 0.95
+_BAND_FACTORS = (0.7, 1.5)
+_TAIL_REFERENCES = 40
+"""It takes about so many references to see the tails."""
 _MOST_SAMPLES = 100
 _MOST_SCORED = 400
 _PRIOR_SD = 1.5
@@ -53,8 +58,8 @@ class _Trial:
         self._sample_variances = variances[samples]
         self._scored_variances = variances[scored]
 
-    def cost(self, levels: Array) -> float:
-        """Minus the log likelihood of the scored references."""
+    def misses(self, levels: Array) -> tuple[Array, Array]:
+        """The errors at the scored references after the samples' correction, and their variances."""
         scatter, residual, bias, gain = levels[:4] ** 2
         residual_steps, gain_steps = levels[4:]
         K = scatter * self._scatter + bias * self._bias + residual * np.exp(-self._apart / residual_steps)  # noqa: N806
@@ -69,7 +74,7 @@ class _Trial:
         misses = self._scored_errors - (inverse @ self._sample_errors) @ weights
         variances = scatter + residual + bias + gain * self._squares - np.sum(weights**2, axis=0)
         variances += np.nan_to_num(self._scored_variances, nan=unstated)
-        return float(np.sum(np.log(variances) + misses**2 / variances) / 2)
+        return misses, variances
 
 
 def bias_steps(steps: Indices) -> float:
@@ -101,14 +106,21 @@ def fit_levels(
     guess = np.log([0.5, 0.5, 0.3, 0.2, max(2 * interval, 1), max(longest / 2, 1)])
     # The trials overlap, and errors within one interval between samples are alike.
     independent = min(len(unseen) / np.sqrt(schedule.stride), sum(each.count for each in trials))
-    scale = 1 / sum(each.count for each in trials)
+
+    def outcome(logs: Array) -> Array:
+        return np.hstack([each.misses(np.exp(logs)) for each in trials])
 
     def cost(logs: Array) -> float:
+        misses, variances = outcome(logs)
         prior = float(np.sum((logs - guess) ** 2)) / (2 * _PRIOR_SD**2)
-        return scale * sum(each.cost(np.exp(logs)) for each in trials) + prior / float(independent)
+        return float(np.mean(np.log(variances) + misses**2 / variances) / 2 + prior / independent)
 
     bounds = [(-6.0, 2.0)] * 4 + [(0.0, np.log(longest)), (0.0, np.log(3 * longest))]
     found = minimize(cost, guess, method="L-BFGS-B", bounds=bounds, options={"ftol": 1e-4, "maxfun": 200})
+    # Real errors have long tails, so the sd that is likeliest gives a band that holds too many or too few.
+    misses, variances = outcome(found.x)
+    factor = np.quantile(np.abs(misses) / np.sqrt(variances), BAND_SHARE) / BAND_SDS
+    size *= float(np.clip(factor, *_BAND_FACTORS) ** (independent / (independent + _TAIL_REFERENCES)))
     scatter, residual, bias, gain, residual_steps, gain_steps = np.exp(found.x).tolist()
     return ErrorLevels(
         scatter_sd=scatter * size,

@@ -13,10 +13,11 @@ _MARGIN_SHARE = 0.15
 _MARGIN_REFERENCES = 10
 """Few references show only a part of the range; so many of them add a whole range to each margin."""
 _PENALTY = 0.01
-"""A correlation is trusted down to about the root of this share of an input's sd."""
+_LEAST_SD = 0.03
+"""Of an input's own sd. No correlation is trusted to stay tighter than this."""
 _PARTS = 5
 _LEAST_USUAL_SDS = 3.0
-_VALID_RATIO = 1.6
+_VALID_RATIO = 2.0
 _LEAST_SLOPE = 0.01
 _MOST_UNEXPLAINED = 0.95
 """Of an input's sd. If the others leave more than this, they say nothing about it."""
@@ -46,7 +47,7 @@ def expectations(names: list[str], scaled: Array, sds: Array) -> list[Expectatio
     )
     found = []
     for slopes, miss, sd in zip(slopes_on_others(scaled), np.abs(misses.T), sds.tolist(), strict=True):
-        size = max(float(np.sqrt(np.mean(miss**2))), _PENALTY)
+        size = max(float(np.sqrt(np.mean(miss**2))), _LEAST_SD)
         usual = max(float(np.quantile(miss, _USUAL_SHARE)) / size, _LEAST_USUAL_SDS)
         is_related = size < _MOST_UNEXPLAINED
         in_units = zip(names, (slopes * sd / sds).tolist(), strict=True)

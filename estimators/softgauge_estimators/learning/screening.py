@@ -6,30 +6,16 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from softgauge_estimators.learning.history import History, Tag
+from softgauge_estimators.learning.history import History, Tag, held, surveyed
 from softgauge_estimators.learning.leaks import leak
+from softgauge_estimators.learning.shutdowns import Shutdown, find_shutdown
 from softgauge_estimators.model.kernel import Array
 
-_SURVEYED_STEPS = 20_000
 _LEAST_PRESENT_SHARE = 0.5
 _MOST_CONSTANT_SHARE = 0.995
 _DUPLICATE_CORRELATION = 0.99999
 _WILD_RANGES = 6
 """A value is wild this many times the usual range beyond that range, such as a -9999 or a slipped digit."""
-_OFF_SHARE = 0.1
-"""Of a tag's running level. Below it, the tag reads next to nothing."""
-_RUNNING_SHARE = 0.4
-_MOST_OFF_SHARE = 0.6
-_LEAST_AFFECTED_SHARE = 0.3
-"""Of the other tags, that a shutdown takes out of their range. A spare pump that stands still takes few."""
-
-
-class Shutdown(NamedTuple):
-    """The plant stands while this tag is at or below a level."""
-
-    tag: Tag
-    level: float
-    share: float
 
 
 class Screened(NamedTuple):
@@ -39,18 +25,20 @@ class Screened(NamedTuple):
     notes: list[str]
 
 
-def screen(history: History, *, trusted: bool = False) -> Screened:
+def screen(history: History, *, trusted: bool = False, keep_shutdowns: bool = False) -> Screened:
     """`trusted` tags were named by the user: one that seems to leak the answer is only pointed out."""
     left_out = {tag: why for tag, values in history.columns.items() if (why := _useless(values, history))}
     columns = {tag: values for tag, values in history.columns.items() if tag not in left_out}
     notes = []
-    if shutdown := _shutdown(columns):
+    shutdown = None if keep_shutdowns else find_shutdown(replace(history, columns=columns))
+    if shutdown:
         is_off = held(columns[shutdown.tag]) <= shutdown.level
         columns = {tag: np.where(is_off, np.nan, values) for tag, values in columns.items()}
         history = history.with_references(~is_off[history.steps])
         notes.append(
             f"left out a shutdown: {shutdown.share:.0%} of the time, {shutdown.tag.title} is at or below "
-            f"{shutdown.level:.4g} and other tags leave their range"
+            f"{shutdown.level:.4g} and other tags leave their range. "
+            "If the plant runs then, give --keep-shutdowns"
         )
     for tag, values in columns.items():
         if (wild := _is_wild(values, 0.02)).any():
@@ -79,17 +67,6 @@ def screen(history: History, *, trusted: bool = False) -> Screened:
     return Screened(replace(history, columns=columns), left_out, shutdown, notes)
 
 
-def held(values: Array) -> Array:
-    """Each missing value is the one before it, or at the start the first that there is."""
-    is_present = np.isfinite(values)
-    latest = np.maximum.accumulate(np.where(is_present, np.arange(len(values)), is_present.argmax()))
-    return values[latest]
-
-
-def _surveyed(values: Array) -> Array:
-    return values[:: len(values) // _SURVEYED_STEPS + 1]
-
-
 def _useless(values: Array, history: History) -> str | None:
     seen = values[history.steps]
     seen = seen[np.isfinite(seen)]
@@ -97,42 +74,18 @@ def _useless(values: Array, history: History) -> str | None:
         return f"has no value at {1 - len(seen) / max(len(history.steps), 1):.0%} of the references"
     if np.mean(seen == np.median(seen)) > _MOST_CONSTANT_SHARE:
         return "is constant"
-    rises = np.diff(_surveyed(seen))
+    rises = np.diff(surveyed(seen))
     if rises.min(initial=1) >= 0 and np.mean(rises > 0) > 0.9:
         return "only ever rises, as a counter or a clock does"
     return None
 
 
 def _is_wild(values: Array, tail: float) -> NDArray[np.bool_]:
-    present = _surveyed(values[np.isfinite(values)])
+    present = surveyed(values[np.isfinite(values)])
     low, high = np.quantile(present, [tail, 1 - tail]) if len(present) else (0, 0)
     reach = _WILD_RANGES * (high - low) or np.inf
     wild: NDArray[np.bool_] = (values < low - reach) | (values > high + reach)
     return wild
-
-
-def _shutdown(columns: dict[Tag, Array]) -> Shutdown | None:
-    """A tag that is either near zero or well above it, and at whose zero many others leave their range."""
-    if len(columns) < 2:
-        return None
-    table = np.column_stack([_surveyed(held(values)) for values in columns.values()])
-    found = []
-    for index, tag in enumerate(columns):
-        values = table[:, index]
-        running_level = float(np.quantile(values, (1 + _MOST_OFF_SHARE) / 2))
-        is_off = np.abs(values) < _OFF_SHARE * running_level
-        is_running = values > _RUNNING_SHARE * running_level
-        between = np.sum(~is_off & ~is_running)
-        if not 2 * between + 2 < is_off.sum() < _MOST_OFF_SHARE * len(values):
-            continue
-        others = np.delete(table, index, axis=1)
-        low, high = np.quantile(others[is_running], [0.02, 0.98], axis=0)
-        usual = np.median(others[is_off], axis=0)
-        affected = np.mean(np.maximum(low - usual, usual - high) > (high - low) / 4)
-        if affected >= _LEAST_AFFECTED_SHARE:
-            level = _RUNNING_SHARE * running_level
-            found.append((int(is_off.sum() - between), Shutdown(tag, level, float(np.mean(~is_running)))))
-    return max(found)[1] if found else None
 
 
 def _duplicates(columns: dict[Tag, Array]) -> dict[Tag, str]:
@@ -140,7 +93,7 @@ def _duplicates(columns: dict[Tag, Array]) -> dict[Tag, str]:
     tags = sorted(columns, key=lambda tag: np.isnan(columns[tag]).sum())
     if len(tags) < 2:
         return {}
-    table = np.array([_surveyed(columns[tag]) for tag in tags])
+    table = np.array([surveyed(columns[tag]) for tag in tags])
     present = np.isfinite(table).astype(float)
     x = np.nan_to_num(table - np.array([np.nanmean(columns[tag]) for tag in tags])[:, None])
     with np.errstate(all="ignore"):  # over the steps at which both have a value

@@ -45,8 +45,9 @@ class LearnedInput(Settings):
     lag: PositiveFloat
     gains: Annotated[list[float], Field(min_length=1)]
     """Of the input itself and then of each stage. Their sum is the steady gain."""
+    start_share: float
+    """Of the first reading's departure from the mean, at which the stages start."""
     start_sd: PositiveFloat
-    """How far the stages may be from the first reading."""
     effect_sd: NonNegativeFloat
     limits: Limits
     effect_limits: Limits

@@ -49,8 +49,13 @@ class Schedule:
         """For references at these steps, and samples `every` steps that take `delay` steps to report."""
         spacing = float(np.median(np.diff(steps))) if len(steps) > 1 else 1.0
         stride = max(1, round(every / max(spacing, 1.0)))
-        reported = np.searchsorted(steps, steps - max(delay, 0.5), "right") - 1
+        reported = _last_reported(steps, delay)
         return cls(stride, np.maximum(reported - np.arange(len(steps)) % stride, -1))
+
+    def fixed(self, steps: Indices, delay: float, sample: int) -> "Schedule":
+        """As a real laboratory has it: the only samples are this reference and those whole strides away."""
+        reported = _last_reported(steps, delay)
+        return Schedule(self.stride, np.maximum(reported - (reported - sample) % self.stride, -1))
 
     def corrected(self, errors: Array, update: BiasUpdate) -> Array:
         """What is left of the errors at the first references. Further axes are separate series."""
@@ -67,6 +72,11 @@ class Schedule:
         known[latest < 0] = 0
         left: Array = errors - update.share * known
         return left
+
+
+def _last_reported(steps: Indices, delay: float) -> Indices:
+    """No estimate knows the sample of its own step."""
+    return np.searchsorted(steps, steps - max(delay, 0.5), "right") - 1
 
 
 class Fold(NamedTuple):
