@@ -11,9 +11,9 @@ groups:
           summary: "{{ $labels.sensor }} publishes no estimates"
 
       - alert: SoftgaugeSensorUncertain
-        # A warm-up can last a day and ends by itself; a mismatch has its own alert.
+        # A warm-up can last a day and ends by itself; the other three have their own alerts.
         expr: |
-          softgauge_quality_rule{rule!~"warming_up|model_mismatch"}
+          softgauge_quality_rule{rule!~"warming_up|model_mismatch|lab_mismatch|implausible"}
           and on (instance, sensor) softgauge_sensor_quality == 1
         for: 30m
         labels: {severity: warning}
@@ -42,6 +42,34 @@ groups:
         labels: {severity: warning}
         annotations:
           summary: "The model of {{ $labels.sensor }} does not fit its measurements"
+
+      - alert: SoftgaugeImplausible
+        expr: softgauge_quality_rule{rule="implausible"}
+        for: 5m
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $labels.sensor }} has learned or estimated an implausible value"
+
+      - alert: SoftgaugeLabMismatch
+        # It already takes several samples, and may end with the next, so the wait is short.
+        expr: softgauge_quality_rule{rule="lab_mismatch"}
+        for: 1m
+        labels: {severity: warning}
+        annotations:
+          summary: "The laboratory contradicts {{ $labels.sensor }}"
+
+      - alert: SoftgaugeLabControlChart
+        expr: softgauge_lab_control_signals > 0
+        labels: {severity: warning}
+        annotations:
+          summary: "The latest samples of {{ $labels.variable }} break a control-chart rule of {{ $labels.sensor }}"
+
+      - alert: SoftgaugeLabRecordPoor
+        # An honest band holds 95 %. It misses over 20 % of ten or more samples about 1 time in 100.
+        expr: softgauge_lab_in_band_ratio < 0.8 and softgauge_lab_samples >= 10
+        labels: {severity: warning}
+        annotations:
+          summary: "Only {{ $value | humanizePercentage }} of the samples of {{ $labels.variable }} are inside the band of {{ $labels.sensor }}"
 
       - alert: SoftgaugeSignalBad
         expr: softgauge_signal_quality == 0 unless on (instance, sensor) softgauge_quality_rule{rule="shut_down"}

@@ -79,6 +79,55 @@ tests:
           - exp_labels: {job: softgauge, instance: a, severity: warning, sensor: r1}
             exp_annotations: {summary: "The model of r1 does not fit its measurements"}
 
+  - name: an implausible value and a contradiction, each with one alert
+    interval: 1m
+    input_series:
+      - {series: 'softgauge_sensor_quality{job="softgauge",instance="a",sensor="r1"}', values: 1x40}
+      - {series: 'softgauge_quality_rule{job="softgauge",instance="a",sensor="r1",rule="implausible"}', values: 1x40}
+      - {series: 'softgauge_quality_rule{job="softgauge",instance="a",sensor="r1",rule="lab_mismatch"}', values: 1x40}
+    alert_rule_test:
+      - {alertname: SoftgaugeImplausible, eval_time: 4m, exp_alerts: []}
+      - alertname: SoftgaugeImplausible
+        eval_time: 5m
+        exp_alerts:
+          - exp_labels: {job: softgauge, instance: a, severity: warning, sensor: r1, rule: implausible}
+            exp_annotations: {summary: "r1 has learned or estimated an implausible value"}
+      - {alertname: SoftgaugeLabMismatch, eval_time: 0m, exp_alerts: []}
+      - alertname: SoftgaugeLabMismatch
+        eval_time: 1m
+        exp_alerts:
+          - exp_labels: {job: softgauge, instance: a, severity: warning, sensor: r1, rule: lab_mismatch}
+            exp_annotations: {summary: "The laboratory contradicts r1"}
+      - {alertname: SoftgaugeSensorUncertain, eval_time: 35m, exp_alerts: []}
+
+  - name: a control-chart signal, until a sample ends it
+    interval: 1m
+    input_series:
+      - {series: 'softgauge_lab_control_signals{job="softgauge",instance="a",sensor="r1",variable="c_a"}', values: 0x4 2x4 0x4}
+    alert_rule_test:
+      - {alertname: SoftgaugeLabControlChart, eval_time: 4m, exp_alerts: []}
+      - alertname: SoftgaugeLabControlChart
+        eval_time: 5m
+        exp_alerts:
+          - exp_labels: {job: softgauge, instance: a, severity: warning, sensor: r1, variable: c_a}
+            exp_annotations: {summary: "The latest samples of c_a break a control-chart rule of r1"}
+      - {alertname: SoftgaugeLabControlChart, eval_time: 10m, exp_alerts: []}
+
+  - name: a band that misses too many samples, but not of a few
+    interval: 1m
+    input_series:
+      - {series: 'softgauge_lab_samples{job="softgauge",instance="a",sensor="r1",variable="c_a"}', values: 5+1x10}
+      - {series: 'softgauge_lab_in_band_ratio{job="softgauge",instance="a",sensor="r1",variable="c_a"}', values: 0.6x10}
+      - {series: 'softgauge_lab_samples{job="softgauge",instance="a",sensor="r2",variable="c_a"}', values: 50x10}
+      - {series: 'softgauge_lab_in_band_ratio{job="softgauge",instance="a",sensor="r2",variable="c_a"}', values: 0.9x10}
+    alert_rule_test:
+      - {alertname: SoftgaugeLabRecordPoor, eval_time: 4m, exp_alerts: []}
+      - alertname: SoftgaugeLabRecordPoor
+        eval_time: 5m
+        exp_alerts:
+          - exp_labels: {job: softgauge, instance: a, severity: warning, sensor: r1, variable: c_a}
+            exp_annotations: {summary: "Only 60% of the samples of c_a are inside the band of r1"}
+
   - name: a broken wire, but not a doubtful signal or one at a standstill
     interval: 1m
     input_series:

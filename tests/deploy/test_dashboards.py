@@ -30,6 +30,20 @@ each_dashboard = pytest.mark.parametrize(
 )
 
 
+def enter_samples(http, name):
+    """Two that agree with the estimate, so that the sensor has a record against the laboratory."""
+    path = f"/api/v1/sensors/{name}"
+
+    def enter_one_more():
+        sensor = http.get(path).json()
+        if sensor["quality"] != "bad":
+            sample = {"value": sensor["estimates"]["temperature"]["value"], "taken_at": sensor["time"]}
+            http.post(f"{path}/samples", json={"variable": "temperature", **sample})
+        return http.get(f"{path}/validation").json()["variables"].get("temperature", {}).get("count", 0) > 1
+
+    wait_until(enter_one_more, 240)
+
+
 @pytest.fixture(scope="module")
 def prometheus(tmp_path_factory, pod):
     """The site's configuration, sped up, with the demo as a second target."""
@@ -39,6 +53,8 @@ def prometheus(tmp_path_factory, pod):
     shutil.copy(ALERTS, folder)
     shutil.copy(pod.secrets / "tls.crt", folder / job["tls_config"]["ca_file"])
     with served(folder, "demo", "cstr", "htc", "--speed", 6, "--opcua", "127.0.0.1:0") as (_, demo):
+        for name in ("cstr", "htc"):
+            enter_samples(demo, name)
         configuration["global"] = {"scrape_interval": "3s", "evaluation_interval": "3s"}
         job["tls_config"]["server_name"] = job["static_configs"][0]["targets"][0].partition(":")[0]
         job["static_configs"] = [
@@ -135,6 +151,8 @@ def test_queries_and_alerts_select_only_metrics_labels_and_rules_that_exist(prom
     queries = [*alert_rules(), *(target for panel in panels for target in panel["targets"])]
     for query in queries:
         for selector in selectors(query["expr"]):
+            if selector.name == "softgauge_task_restarts_total":  # absent until a task has failed
+                continue
             labels = wait_until(lambda name=selector.name: prometheus.series(name))[0]["metric"]
             for matcher in selector.matchers.matchers:
                 assert matcher.name in labels, query["expr"]

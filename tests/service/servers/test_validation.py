@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+from prometheus_client.parser import text_string_to_metric_families
 
 from tests.service.runtime.support import AUTHORIZED, SENSOR, rigged
 
@@ -55,3 +56,28 @@ async def test_the_record_outlives_a_restart(tmp_path):
         before, now = await rig.get("/validation"), rig.clock()
     async with rigged(tmp_path, wall=now + 10) as rig:
         assert before["variables"] and await rig.get("/validation") == before
+
+
+async def test_the_metrics_follow_the_record_and_are_absent_without_samples(rig):
+    async def metrics():
+        families = text_string_to_metric_families((await rig.http.get("/metrics")).text)
+        samples = (each for family in families for each in family.samples)
+        return {
+            each.name.removeprefix("softgauge_lab_"): each.value for each in samples if "_lab_" in each.name
+        }
+
+    assert await metrics() == {}
+    for errors in ([12], [-5, 8]):
+        await sample_with_errors(rig, errors)
+        record, found = (await rig.get("/validation"))["variables"]["c_a"], await metrics()
+        assert (found["samples"], found["in_band_ratio"]) == (record["count"], record["in_band"])
+        for name in ("bias", "rmse", "last_value_bias", "last_value_rmse"):
+            assert found.get(name) == record[name]
+        assert (found["error"], found["error_limit"]) == pytest.approx(
+            (errors[-1], record["samples"][-1]["limit"])
+        )
+    assert found["control_signals"] == 0
+    (await rig.sample(await rig.value() - 200, ago=0, sd=10, confirmed=True)).raise_for_status()
+    await rig.step(5)
+    assert (await metrics())["control_signals"] > 0
+    assert "beyond_3_sd" in (await rig.get("/validation"))["variables"]["c_a"]["signals"]

@@ -11,6 +11,7 @@ from prometheus_client.registry import Collector
 
 from softgauge.host.tick_priority import give_way
 from softgauge.runtime.service import Service
+from softgauge.servers.http.lab_metrics import LabMetrics
 from softgauge.servers.http.routing import router
 from softgauge.servers.http.status_routes import VERSION
 
@@ -47,11 +48,12 @@ def _family(name: str, text: str, labels: str, series: Series) -> Metric:
 class _Collector(Collector):
     def __init__(self, service: Service, http_expiry: float | None, opcua_expiry: float | None) -> None:
         self._service = service
+        self._laboratory = LabMetrics(service.runners)
         self._http_expiry = http_expiry
         self._opcua_expiry = opcua_expiry
 
     def collect(self) -> Iterator[Metric]:
-        for table in (self._sensors(), self._service_health()):
+        for table in (self._sensors(), self._laboratory.rows(), self._service_health()):
             for row in table:
                 give_way()
                 yield _family(*row)
