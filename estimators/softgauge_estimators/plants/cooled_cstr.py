@@ -110,6 +110,7 @@ def build(cooling: str = "jacket") -> Model:
 
     model.measure(temperature, delay=2.4, **hot)
     model.measure(outlet, delay=1.2, **hot)
+    model.show_diagram("diagrams/cooled_cstr.svg")
     return model
 
 

@@ -87,6 +87,7 @@ def build() -> Model:
     model.tune("luenberger", time_constant=800, follow=["jacket_temperature"])
     model.tune("asymptotic", time_constant=60)
     model.tune("cascade", time_constant=60)
+    model.show_diagram("diagrams/cstr.svg")
     return model
 
 

@@ -93,6 +93,7 @@ def build() -> Model:
     # An observer that corrects the biomasses faster than they wash out fills them with noise and lag.
     model.tune("cascade", time_constant="0.2 d", damping=1, observer={"time_constant": "6 d"})
     model.tune("sliding", time_constant="6 d")
+    model.show_diagram("diagrams/digester.svg")
     return model
 
 

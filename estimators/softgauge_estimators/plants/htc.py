@@ -145,6 +145,7 @@ def build() -> Model:
     model.tune("luenberger", time_constant="5 min")
     model.tune("open_loop", follow=["temperature"])
     model.maximize(utility, horizon="12 h")
+    model.show_diagram("diagrams/htc.svg")
     return model
 
 

@@ -12,6 +12,7 @@ from softgauge.config.problems import Problems
 from softgauge.host.sockets import collide
 from softgauge.runtime.installation import Clocks, Installation, LiveSensor, build_installation
 from softgauge.servers.http.credentials import given_token, tls_context
+from softgauge.servers.http.diagram import load_diagrams
 
 
 def load_installation(
@@ -48,6 +49,8 @@ def _check_servers(config: Config, sensors: Mapping[str, LiveSensor], problems: 
     for check in (given_token, tls_context):
         with problems.at("http"):
             check(config.http, config.folder)
+    with problems.at(""):
+        load_diagrams(sensors)
     if config.opcua.enabled:
         from softgauge.servers.opcua.server import OpcUaServer
 

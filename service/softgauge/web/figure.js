@@ -4,17 +4,22 @@ import { measured, unitText } from "./numbers.js";
 /** The value of an estimate or a signal, or null if it must not be used. */
 export const usable = (reading) => (reading && reading.quality !== "bad" ? reading.value : null);
 
-/** A live number with its sd and unit. Every one on the page is made here, and so greys with the rest. */
+export function readingTexts(reading, span) {
+  const { value, sd } = measured(usable(reading), reading.sd, span);
+  return { value, sd: sd && `± ${sd}`, unit: unitText(reading.unit) };
+}
+
+/** A live number with its sd and unit. It is struck through with the rest when the page is not live. */
 export function figure(size, span = null) {
   const [value, sd, unit] = ["value", "sd", "unit"].map((name) => html(`span.${name}`));
   const element = html(`span.figure.${size}`, value, " ", html("span.rest", sd, " ", unit));
   return {
     element,
     update(reading) {
-      const texts = measured(usable(reading), reading.sd, span);
+      const texts = readingTexts(reading, span);
       write(value, texts.value);
-      write(sd, texts.sd && `± ${texts.sd}`);
-      write(unit, unitText(reading.unit));
+      write(sd, texts.sd);
+      write(unit, texts.unit);
       set(element, { "data-quality": reading.quality });
     },
   };

@@ -58,6 +58,13 @@ export function exact(value) {
   return written(value, Number(power) - (digits.split(".")[1] ?? "").length, powerFor(Math.abs(value)));
 }
 
+/** For an error or a change: two digits, or three if it starts with a 1. */
+export function rounded(value) {
+  if (!value) return value === 0 ? "0" : ABSENT;
+  const size = Math.abs(value);
+  return written(value, decade(size) - 1 - (leading(size) < 2), powerFor(size));
+}
+
 /** The texts of a value and its sd. The sd has two digits up to 3.5 and one above, and the value ends with it. */
 export function measured(value, sd, span = null) {
   if (value == null || !(sd > 0)) return { value: plain(value, span), sd: "" };

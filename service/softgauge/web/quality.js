@@ -61,6 +61,8 @@ export function notices() {
   return { element, update };
 }
 
+export const reasonsOf = ({ rules, reasons }, rule) => reasons.filter((_, index) => rules[index] === rule);
+
 /** The reasons for a sensor's quality, and its alerts. */
 export function remarks(sensor) {
   return [
@@ -79,6 +81,7 @@ export function staleMark(element, what) {
   };
   return {
     note,
+    isStale: () => !note.hidden,
     async during(work) {
       const late = setTimeout(mark, 5000, "the service is slow to answer");
       try {

@@ -238,3 +238,13 @@ async def test_a_misspelt_kind_of_event_is_refused_and_not_an_empty_list(rig):
 async def test_the_histograms_bring_no_series_of_the_librarys_own(rig):
     text = (await rig.http.get("/metrics")).text
     assert "softgauge_step_seconds_count 100" in text and "_created" not in text
+
+
+async def test_the_model_names_display_units_while_values_keep_the_model_s(rig):
+    model = await rig.get("/model")
+    variables, signals = ({each["name"]: each for each in model[key]} for key in ("variables", "signals"))
+    keys = "unit", "display_unit", "display_scale", "display_offset"
+    assert [variables["temperature"][key] for key in keys] == ["K", "degC", 1, -273.15]
+    assert [signals["feed_flow"][key] for key in keys] == ["m^3/s", "m^3/h", 3600, 0]
+    assert [variables["c_a"][key] for key in (*keys, "bounds")] == ["mol/m^3", "mol/m^3", 1, 0, [0, None]]
+    assert await rig.value("temperature") == pytest.approx(310.7, abs=1)

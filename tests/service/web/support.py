@@ -82,7 +82,7 @@ def expect_lost(page, cause):
     expect(page.locator("#banner")).to_be_in_viewport()
     expect(page).to_have_title(re.compile("^NOT LIVE"))
     expect(page.locator("main")).to_have_css("filter", "grayscale(1)")
-    for value in page.locator(".figure .value").all():
+    for value in page.locator(".figure .value, .diagram .live").all():
         expect(value).to_have_css("text-decoration-line", "line-through")
     assert set(page.locator(".badge:has(.unknown):visible").all_inner_texts()) == {"Unknown"}
 

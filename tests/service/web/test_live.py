@@ -43,7 +43,9 @@ def test_the_overview_leads_to_a_live_sensor(demo, visit):
     assert 500 < number(page.locator(".headline .value")) < 2000
     for name in ("Simulated truth", "Formula alone"):
         assert 500 < number(page.locator(".comparisons div", has_text=name).locator("dd")) < 2000
-    expect(row(page, "Inputs", "Reactor temperature")).to_contain_text(re.compile(r"K.* °C.*\d\.\d\d mA"))
+    expect(row(page, "Inputs", "Reactor temperature")).to_contain_text(
+        re.compile(r"\d\d\.\d\d +°C.*\d\.\d\d mA")
+    )
     expect(row(page, "Inputs", "Feed temperature")).to_contain_text(re.compile(r"\d\.\d\d V"))
     expect(row(page, "Learned parameters", "k0")).to_contain_text(re.compile("×10⁹ ± .*×10⁹ s⁻¹"))
     page.wait_for_function(_HAS_LINE, arg=page.locator("canvas").first.element_handle())
@@ -62,6 +64,11 @@ def test_a_broken_wire_takes_the_numbers_away_until_it_is_mended(demo, visit):
     expect(page.locator(".headline .notices")).to_contain_text("feed_temperature")
     assert set(card(page, "Estimates").locator(".value").all_text_contents()) == {"—"}
     expect(page.locator(".headline .value")).to_have_text("—")
+    for mark in ("[data-signal=feed_temperature]", "[data-estimate=c_a]"):
+        expect(page.locator(f"{mark} .value")).to_have_text("—")
+        expect(page.locator(f"{mark} .quality-mark")).to_have_text("Bad")
+    expect(page.locator("[data-signal=feed_flow] .live")).to_have_text(re.compile(r"^\d+\.\d+ +m³/h$"))
+    expect(page.locator("[data-signal=feed_flow] .quality-mark")).to_have_text("")
     expect(page).to_have_title(re.compile("^Bad"))
     expect(card(page, "Events")).to_contain_text("wire of feed_temperature is broken")
     press(page, "feed_temperature")
@@ -103,6 +110,7 @@ def test_upsets_and_inputs_reach_the_plant_once_unlocked(demo, visit):
     expect(page.get_by_role("button", name="Foul the jacket")).to_have_attribute("aria-pressed", "true")
     page.get_by_role("slider", name="Feed temperature").fill("50")
     expect(card(page, "Events")).to_contain_text("feed_temperature set to 298.15")
+    expect(page.locator(".knob", has_text="Feed temperature")).to_contain_text("25.00 °C")
     plant = demo.get("/api/v1/demo/cstr").json()
     assert plant["upsets"]["Foul the jacket"]
     assert plant["inputs"]["feed_temperature"]["held"] == pytest.approx(298.15)

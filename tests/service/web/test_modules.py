@@ -94,3 +94,37 @@ def test_a_margin_is_clear_only_with_its_whole_band_and_a_good_estimate(call):
     cases = [({"limit": 1, "warning": 2}, {"quality": quality, "sd": sd}, at) for quality, sd, at in expected]
     for verdict, pattern in zip(call("views/margin", "verdict", cases), expected.values(), strict=True):
         assert re.match(pattern, f"{verdict['state']}: {verdict['text']}")
+
+
+def test_a_band_stops_at_the_bounds_and_so_does_the_room_made_for_it(call):
+    series = {"value": [0.1, 0.95, None], "sd": [0.2, 0.2, 0.2]}
+    lower, upper = call("charts/series", "bandEdge", [(series, side, [0, 1]) for side in (-1, 1)])
+    assert (lower, upper) == ([0, pytest.approx(0.55), None], [0.5, 1, None])
+    assert call("charts/series", "valueRange", [(series, [], [0, 1])]) == [pytest.approx([-0.12, 1.12])]
+
+
+def test_the_verdict_on_the_laboratory_record(call):
+    def record(errors, limit=2, signals=(), held=()):
+        samples = [{"error": each, "limit": limit, "held": each in held, "time": 0} for each in errors]
+        return {"unit": "K", "signals": list(signals), "samples": samples}
+
+    cases = [
+        (
+            record([1, -1, 1]),
+            False,
+            "good: Agrees.* 3 of the last 3 in the band, typical error 1.00 K, latest 2 h ago",
+        ),
+        (record([3] * 30 + [1] * 20), False, "good: .* 20 of the last 20"),
+        (record([3] * 3 + [1] * 17), False, "good: .* 17 of the last 20"),
+        (record([3] * 4 + [1] * 16), False, "uncertain: Disagrees"),
+        (record([3, 3]), False, "uncertain: Disagrees"),
+        (record([1, 1, 1]), True, "uncertain: Disagrees"),
+        (record([1, 1, 1], signals=["ewma"]), False, "uncertain: The latest lab samples are off"),
+        (record([1, 1, 1, 99], held=[99]), False, "uncertain: The last lab sample is held: 3 of the last 3"),
+        (record([1]), False, "None: Too few"),
+        (record([9, 9, 9], limit=None), False, "None: Against the lab: typical error 9.0 K"),
+        (None, False, "None: Not yet"),
+    ]
+    verdicts = call("sensor/verdict", "labVerdict", [(each, doubt, 7200) for each, doubt, _ in cases])
+    for verdict, (_, _, pattern) in zip(verdicts, cases, strict=True):
+        assert re.match(pattern, f"{verdict['state']}: {verdict['text']}")

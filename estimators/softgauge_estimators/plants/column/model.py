@@ -174,4 +174,7 @@ def build(**given: Any) -> Model:
     model.valid_if((z > -0.02) & (z < 1.02), "no feed composition explains these temperatures")
     model.tune("geometric", time_constant="30 s")
     model.show_profile("Composition of the liquid", dict(zip(labels, x, strict=True)))
+    drawn = ColumnOptions()
+    if stages == drawn.stages and set(options.instrumented) == set(drawn.instrumented):
+        model.show_diagram("../diagrams/column.svg")
     return model

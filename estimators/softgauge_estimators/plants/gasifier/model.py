@@ -43,7 +43,9 @@ class _Feed(NamedTuple):
 
 def build() -> Model:
     """The sensor's model, to which the pressure is given."""
-    return _gasifier(pressure_loop=False)
+    model = _gasifier(pressure_loop=False)
+    model.show_diagram("../diagrams/gasifier.svg")
+    return model
 
 
 def build_process() -> Model:

@@ -15,6 +15,8 @@ from softgauge.runtime.operations import NotFoundError
 from softgauge.runtime.service import Service
 from softgauge.servers.http import history_routes, metrics, operation_routes, status_routes
 from softgauge.servers.http.credentials import certificate_expiry
+from softgauge.servers.http.description import headline_display
+from softgauge.servers.http.diagram import load_diagrams
 from softgauge.servers.http.guard import MOST_BODY_BYTES, Guard
 from softgauge.servers.http.routing import reply, service_of
 from softgauge.storage.store import BusyError, StorageError
@@ -87,6 +89,8 @@ def build_app(
     app.state.service = service
     app.state.token = token
     app.state.demo = None
+    app.state.diagrams = load_diagrams(service.site.sensors)
+    app.state.headline_displays = {name: headline_display(each) for name, each in service.runners.items()}
     app.state.metrics = metrics.registry(
         service, certificate_expiry(settings, service.config.folder), opcua_expiry
     )

@@ -70,7 +70,15 @@ class Sensor(Status):
     batch: Batch | None
 
 
-class Headline(Estimate):
+class Display(TypedDict):
+    """People are shown `value * display_scale + display_offset`; an sd converts without the offset."""
+
+    display_unit: str
+    display_scale: float
+    display_offset: float
+
+
+class Headline(Estimate, Display):
     name: str
     description: str
 
@@ -98,12 +106,18 @@ class Overview(TypedDict):
     sensors: list[Summary]
 
 
-class Quantity(TypedDict):
+class Quantity(Display):
     name: str
     unit: str
     kind: str
     description: str
     span: tuple[float, float] | None
+
+
+class Variable(Quantity):
+    """Its band stops at `bounds`, which are null where there is no limit."""
+
+    bounds: tuple[float | None, float | None]
 
 
 class Wire(Quantity):
@@ -117,6 +131,14 @@ class Parameter(Quantity):
     value: float
 
 
+class DiagramElement(TypedDict):
+    """An element of the model's SVG diagram, as far as it is allowed. Its children are elements and texts."""
+
+    tag: str
+    attributes: dict[str, str]
+    children: list[Any]
+
+
 class Description(TypedDict):
     """`period` is in the sensor's seconds, of which `speed` pass in a real one."""
 
@@ -128,10 +150,11 @@ class Description(TypedDict):
     speed: float
     headline: str
     batch: Literal["none", "signal", "manual"]
-    variables: list[Quantity]
+    variables: list[Variable]
     signals: list[Wire]
     parameters: list[Parameter]
     views: list[dict[str, Any]]
+    diagram: DiagramElement | None
 
 
 class SignalSeries(TypedDict):

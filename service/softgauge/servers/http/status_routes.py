@@ -6,14 +6,13 @@ from typing import cast
 from fastapi import Request, Response
 
 from softgauge.host.timestamps import timestamp
-from softgauge.runtime.installation import Binding
 from softgauge.runtime.latest_step import PublishedStep
 from softgauge.runtime.operations import batch_summary
 from softgauge.runtime.runner import Runner
 from softgauge.servers.http import documents
+from softgauge.servers.http.description import describe
 from softgauge.servers.http.routing import Named, reply, router, service_of
 from softgauge_estimators.readings import Quality
-from softgauge_estimators.sensor.wiring import BATCH_SIGNAL
 
 VERSION = metadata.version("softgauge")
 routes = router("sensors")
@@ -35,6 +34,7 @@ async def read_sensor(runner: Named) -> Response:
 async def read_overview(request: Request) -> Response:
     """The state of the service, and each sensor's main estimate with a short trend."""
     service = service_of(request)
+    displays = request.app.state.headline_displays
     overview: documents.Overview = {
         "version": VERSION,
         "demo": request.app.state.demo is not None,
@@ -43,41 +43,15 @@ async def read_overview(request: Request) -> Response:
             {"name": name, "protocol": each.settings.protocol, "up": each.up, "problem": each.problem}
             for name, each in service.sources.items()
         ],
-        "sensors": [_summary(runner) for runner in service.runners.values()],
+        "sensors": [_summary(runner, displays[name]) for name, runner in service.runners.items()],
     }
     return reply(overview, depth=2)
 
 
 @routes.get("/sensors/{name}/model", response_model=documents.Description)
-async def read_model(runner: Named) -> Response:
-    """What does not change while the service runs: variables, signals, fixed parameters and views."""
-    sensor, model = runner.sensor, runner.sensor.model
-    description: documents.Description = {
-        "name": runner.name,
-        "description": runner.live.config.description,
-        "model": model.name,
-        "estimator": sensor.observer.kind,
-        "period": sensor.period,
-        "speed": runner.clock.speed,
-        "headline": sensor.variables[runner.headline].name,
-        "batch": "none" if not model.batch else "signal" if BATCH_SIGNAL in sensor.signals else "manual",
-        "variables": [cast(documents.Quantity, each._asdict()) for each in sensor.variables],
-        "signals": [_wire(runner, binding) for binding in runner.live.bindings.values()],
-        "parameters": [
-            {
-                "name": name,
-                "unit": each.unit,
-                "kind": "parameter",
-                "description": each.description,
-                "span": each.span,
-                "value": each.value,
-            }
-            for name, each in model.parameters.items()
-            if each.drift is None
-        ],
-        "views": model.views,
-    }
-    return reply(description)
+async def read_model(request: Request, runner: Named) -> Response:
+    """What does not change while the service runs: variables, signals, fixed parameters, views, diagram."""
+    return reply(describe(runner, request.app.state.diagrams.get(runner.name)))
 
 
 def running_batch(runner: Runner, step: PublishedStep) -> documents.Batch | None:
@@ -140,7 +114,7 @@ def _signal(runner: Runner, step: PublishedStep, name: str) -> documents.Signal:
     }
 
 
-def _summary(runner: Runner) -> documents.Summary:
+def _summary(runner: Runner, display: documents.Display) -> documents.Summary:
     step, variable = runner.view(), runner.sensor.variables[runner.headline]
     return {
         **_status(runner, step),
@@ -149,21 +123,7 @@ def _summary(runner: Runner) -> documents.Summary:
             "name": variable.name,
             "description": variable.description,
             **_estimate(step, runner.headline),
+            **display,
         },
         "trend": list(runner.trend.values.copy()),
-    }
-
-
-def _wire(runner: Runner, binding: Binding) -> documents.Wire:
-    name, model = binding.signal.name, runner.sensor.model
-    kind = "input" if name in model.inputs else "measurement" if name in model.measurements else "other"
-    declared = model.inputs.get(name) or model.measurements.get(name) or model.parameters.get(name)
-    return {
-        "name": name,
-        "unit": runner.live.config.units[name],
-        "kind": kind,
-        "description": declared.description if declared else "",
-        "span": declared.span if declared else None,
-        "source": binding.signal.source,
-        "address": binding.slot.address if binding.slot else None,
     }

@@ -24,9 +24,9 @@ function axis(more) {
 
 /**
  * `across` describes the x axis, which by default is time. `onZoom(from, to)` allows dragging over a range.
- * `draw` takes `{series, from, to, lines, marks}`.
+ * `describe(index)` gives the text for a point under the cursor. `draw` takes `{series, from, to, lines, marks}`.
  */
-export function chart({ title, unit, span, across = TIME_AXIS, onZoom }) {
+export function chart({ title, unit, span, bounds, across = TIME_AXIS, onZoom, describe }) {
   let shown = { series: EMPTY, from: 0, to: 1, lines: [], marks: [], range: null };
   const tip = html("div.tip", { role: "status" });
   const blank = html("div.blank", { hidden: true }, "No values in this range");
@@ -55,15 +55,14 @@ export function chart({ title, unit, span, across = TIME_AXIS, onZoom }) {
     hooks: {
       drawClear: [(plot) => paintQuality(plot, shown.series)],
       draw: [(plot) => paintLines(plot, shown.lines), (plot) => paintMarks(plot, shown.marks)],
-      setCursor: [({ cursor }) => write(tip, cursor.left >= 0 && cursor.idx != null ? describe(cursor.idx) : "")],
+      setCursor: [({ cursor }) => write(tip, cursor.left >= 0 && cursor.idx != null && cursor.idx < shown.series.x.length ? (describe ?? describeValue)(cursor.idx) : "")],
       setSelect: [zoom],
     },
   };
   const plot = new uPlot(options, [[], [], [], []], element);
 
-  function describe(index) {
+  function describeValue(index) {
     const { x, value, sd, quality } = shown.series;
-    if (index >= x.length) return "";
     const texts = measured(value[index], sd[index], span);
     const number = withUnit(texts.sd ? `${texts.value} ± ${texts.sd}` : texts.value, unit);
     return [across.text(x[index]), number, quality[index] !== "good" && quality[index]].filter(Boolean).join(" · ");
@@ -98,9 +97,9 @@ export function chart({ title, unit, span, across = TIME_AXIS, onZoom }) {
     draw({ series = EMPTY, from, to, lines = [], marks = [] }) {
       // A held sample may be far off, so it sits at the edge and leaves the scale alone.
       const others = [...lines.flatMap((each) => each.value), ...marks.filter((each) => !each.offScale).map((each) => each.value)];
-      shown = { series, from, to, lines, marks, range: valueRange(series, others) };
+      shown = { series, from, to, lines, marks, range: valueRange(series, others, bounds) };
       blank.hidden = shown.range !== null;
-      plot.setData([series.x, bandEdge(series, 1), bandEdge(series, -1), series.value]);
+      plot.setData([series.x, bandEdge(series, 1, bounds), bandEdge(series, -1, bounds), series.value]);
     },
     close() {
       resizer.disconnect();
@@ -118,6 +117,12 @@ const KEYS = {
   formula: "Formula alone",
   uncertain: "Uncertain",
   bad: "No value",
+  error: "Error",
+  outside: "Outside the band",
+  held: "Held",
+  errorBand: "95 % band",
+  measured: "Measured",
+  estimated: "Estimated",
 };
 
 export function legend(kinds) {

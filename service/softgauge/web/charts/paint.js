@@ -62,13 +62,17 @@ export function paintLines(plot, lines) {
   });
 }
 
-/** Each mark is a diamond `{x, value, hollow}`, with a whisker of `reach` or a `text` if it has one. */
+const DIAMOND = [[0, -1], [1, 0], [0, 1], [-1, 0]];
+const TRIANGLE = [[0, -1.1], [1.1, 0.8], [-1.1, 0.8]];
+
+/** Each mark is a diamond `{x, value, hollow}`, or if `flagged` a triangle. It may have a whisker of `reach`, and a `text`. */
 export function paintMarks(plot, marks) {
   onPlot(plot, (context, x, y, height) => {
     context.setLineDash([]);
     for (const mark of marks) {
-      const [across, up, size] = [x(mark.x), Math.min(Math.max(y(mark.value), 0), height), 6];
-      Object.assign(context, { strokeStyle: colour("ink"), fillStyle: colour("ink"), lineWidth: 1.5 });
+      const [across, up, size] = [x(mark.x), Math.min(Math.max(y(mark.value), 0), height), marks.length > 20 ? 4 : 6];
+      const ink = colour(mark.flagged ? "uncertain-line" : "ink");
+      Object.assign(context, { strokeStyle: ink, fillStyle: ink, lineWidth: 1.5 });
       if (mark.text) {
         Object.assign(context, { font: `12px ${colour("font")}`, textAlign: "center", textBaseline: "top" });
         context.fillText(mark.text, across, up + 2 * size);
@@ -78,7 +82,7 @@ export function paintMarks(plot, marks) {
       context.lineTo(across, y(mark.value + (mark.reach ?? 0)));
       context.stroke();
       context.beginPath();
-      for (const [dx, dy] of [[0, -1], [1, 0], [0, 1], [-1, 0]]) context.lineTo(across + dx * size, up + dy * size);
+      for (const [dx, dy] of mark.flagged ? TRIANGLE : DIAMOND) context.lineTo(across + dx * size, up + dy * size);
       context.closePath();
       if (mark.hollow) context.fillStyle = colour("card");
       context.fill();

@@ -17,8 +17,13 @@ export function toSeries(x, { value, sd, quality }, gap) {
   return series;
 }
 
-export function bandEdge({ value, sd }, side) {
-  return value.map((each, index) => (each === null || sd[index] === null ? null : each + side * BAND_SDS * sd[index]));
+/** The upper (`side` 1) or lower (-1) end of a value's band, which stops at the variable's bounds. */
+export function bandEnd(value, sd, side, [low, high] = [-Infinity, Infinity]) {
+  return Math.min(Math.max(value + side * BAND_SDS * (sd ?? 0), Math.min(low, value)), Math.max(high, value));
+}
+
+export function bandEdge({ value, sd }, side, bounds) {
+  return value.map((each, index) => (each === null || sd[index] === null ? null : bandEnd(each, sd[index], side, bounds)));
 }
 
 /** Stretches that are not good, as `{quality, from, to}`. */
@@ -33,11 +38,11 @@ export function doubtfulStretches({ x, quality }) {
 }
 
 /** Room for the values, `others` and the usual band. The wide band after a start may run off the chart. */
-export function valueRange({ value, sd }, others) {
+export function valueRange({ value, sd }, others, bounds) {
   const sds = sd.filter((each) => each !== null).sort((a, b) => a - b);
   const widest = Math.max(1.5 * (sds[sds.length >> 1] ?? 0), sd.at(-1) ?? 0);
-  const reach = (index) => BAND_SDS * Math.min(sd[index] ?? 0, widest);
-  const all = value.flatMap((each, index) => (each === null ? [] : [each - reach(index), each + reach(index)]));
+  const ends = (each, index) => [-1, 1].map((side) => bandEnd(each, Math.min(sd[index] ?? 0, widest), side, bounds));
+  const all = value.flatMap((each, index) => (each === null ? [] : ends(each, index)));
   all.push(...others.filter((each) => each != null));
   if (!all.length) return null;
   const [low, high] = [Math.min(...all), Math.max(...all)];

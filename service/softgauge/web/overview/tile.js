@@ -4,6 +4,7 @@ import { sensorLink } from "../address.js";
 import { html, set, svg, write } from "../dom.js";
 import { figure, usable } from "../figure.js";
 import { badge, condition, label, notices, remarks } from "../quality.js";
+import { displayed, displayedReading } from "../units.js";
 
 const [WIDTH, HEIGHT, SLOTS] = [240, 48, 60];
 
@@ -44,7 +45,9 @@ export function tile({ name }) {
   return {
     element: html("li", link),
     update(sensor) {
-      const { headline, trend } = sensor;
+      const quantity = displayed(sensor.headline);
+      const headline = displayedReading(quantity, sensor.headline);
+      const trend = sensor.trend.map(quantity.shown);
       set(link, { "data-state": condition(sensor), "data-alert": sensor.alerts.length > 0 });
       write(about, sensor.description || sensor.model);
       write(variable, label(headline));

@@ -8,9 +8,11 @@ import { plain, withUnit } from "../numbers.js";
 import { poll } from "../poll.js";
 import { label } from "../quality.js";
 import { seconds } from "../times.js";
+import { named } from "../units.js";
 import { enterSample } from "./forms.js";
 
 const SLIDER_STEPS = 200;
+const MODEL_ERROR = "Make the model wrong";
 
 export const demoPath = (name, rest = "") => `demo/${encodeURIComponent(name)}${rest}`;
 
@@ -24,11 +26,12 @@ function switches(textOf, change) {
   return { element, update: (states) => follow(Object.entries(states)) };
 }
 
-function knob([name, { unit, description, span }], hold) {
+/** The slider works in the model's unit, and its label is in the display unit of `wire`. */
+function knob([name, { unit, description, span }], wire, hold) {
   const text = label({ name, description });
   const [low, high] = span;
   const chosen = () => Math.min(low + (slider.value / SLIDER_STEPS) * (high - low), high);
-  const show = (value) => write(output, withUnit(plain(value, span), unit));
+  const show = (value) => write(output, wire ? withUnit(plain(wire.shown(value), wire.span), wire.unit) : withUnit(plain(value, span), unit));
   let moving = false;
   const slider = html("input", {
     type: "range",
@@ -63,17 +66,21 @@ export function demoPanel(context, onNews) {
     orders += 1;
     context.changed();
   });
-  const upsets = switches((name) => name, (name, on) => disturb({ upsets: { [name]: on } }));
+  const [upsets, errors] = [1, 2].map(() => switches((name) => name, (name, on) => disturb({ upsets: { [name]: on } })));
+  const errorPart = html("div.part", html("h3", "Watch the lab put it right"), errors.element, html("small", "From the first press on, a simulated laboratory sends regular, late samples."));
   const wires = switches((name) => name, (name, on) => disturb({ broken_wires: { [name]: on } }));
   const link = switches(() => "Cut the link", (_, on) => disturb({ link_cut: on }));
   const [knobs, broken] = [html("div"), html("span")];
-  const followKnobs = follower(knobs, ([name]) => name, (entry) => knob(entry, (name, value) => disturb({ inputs: { [name]: value } })));
-  const drawSample = () => enterSample(context, { value: plant?.truth[model.headline]?.toPrecision(4), time: seconds(plant?.time) });
+  const followKnobs = follower(knobs, ([name]) => name, (entry) => knob(entry, named(model.signals, entry[0]), (name, value) => disturb({ inputs: { [name]: value } })));
+  const drawSample = () => enterSample(context, { value: context.simulated(named(model.variables, model.headline))?.toPrecision(4), time: seconds(plant?.time) });
 
   function show(reply) {
     plant = reply;
     if (plant) {
-      upsets.update(plant.upsets);
+      const ofKind = (isError) => Object.fromEntries(Object.entries(plant.upsets).filter(([name]) => name.startsWith(MODEL_ERROR) === isError));
+      upsets.update(ofKind(false));
+      errors.update(ofKind(true));
+      errorPart.hidden = !errors.element.firstChild;
       wires.update(plant.broken_wires);
       const count = Object.values(plant.broken_wires).filter(Boolean).length;
       write(broken, count ? `${count} broken` : "");
@@ -94,6 +101,7 @@ export function demoPanel(context, onNews) {
     html("p.muted", "The sensor never sees the truth. “Formula alone” is the same model run with no feedback, as in a PLC."),
     html("h3", "Upset the process"),
     upsets.element,
+    errorPart,
     html("h3", "Hinder or help the sensor"),
     html("div.switches", link.element, button("Draw a lab sample…", drawSample)),
     html("details", { open: !model.views.length }, html("summary", "Break a wire", broken), wires.element),

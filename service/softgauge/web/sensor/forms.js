@@ -6,6 +6,7 @@ import { html, write } from "../dom.js";
 import { exact, parseNumber, unitText, withUnit } from "../numbers.js";
 import { label } from "../quality.js";
 import { duration, fieldTime, moment, seconds, stamp } from "../times.js";
+import { named } from "../units.js";
 
 /** A form with a note for the audit trail. `body(values)` is sent, and `done(reply)` says what happened. */
 function orderForm({ model, changed }, { path, method, body = () => ({}), done, fields = [], ...form }) {
@@ -25,6 +26,14 @@ function sampleOutcome({ status, reason }) {
   return status === "pending" ? "the sample is accepted, and is being worked in" : `the sample is ${status}`;
 }
 
+/** The service converts any other unit. The display unit may be one that only an instrument defines, such as barg. */
+function typedResult(variable, typed) {
+  const value = parseNumber(typed.value, "the value");
+  const sd = typed.sd.trim() ? parseNumber(typed.sd, "the sd") : null;
+  const unit = typed.unit.trim();
+  return unit === variable.unit ? { value: variable.inModelUnit(value), sd: sd && sd / variable.scale } : { value, sd, unit };
+}
+
 /** `known` fills the form in: `{value, time}` of the headline. */
 export function enterSample(context, known = {}) {
   const { model, now } = context;
@@ -33,10 +42,13 @@ export function enterSample(context, known = {}) {
   const choice = html("select", { name: "variable", onchange: offerUnit }, options);
   const unit = input("unit", { required: true, maxlength: 40 });
   const taken = input("taken", { type: "datetime-local", step: 1, required: true, value: fieldTime(known.time ?? now()), oninput: showAge });
+  const sd = input("sd");
   const age = html("span");
 
   function offerUnit() {
-    unit.value = variables.find((each) => each.name === choice.value).unit;
+    const variable = named(variables, choice.value);
+    unit.value = variable.unit;
+    sd.placeholder = variable.display_offset ? `1 % in ${unitText(variable.modelUnit)}` : "1 % of the value";
   }
 
   function showAge() {
@@ -57,15 +69,13 @@ export function enterSample(context, known = {}) {
         "div.fields",
         field("Value", input("value", { required: true, autofocus: true, value: known.value })),
         field("Unit", unit),
-        field("Sd", input("sd", { placeholder: "1 % of the value" })),
+        field("Sd", sd),
       ),
       field("Taken at", taken, ["When it was drawn, not when the result came.", age]),
     ],
     body: (values) => ({
       variable: values.variable,
-      value: parseNumber(values.value, "the value"),
-      sd: values.sd.trim() ? parseNumber(values.sd, "the sd") : null,
-      unit: values.unit.trim(),
+      ...typedResult(named(variables, values.variable), values),
       taken_at: stamp(values.taken === offered ? offeredTime : seconds(values.taken)),
     }),
     done: sampleOutcome,
@@ -113,10 +123,10 @@ export function startBatch(context) {
   const fields = model.parameters.map((each) =>
     field(
       `${label(each)}${unitText(each.unit) && ` (${unitText(each.unit)})`}`,
-      input(`parameter.${each.name}`, { placeholder: wired(each.name) ? "From its signal" : String(Number(each.value.toPrecision(6))) }),
+      input(`parameter.${each.name}`, { placeholder: wired(each.name) ? "From its signal" : String(Number(each.shown(each.value).toPrecision(6))) }),
     ),
   );
-  const typed = (values) => model.parameters.map(({ name }) => [name, values[`parameter.${name}`]]).filter(([, text]) => text.trim());
+  const typed = (values) => model.parameters.map((each) => [each, values[`parameter.${each.name}`]]).filter(([, text]) => text.trim());
   orderForm(context, {
     title: `Start a batch on ${model.name}`,
     text: [
@@ -130,7 +140,7 @@ export function startBatch(context) {
     fields: [html("div.fields.many", fields)],
     body: (values) => ({
       action: "start",
-      parameters: Object.fromEntries(typed(values).map(([name, text]) => [name, parseNumber(text, name)])),
+      parameters: Object.fromEntries(typed(values).map(([{ name, inModelUnit }, text]) => [name, inModelUnit(parseNumber(text, name))])),
     }),
     done: () => "the batch starts at the next step",
   });

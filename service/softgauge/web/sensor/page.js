@@ -5,12 +5,15 @@ import { FRESH_SECONDS, keepLive, setTitle } from "../connection.js";
 import { button, html } from "../dom.js";
 import { besideHeadline, condition, WORDS } from "../quality.js";
 import { duration, seconds } from "../times.js";
+import { displayedModel, displayedSensor } from "../units.js";
+import { diagram } from "../views/diagram.js";
 import { margin } from "../views/margin.js";
 import { profile } from "../views/profile.js";
 import { utility } from "../views/utility.js";
 import { demoPanel } from "./demo.js";
 import { endBatch, enterSample, reset, startBatch } from "./forms.js";
 import { headline } from "./headline.js";
+import { laboratory } from "./laboratory.js";
 import { batches, events, samples } from "./records.js";
 import { estimates, inputs, parameters } from "./tables.js";
 import { trends } from "./trends.js";
@@ -43,7 +46,7 @@ function heading(context) {
 
 /** Everything that depends on the model. It lasts until `signal` aborts. */
 function build(model, demo, first, signal) {
-  let sensor = first;
+  let sensor = displayedSensor(model, first);
   const context = {
     model,
     demo,
@@ -51,7 +54,9 @@ function build(model, demo, first, signal) {
     latest: () => sensor,
     // The last step may be long ago. Only a simulated plant's time stands still between steps.
     now: () => Math.max(seconds(sensor.time) ?? 0, demo && sensor.time ? 0 : serviceTime()),
-    simulated: (kind = "truth") => plant?.values(kind) ?? {},
+    /** The demo's "truth" or "formula" for an estimate, in the display unit of `like`. Null if there is none. */
+    simulated: (variable, kind = "truth", like = variable) => like.shown(plant?.values(kind)[variable.name]),
+    labVerdict: () => record.verdict(sensor),
     heldSample: () => lab.isHeld(),
     changed: () => parts.forEach((each) => each.refresh?.()),
   };
@@ -61,13 +66,16 @@ function build(model, demo, first, signal) {
   const [wires, values, learned] = [inputs, estimates, parameters].map((part) => part(context, charts.toggle));
   const views = model.views.filter((each) => canShow(model, each)).map((each) => VIEWS[each.kind](each, context));
   const finished = model.batch === "none" ? null : batches(context);
+  const record = laboratory(context, draw);
+  const process = model.diagram && diagram(context);
   const side = [...views, plant].filter(Boolean);
-  const parts = [top, lead, charts, wires, values, learned, lab, log, finished, ...side].filter(Boolean);
+  const parts = [top, lead, charts, wires, values, learned, lab, log, finished, record, process, ...side].filter(Boolean);
   const column = (...cards) => html("div.column", cards.map((each) => each?.element));
   return {
     elements: [
       top.element,
       html("div.stage", html("section.card.main", lead.element, charts.element), side.length > 0 && column(...side)),
+      html("div.process", process?.element, record.element),
       wires.element,
       html("div.halves", column(values, learned), column(lab, finished, log)),
       html("footer", `Times are in ${Intl.DateTimeFormat().resolvedOptions().timeZone} · ± is one standard deviation`),
@@ -76,7 +84,7 @@ function build(model, demo, first, signal) {
     update(next, unbroken) {
       const state = ({ quality, rules, alerts, batch }) => JSON.stringify([quality, rules, alerts, batch?.number]);
       const hasChanged = !unbroken || state(next) !== state(sensor);
-      sensor = next;
+      sensor = displayedSensor(model, next);
       if (hasChanged) context.changed();
       draw();
       const shown = besideHeadline(sensor, model.headline, sensor.estimates[model.headline]);
@@ -104,7 +112,7 @@ export function openSensor(main, name, signal) {
     if (!same) {
       lifetime?.abort();
       lifetime = new AbortController();
-      page = build(model, demo, sensor, lifetime.signal);
+      page = build(displayedModel(model), demo, sensor, lifetime.signal);
       builtFor = JSON.stringify([model, demo]);
       main.replaceChildren(...page.elements);
     }

@@ -7,6 +7,7 @@ import { exact, measured, plain, withUnit } from "../numbers.js";
 import { poll } from "../poll.js";
 import { capital, condition, icon, label, staleMark } from "../quality.js";
 import { duration, moment, seconds } from "../times.js";
+import { displayedSample, named } from "../units.js";
 import { confirmSample, withdrawSample } from "./forms.js";
 
 const REFRESH_SECONDS = 3;
@@ -37,6 +38,14 @@ function listing({ model, signal }, { title, path, headings, none, csv = true, i
   return { element: card(title, stale.note, rows, empty, buttons), refresh, newest: () => newest };
 }
 
+/** A typed result keeps its digits. One whose sd has many was computed or converted, and is rounded to that sd. */
+function resultText({ value, sd }) {
+  if (!sd) return exact(value);
+  const isTyped = exact(sd) === exact(Number(sd.toPrecision(3)));
+  const texts = isTyped ? { value: exact(value), sd: exact(sd) } : measured(value, sd);
+  return `${texts.value} ± ${texts.sd}`;
+}
+
 function sampleRow(context, first) {
   let sample = first;
   const [value, estimate, status, remark] = [html("span"), html("small"), html("span.badge"), html("small")];
@@ -49,7 +58,7 @@ function sampleRow(context, first) {
     update(latest) {
       sample = latest;
       const said = measured(sample.estimate, sample.sd ?? Math.abs(sample.value) / 100).value;
-      write(value, `${sample.variable} = ${withUnit(exact(sample.value) + (sample.sd ? ` ± ${exact(sample.sd)}` : ""), sample.unit)}`);
+      write(value, `${sample.variable} = ${withUnit(resultText(sample), sample.unit)}`);
       write(estimate, sample.estimate === null ? "" : `the sensor said ${said}`);
       write(status, capital(sample.status));
       write(remark, [sample.reason, sample.note].filter(Boolean).join(" · "));
@@ -67,6 +76,7 @@ export function samples(context) {
     path: "samples",
     headings: ["Taken", "Result", "Status", ""],
     none: "None yet. A sample corrects the estimate from the time it was drawn.",
+    items: (reply) => reply.map((each) => displayedSample(context.model, each)),
     row: (sample) => sampleRow(context, sample),
   });
   const lastReported = () => [...list.newest()].sort((a, b) => seconds(b.reported_at) - seconds(a.reported_at))[0];
@@ -88,15 +98,19 @@ export function events(context) {
 export function batches(context) {
   const { model } = context;
   const headline = model.variables.find((each) => each.name === model.headline);
+  const parameterText = ([name, value]) => {
+    const parameter = named([...model.parameters, ...model.variables], name);
+    return `${name} = ${parameter ? withUnit(exact(parameter.shown(value)), parameter.unit) : exact(value)}`;
+  };
   const row = ({ number, started_at: started, ended_at: ended, parameters, estimates, doubt }) => {
-    const own = Object.entries(parameters).map(([name, value]) => `${name} = ${exact(value)}`).join(", ");
+    const own = Object.entries(parameters).map(parameterText).join(", ");
     return {
       element: html(
         "tr",
         html("td", String(number)),
         timeCell(started),
         html("td.time", duration(ended && seconds(ended) - seconds(started))),
-        html("td.right", withUnit(plain(estimates[headline.name]), headline.unit)),
+        html("td.right", withUnit(plain(headline.shown(estimates[headline.name])), headline.unit)),
         html("td.wide", doubt && html("span.badge", { "data-state": "uncertain" }, `Uncertain: ${doubt}`), html("small", own)),
       ),
     };

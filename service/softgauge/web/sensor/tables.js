@@ -3,7 +3,7 @@
 import { card, html, table, write } from "../dom.js";
 import { figure } from "../figure.js";
 import { ABSENT, exact, measured, plain, unitText, withUnit } from "../numbers.js";
-import { badge, condition, label } from "../quality.js";
+import { badge, capital, condition, label, notices, reasonsOf } from "../quality.js";
 import { duration } from "../times.js";
 
 const ORDER = ["output", "advice", "state", "rate"];
@@ -27,7 +27,7 @@ function estimateTable(variables, { demo, simulated }, toggle) {
         const estimate = sensor.estimates[variable.name];
         number.update(estimate);
         quality.update(condition({ ...sensor, quality: estimate.quality }));
-        write(truth, measured(simulated()[variable.name], estimate.sd, variable.span).value);
+        write(truth, measured(simulated(variable), estimate.sd, variable.span).value);
       },
     };
   });
@@ -46,14 +46,20 @@ export function parameters(context, toggle) {
   const { variables, parameters: fixed } = context.model;
   const learned = variables.filter((each) => each.kind === "parameter");
   const { element, update } = estimateTable(learned, context, toggle);
-  const rows = fixed.map((each) => html("tr", named(each), html("td.right", withUnit(exact(each.value), each.unit))));
+  const rows = fixed.map((each) => html("tr", named(each), html("td.right", withUnit(exact(each.shown(each.value)), each.unit))));
+  const warnings = notices();
+  const advice = "Look for a wrong unit or a faulty instrument, then reset the sensor";
   return {
     element: card(
       "Learned parameters",
+      warnings.element,
       learned.length ? element : html("p.empty", "This sensor learns no parameter."),
       rows.length > 0 && html("details", html("summary", `Fixed parameters (${rows.length})`), table(["Name", ">Value"], html("tbody", rows))),
     ),
-    update,
+    update(sensor) {
+      update(sensor);
+      warnings.update(reasonsOf(sensor, "implausible").map((reason) => ({ state: "uncertain", text: `${capital(reason)}. ${advice}.` })));
+    },
   };
 }
 

@@ -9,6 +9,7 @@ import { figure } from "../figure.js";
 import { poll } from "../poll.js";
 import { label, staleMark } from "../quality.js";
 import { seconds, stamp } from "../times.js";
+import { displayedColumns, displayedSample } from "../units.js";
 import { demoPath } from "./demo.js";
 import { rangePicker } from "./range.js";
 import { quantities, trendSelection } from "./selection.js";
@@ -16,8 +17,7 @@ import { quantities, trendSelection } from "./selection.js";
 const POINTS = 800;
 const SLOWEST_REFRESH = 15;
 
-/** A sample from before a change of the model may be in another unit. */
-function sampleMarks(samples, name, unit) {
+function sampleMarks(samples, { name, unit }) {
   const own = samples.filter((each) => each.variable === name && each.unit === unit && each.status !== "withdrawn");
   return own.map(({ taken_at: taken, value, sd, status }) => ({
     x: seconds(taken),
@@ -28,9 +28,9 @@ function sampleMarks(samples, name, unit) {
   }));
 }
 
-function simulatedLines(reply, name) {
+function simulatedLines(reply, { name, shown }) {
   const kinds = ["truth", "formula"].filter((kind) => reply?.[kind][name]);
-  return kinds.map((kind) => ({ kind, x: reply.time.map(seconds), value: reply[kind][name] }));
+  return kinds.map((kind) => ({ kind, x: reply.time.map(seconds), value: reply[kind][name].map(shown) }));
 }
 
 export function trends({ model, demo, signal, now, latest, simulated }) {
@@ -64,7 +64,7 @@ export function trends({ model, demo, signal, now, latest, simulated }) {
   async function load() {
     const [bounds, shown] = [range.bounds(), [headline, ...smallOnes]];
     const names = (list) => [...new Set(list.map((each) => each.quantity.name))].join(",");
-    const known = shown.filter(({ quantity }) => quantity.group === "estimates" && quantity.name in simulated());
+    const known = shown.filter(({ quantity }) => quantity.group === "estimates" && simulated(quantity) !== null);
     const [history, samples, truth] = await Promise.all([
       read(sensorPath(model.name, "/history"), { ...query(bounds), points: POINTS, variables: names(shown) }),
       read(sensorPath(model.name, "/samples"), query(bounds)),
@@ -73,12 +73,14 @@ export function trends({ model, demo, signal, now, latest, simulated }) {
     if (signal.aborted) return;
     const x = history.time.map(seconds);
     const to = Math.max(bounds.to, x.at(-1) ?? 0);
-    // A young sensor fills the width, rather than huddle at the right edge.
+    // A young sensor fills the width, and not only the right edge.
     const from = bounds.live && x.length ? Math.max(bounds.from, Math.min(x[0], to - 20 * model.period)) : bounds.from;
     const gap = 3 * Math.max(model.period, history.bucket ?? 0);
-    for (const { quantity: { group, name, unit }, draw } of shown.filter((each) => each === headline || smallOnes.includes(each))) {
-      const extras = group === "estimates" && { lines: simulatedLines(truth, name), marks: sampleMarks(samples, name, unit) };
-      draw({ series: history[group][name] && toSeries(x, history[group][name], gap), from, to, ...extras });
+    const shownSamples = samples.map((each) => displayedSample(model, each));
+    for (const { quantity, draw } of shown.filter((each) => each === headline || smallOnes.includes(each))) {
+      const columns = history[quantity.group][quantity.name];
+      const extras = quantity.group === "estimates" && { lines: simulatedLines(truth, quantity), marks: sampleMarks(shownSamples, quantity) };
+      draw({ series: columns && toSeries(x, displayedColumns(quantity, columns), gap), from, to, ...extras });
     }
   }
 

@@ -1,10 +1,11 @@
 // The distance of an estimate from a limit, judged with its uncertainty.
 
-import { BAND_SDS } from "../charts/series.js";
+import { BAND_SDS, bandEnd } from "../charts/series.js";
 import { card, html, set, svg, write } from "../dom.js";
 import { figure, usable } from "../figure.js";
 import { exact } from "../numbers.js";
 import { condition, notices } from "../quality.js";
+import { named } from "../units.js";
 import { scale } from "./scale.js";
 
 const [WIDTH, LEFT, RIGHT, TOP, HEIGHT] = [360, 12, 348, 22, 26];
@@ -22,8 +23,8 @@ export function verdict({ limit, warning }, { quality, sd }, distance) {
 }
 
 export function margin(view, { model }) {
-  const { limit, warning } = view;
-  const { span } = model.variables.find((each) => each.name === view.variable);
+  const { span, bounds, shown } = named(model.variables, view.variable);
+  const [limit, warning] = [view.limit, view.warning].map(shown);
   const side = Math.sign(warning - limit);
   const [number, words, judgement] = [figure("large", span), html("span.muted"), notices()];
   const drawing = svg("svg.drawing", { viewBox: `0 0 ${WIDTH} 70`, "aria-hidden": "true" });
@@ -36,7 +37,7 @@ export function margin(view, { model }) {
     const { x, ticks } = scale([...(span ?? [2 * limit - warning, 4 * warning - 3 * limit]), limit, warning, value ?? limit], LEFT, RIGHT);
     const box = (selector, a, b, inset = 0) =>
       svg(`rect.${selector}`, { x: Math.min(x(a), x(b)), width: Math.abs(x(a) - x(b)), y: TOP + inset, height: HEIGHT - 2 * inset });
-    const reach = BAND_SDS * (estimate.sd ?? 0);
+    const band = [-1, 1].map((end) => bandEnd(value, estimate.sd, end, bounds));
     const hatch = svg("pattern", { id: "hatch", width: 6, height: 6, patternUnits: "userSpaceOnUse" }, svg("path.hatch", { d: "M0 6L6 0" }));
     drawing.replaceChildren(
       hatch,
@@ -45,9 +46,9 @@ export function margin(view, { model }) {
       box("beyond", -side * Infinity, limit),
       svg("path.limit", { d: `M${x(limit)} ${TOP - 4}v${HEIGHT + 8}` }),
       ...ticks.map((tick) => svg("text.middle", { x: tick.x, y: TOP + HEIGHT + 18 }, tick.text)),
-      ...(value === null ? [] : [box("reach", value - reach, value + reach, 6), svg("path.pointer", { d: `M${x(value)} ${TOP + HEIGHT}V${TOP - 3}l-6 -10h12l-6 10` })]),
+      ...(value === null ? [] : [box("reach", ...band, 6), svg("path.pointer", { d: `M${x(value)} ${TOP + HEIGHT}V${TOP - 3}l-6 -10h12l-6 10` })]),
     );
-    const judged = verdict(view, estimate, distance);
+    const judged = verdict({ limit, warning }, estimate, distance);
     if (condition(sensor) === "idle") judged.state = "idle";
     number.update({ ...estimate, value: distance === null ? null : Math.abs(distance) });
     write(words, distance === null ? "" : ` ${value >= limit ? "above" : "below"} the limit`);

@@ -9,11 +9,12 @@ import { ABSENT, measured, plain, withUnit } from "../numbers.js";
 import { poll } from "../poll.js";
 import { notices, staleMark } from "../quality.js";
 import { duration, seconds, SECONDS_IN } from "../times.js";
+import { displayedColumns, named } from "../units.js";
 
 const POINTS = 300;
 const TICK_SECONDS = [1, 5, 15, 60, 300, 600, 1800, 3600, 7200, 14400, 43200, 86400, 172800, 604800, 2592000];
 
-/** `length(x)` writes a time in the model's unit. */
+/** `length(x)` writes a time that is in the model's unit. */
 function advice({ batch, estimates }, view, length) {
   const [elapsed, stopTime, stop] = [view.elapsed, view.stop_time, view.stop].map((name) => usable(estimates[name]));
   if (!batch) return "No batch is running";
@@ -24,11 +25,11 @@ function advice({ batch, estimates }, view, length) {
 }
 
 /** The utility against the batch's clock since that last started, which a reset also makes it do. */
-function latestRun({ time, bucket, estimates }, view, period) {
-  const column = (name) => toSeries(time.map(seconds), estimates[name], 3 * Math.max(period, bucket ?? 0));
-  const series = column(view.variable);
+function latestRun({ time, bucket, estimates }, view, variable, period) {
+  const seriesOf = (columns) => toSeries(time.map(seconds), columns, 3 * Math.max(period, bucket ?? 0));
+  const series = seriesOf(displayedColumns(variable, estimates[view.variable]));
   let [first, last] = [0, 0];
-  series.x = column(view.elapsed).value.map((elapsed, index) => {
+  series.x = seriesOf(estimates[view.elapsed]).value.map((elapsed, index) => {
     if (elapsed !== null && elapsed < last / 2) first = index;
     last = elapsed ?? last;
     return last;
@@ -37,11 +38,11 @@ function latestRun({ time, bucket, estimates }, view, period) {
 }
 
 export function utility(view, { model, signal, latest }) {
-  const [variable, clock] = [view.variable, view.elapsed].map((name) => model.variables.find((each) => each.name === name));
-  const perUnit = SECONDS_IN[clock.unit];
+  const [variable, clock] = [view.variable, view.elapsed].map((name) => named(model.variables, name));
+  const perUnit = SECONDS_IN[clock.modelUnit];
   const length = (time) => {
     if (time === null) return ABSENT;
-    if (!perUnit) return withUnit(plain(time), clock.unit);
+    if (!perUnit) return withUnit(plain(clock.shown(time)), clock.unit);
     return duration(time * perUnit >= 300 ? Math.round((time * perUnit) / 60) * 60 : Math.round(time * perUnit));
   };
   const steps = perUnit && TICK_SECONDS.map((each) => each / perUnit);
@@ -55,23 +56,24 @@ export function utility(view, { model, signal, latest }) {
     const start = latest().batch?.started_at;
     if (!start) return;
     const query = { start, points: POINTS, variables: `${view.variable},${view.elapsed}` };
-    loaded = { start, series: latestRun(await read(sensorPath(model.name, "/history"), query), view, model.period) };
-    if (!signal.aborted) drawCurve(latest());
+    loaded = { start, series: latestRun(await read(sensorPath(model.name, "/history"), query), view, variable, model.period) };
+    if (!signal.aborted) drawCurve(latest().original);
   }
 
   /** At every step, so that neither a withdrawn forecast nor the last batch's curve stays until the next load. */
   function drawCurve({ batch, estimates }) {
     const series = batch?.started_at === loaded.start ? loaded.series : undefined;
     const [x, value] = [view.stop_time, view.best].map((name) => usable(estimates[name]));
-    const marks = series && x !== null && value !== null ? [{ x, value, hollow: true, text: "best stop" }] : [];
+    const marks = series && x !== null && value !== null ? [{ x, value: variable.shown(value), hollow: true, text: "best stop" }] : [];
     const to = Math.max(1.2 * (marks[0]?.x ?? 0), 1.05 * (series?.x.at(-1) ?? 0)) || 3600 / (perUnit ?? 3600);
     curve.draw({ series, from: 0, to, marks });
   }
 
-  function update(sensor) {
+  // Times stay in the model's unit, and the best value takes the display unit of the utility.
+  function update({ original: sensor, estimates: shownEstimates }) {
     const { estimates, batch } = sensor;
     const value = (name) => usable(estimates[name]);
-    const best = measured(value(view.best), estimates[view.variable].sd);
+    const best = measured(variable.shown(value(view.best)), shownEstimates[view.variable].sd);
     write(call, advice(sensor, view, length));
     set(call, { "data-state": value(view.stop) >= 0.5 && "alert" });
     doubt.update(estimates[view.stop].quality === "uncertain" ? [{ state: "uncertain", text: "This advice rests on an uncertain estimate" }] : []);
