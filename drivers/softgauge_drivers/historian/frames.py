@@ -5,20 +5,22 @@ interpolated or averaged. A point is news once, and carries the time at which it
 """
 
 from collections.abc import Collection, Iterator, Mapping
-from itertools import chain, repeat
+from itertools import chain
 from math import ceil, floor, inf
 from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
-from softgauge_drivers.historian.series import Cursor, Points, Series
+from softgauge_drivers.historian.series import Cursor, Points, Series, Verdicts
 from softgauge_drivers.historian.time_form import TimeForm, duration
 from softgauge_estimators.errors import InputError
-from softgauge_estimators.fast_tuples import maker
-from softgauge_estimators.readings import STALE_INTERVALS, Frame, Reading
+from softgauge_estimators.readings import STALE_INTERVALS, Frame
+from softgauge_estimators.sensor.blocks import Column, Rows
+from softgauge_estimators.sensor.frames import GIVEN
+from softgauge_estimators.sensor.state import Given
 
-CHUNK_STEPS = 5_000
+CHUNK_STEPS = 25_000
 _SAME_TIME_SECONDS = 2e-6
 _JITTER_PERIODS = 0.25
 """A step waits this much of a period for a row that is due, and then takes that row's time."""
@@ -73,35 +75,23 @@ class Timeline:
             points, news = {}, {}
             for name, cursor in cursors.items():
                 latest = points[name] = cursor.latest(times + _SAME_TIME_SECONDS)
-                recorded = latest["time"]
+                recorded = latest["time"].copy()
                 standing = np.isfinite(recorded) & (name in self.on_change)
                 news[name] = standing | (recorded > np.append(seen[name], recorded[:-1]))
                 seen[name] = recorded[-1]
                 latest["time"] = np.where(standing | (times - recorded < _SAME_TIME_SECONDS), times, recorded)
             yield Steps(times, points, news)
 
-    def frames(self) -> Iterator[Frame]:
-        return chain.from_iterable(map(self._frames, self.chunks()))
+    def blocks(self) -> Iterator[Rows]:
+        for times, points, news in self.chunks():
+            columns = {
+                name: _column(times, points[name], news[name], series.verdicts)
+                for name, series in self.signals.items()
+            }
+            yield Rows(times, columns)
 
-    def _frames(self, steps: Steps) -> Iterator[Frame]:
-        """Frames are made one at a time: thousands of live ones would keep the garbage collector busy."""
-        names = list(steps.points)
-        columns = []
-        complete = True
-        for name, points in steps.points.items():
-            column = points["value"].tolist()
-            news = steps.news[name]
-            verdicts = self.signals[name].verdicts
-            for index in np.flatnonzero(~news).tolist():
-                column[index] = None
-                complete = False
-            marked = np.flatnonzero(news & ((points["verdict"] != 0) | (points["time"] != steps.times)))
-            for index, (time, value, verdict) in zip(marked.tolist(), points[marked].tolist(), strict=True):
-                column[index] = Reading(value, time, *verdicts[verdict])
-            columns.append(column)
-        rows = map(zip, repeat(names), zip(*columns, strict=True))
-        readings = map(dict, rows) if complete else ({n: r for n, r in row if r is not None} for row in rows)
-        return map(maker(Frame), zip(steps.times.tolist(), readings, strict=True))
+    def frames(self) -> Iterator[Frame]:
+        return chain.from_iterable(rows.frames() for rows in self.blocks())
 
     def _times(self) -> Iterator[NDArray[np.float64]]:
         cursors = [Cursor(series) for series in self._awaited]
@@ -179,3 +169,16 @@ class Timeline:
             for remark in remarks:
                 groups.setdefault(remark, []).append(name)
         self.notes += [f"{', '.join(names)}: {remark}" for remark, names in groups.items()]
+
+
+def _column(
+    times: NDArray[np.float64], points: Points, news: NDArray[np.bool_], verdicts: Verdicts
+) -> Column:
+    codes = points["verdict"]
+    is_plain = news & (codes == 0) & (points["time"] == times)
+    if is_plain.all():
+        return Column(points["value"])
+    given = np.array([GIVEN[each.quality] for each in verdicts], dtype=np.int8)[codes]
+    given[is_plain] = Given.NUMBER
+    given[~news] = Given.NOTHING
+    return Column(points["value"], given, points["time"], codes, [each.reason for each in verdicts])

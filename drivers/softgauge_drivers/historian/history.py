@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Iterable, Iterator, Mapping
+from itertools import islice
 from pathlib import Path
 from typing import NamedTuple
 
@@ -11,10 +12,12 @@ from softgauge_drivers.historian.packing import first_bytes
 from softgauge_drivers.historian.reader import Recording
 from softgauge_drivers.historian.series import Cursor
 from softgauge_estimators.readings import Frame, Reading
+from softgauge_estimators.sensor.blocks import Rows
 from softgauge_estimators.sensor.sensor import Sensor
 
 _STEP = "quality"
 _EVENT = "event"
+_BLOCK_FRAMES = 2_000
 _AGE_ROUNDING_SECONDS = 3e-6
 
 
@@ -66,6 +69,11 @@ class History:
                 for text in (events.verdicts[code].reason or "").split(";"):
                     action, *pairs = text.split() or [""]
                     yield RecordedEvent(time, action, dict(pair.partition("=")[::2] for pair in pairs))
+
+    def blocks(self) -> Iterator[Rows]:
+        frames = self.frames()
+        while block := list(islice(frames, _BLOCK_FRAMES)):
+            yield Rows.of(block)
 
     def frames(self) -> Iterator[Frame]:
         columns = [self._readings(name) for name in self._signals]

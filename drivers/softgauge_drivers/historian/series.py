@@ -17,6 +17,8 @@ from softgauge_estimators.units import Conversion
 
 POINT = np.dtype([("time", "f8"), ("value", "f8"), ("verdict", "u2")])
 Points = NDArray[np.void]
+_POINT_BYTES = np.dtype((np.void, POINT.itemsize))
+"""NumPy copies points several times faster as plain bytes than field by field."""
 BLOCK_POINTS = 50_000
 _BYTES_IN_MEMORY = 4_000_000
 _MOST_VERDICTS = 60_000
@@ -154,16 +156,34 @@ class Cursor:
 
     def __init__(self, series: Series) -> None:
         self._blocks = series.blocks()
-        self._held = np.array([(-inf, np.nan, 1)], POINT)
+        self._hold(np.array([(-inf, np.nan, 1)], POINT))
 
     def latest(self, times: NDArray[np.float64]) -> Points:
         """The last point at or before each of these rising times; before the first, one at minus infinity."""
-        found = np.empty(len(times), POINT)
+        found = np.empty(len(times), _POINT_BYTES)
         done = 0
         while True:
-            known = np.ascontiguousarray(self._held["time"])
-            found[done:] = self._held.take(np.searchsorted(known, times[done:], "right") - 1)
-            done = max(done, int(np.searchsorted(times, known[-1], "right")))
+            end = max(done, int(times.searchsorted(self._times[-1], "right")))
+            if end > done:
+                found[done:end] = self._held[self._places(times[done:end])]
+            done = end
             if done == len(times) or (block := next(self._blocks, None)) is None:
-                return found
-            self._held = np.concatenate([self._held[-1:], block])
+                found[done:] = self._held[-1]
+                return found.view(POINT)
+            self._hold(np.concatenate([self._held[-1:], block.view(_POINT_BYTES)]))
+
+    def _hold(self, points: Points) -> None:
+        self._held = points.view(_POINT_BYTES)
+        self._times = np.ascontiguousarray(points.view(POINT)["time"])
+
+    def _places(self, times: NDArray[np.float64]) -> slice | NDArray[np.intp]:
+        """Usually each time has the next point, which is much quicker to verify than to search for."""
+        first = int(self._times.searchsorted(times[0], "right")) - 1
+        known = self._times[first : first + len(times) + 1]
+        if (
+            len(known) >= len(times)
+            and (known[: len(times)] <= times).all()
+            and (times[: len(known) - 1] < known[1:]).all()
+        ):
+            return slice(first, first + len(times))
+        return self._times.searchsorted(times, "right") - 1

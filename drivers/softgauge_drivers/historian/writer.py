@@ -1,5 +1,6 @@
 """Writing a table chunk by chunk, as CSV or Parquet by the file's suffix, whole or not at all."""
 
+import io
 import shutil
 import tempfile
 from collections.abc import Callable, Iterable, Iterator
@@ -34,7 +35,9 @@ class _CsvWriter:
         self._has_header = False
 
     def append(self, rows: pl.DataFrame) -> None:
-        self._stream.write(rows.write_csv(include_header=not self._has_header).encode())
+        text = io.BytesIO()  # written by us, so that a full disk raises an error that names the file
+        rows.write_csv(text, include_header=not self._has_header)
+        self._stream.write(text.getbuffer())
         self._has_header = True
 
 

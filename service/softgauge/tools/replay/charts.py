@@ -9,7 +9,6 @@ import numpy as np
 from matplotlib import dates, rc_context
 from matplotlib.figure import Figure
 
-from softgauge.tools.replay.display import Display
 from softgauge.tools.replay.estimator_run import MODEL_ALONE, Traces
 from softgauge.tools.replay.job import Outcome
 from softgauge_drivers.historian.time_form import SECONDS
@@ -41,16 +40,16 @@ class Charts:
         unit = outcome.form.unit
         self._unit = "h" if span > 36000 or unit == "clock" else "min" if unit == "mm:ss" else unit
 
-    def estimate(self, name: str, display: Display, height: float) -> str:
+    def estimate(self, name: str, height: float) -> str:
         with rc_context(_STYLE):
             axes = self._axes(height, above=0.32)
             inner = []
             for colour, traces in zip(COLOURS * 3, self._outcome.traces, strict=False):
                 names = [each.name for each in traces.variables]
                 if name in names:
-                    inner += self._estimate(axes, traces, names.index(name), display, colour)
+                    inner += self._estimate(axes, traces, names.index(name), colour)
             if reference := self._outcome.references.get(name):
-                values = display.value(reference.mean[:, 0])
+                values = self._shown(name, reference.mean[:, 0])
                 known = np.isfinite(values)
                 size = 4.5 if known.sum() < _FEW_POINTS else 1.6
                 at = self._x(reference.times[known])
@@ -66,17 +65,18 @@ class Charts:
                 )
                 inner.append(values)
             _frame(axes, inner)
-            axes.set_ylabel(display.label)
+            axes.set_ylabel(self._label(name))
             _legend(axes)
             return _svg(axes)
 
-    def sample_errors(self, name: str, display: Display) -> str:
+    def sample_errors(self, name: str) -> str:
         """Where several samples share a bin, the lowest and the highest error are drawn."""
         trace = self._outcome.sample_errors[name]
         known = np.isfinite(trace.low[:, 0])
         x = self._x(trace.times[known])
-        errors = display.difference(np.array([trace.low[known, 0], trace.high[known, 0]]))
-        limits = display.difference(trace.high[known, 1])
+        scale = self._outcome.displays[name].convert.scale
+        errors = scale * np.array([trace.low[known, 0], trace.high[known, 0]])
+        limits = scale * trace.high[known, 1]
         is_few = len(x) < _FEW_POINTS
         with rc_context(_STYLE):
             axes = self._axes(2.2, above=0.32)
@@ -91,7 +91,7 @@ class Charts:
                     axes.plot(
                         at, errors[chosen], ".", markersize=7 if is_few else 3, color=colour, label=label
                     )
-            axes.set_ylabel(display.label)
+            axes.set_ylabel(self._label(name))
             _legend(axes)
             return _svg(axes)
 
@@ -129,19 +129,20 @@ class Charts:
             axes.grid(False)
             return _svg(axes)
 
-    def _estimate(self, axes: Any, traces: Traces, column: int, display: Display, colour: str) -> list[Array]:
+    def _estimate(self, axes: Any, traces: Traces, column: int, colour: str) -> list[Array]:
         """Draw one estimator, and return what the axes should hold of it."""
         x = self._x(self._times)
+        name = traces.variables[column].name
         trace = traces.values
-        mean, low, high = (display.value(each[:, column]) for each in (trace.mean, trace.low, trace.high))
+        mean, low, high = (self._shown(name, each[:, column]) for each in (trace.mean, trace.low, trace.high))
         if traces.label == MODEL_ALONE:
             axes.plot(x, mean, "--", color="#7b8794", linewidth=1, label=traces.label)
             return [mean]
         axes.plot(x, mean, color=colour, label=traces.label)
         if (high > low).any():
             axes.fill_between(x, low, high, color=colour, alpha=0.55, linewidth=0)
-        lower = display.value(traces.bands.low[:, column])
-        upper = display.value(traces.bands.high[:, len(traces.variables) + column])
+        lower = self._shown(name, traces.bands.low[:, column])
+        upper = self._shown(name, traces.bands.high[:, len(traces.variables) + column])
         if traces is not self._estimators[0] or not np.isfinite(upper).any():
             return [low, high]
         axes.fill_between(
@@ -149,6 +150,14 @@ class Charts:
         )
         # The band of the first steps can be far wider than anything of interest.
         return [low, high, np.nanpercentile(lower, [5]), np.nanpercentile(upper, [95])]
+
+    def _shown(self, name: str, values: Array) -> Array:
+        scale, offset = self._outcome.displays[name].convert
+        return scale * values + offset
+
+    def _label(self, name: str) -> str:
+        unit = self._outcome.displays[name].unit
+        return "" if unit == "1" else unit
 
     def _x(self, times: Array) -> Array:
         form = self._outcome.form

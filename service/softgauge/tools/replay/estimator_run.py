@@ -2,11 +2,11 @@
 
 from collections import Counter
 from collections.abc import Mapping
-from math import inf
 from typing import Any
 
 import numpy as np
 
+from softgauge.config.display import variable_bounds
 from softgauge.tools.replay.playback import Playback
 from softgauge.tools.replay.prepare import Prepared
 from softgauge.tools.replay.scoring import Score, Whiteness
@@ -40,8 +40,7 @@ class Traces:
         self.innovations = run_trace(prepared, len(self.measurements))
         self.qualities = run_trace(prepared, len(Quality))
         """The share of steps with each quality."""
-        bounds = {each.name: each.bounds for each in sensor.system.published}
-        self._bounds = np.array([bounds.get(each.name, (-inf, inf)) for each in self.variables]).T
+        self._bounds = np.array([variable_bounds(sensor.model, each.name) for each in self.variables]).T
 
     def add(self, block: ResultBlock) -> None:
         half_width = BAND_SD * block.sds

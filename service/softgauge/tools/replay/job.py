@@ -8,11 +8,11 @@ from typing import Any
 import numpy as np
 
 from softgauge.config import SensorConfig, load_target
+from softgauge.config.display import DisplayUnit, variable_display
 from softgauge.tools.progress import Progress, quietly
 from softgauge.tools.replay.estimator_run import MODEL_ALONE, EstimatorRun, Traces, run_trace
 from softgauge.tools.replay.output import output_table
 from softgauge.tools.replay.prepare import Prepared, prepare
-from softgauge.tools.replay.rows import row_blocks
 from softgauge.tools.replay.runs import RunFiles
 from softgauge.tools.replay.scoring import last_value_errors
 from softgauge.tools.replay.traces import Trace
@@ -66,7 +66,7 @@ class Outcome:
     summary: dict[str, Any]
     form: TimeForm
     headline: str | None
-    display_units: dict[str, str]
+    displays: dict[str, DisplayUnit]
     traces: list[Traces]
     references: dict[str, Trace]
     sample_errors: dict[str, Trace]
@@ -88,7 +88,7 @@ def replay(job: ReplayJob, progress: Progress = quietly) -> Outcome:
         _summary(job, prepared, runs, references),
         prepared.timeline.form,
         config.model.headline,
-        dict(config.display_units),
+        {each.name: variable_display(config, each) for run in runs for each in run.sensor.variables},
         [each.traces for each in runs if each.traces],
         {name: _reference_trace(prepared, series) for name, series in references.items() if work.report},
         {name: _error_trace(prepared, record) for name, record in validation.items() if record.count},
@@ -103,7 +103,7 @@ def _write_estimates(
     time_column = timeline.form.typed if is_parquet(job.out) else timeline.form.format
     judged = {each.name for advisor in prepared.config.advisors for each in advisor.variables}
     variables = runs[0].sensor.variables
-    blocks = row_blocks(timeline)
+    blocks = timeline.blocks()
     if any(each.sensor.observer.is_slow for each in runs):
         blocks = _shortened(blocks)
     done = 0

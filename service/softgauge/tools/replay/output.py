@@ -2,6 +2,7 @@
 
 from collections.abc import Collection, Sequence
 
+import numpy as np
 import polars as pl
 
 from softgauge_estimators.sensor.blocks import ResultBlock
@@ -21,10 +22,11 @@ def output_table(
 ) -> pl.DataFrame:
     """The advice that is `judged` gets a column for its own quality, which can be worse than the sensor's."""
     columns = [time_column, _QUALITY_TEXTS.gather(block.qualities)]
+    values, sds = np.ascontiguousarray(block.values.T), np.ascontiguousarray(block.sds.T)
     first_advice = len(variables) - block.advice_qualities.shape[1]
     for index, name in enumerate(each.name for each in variables):
-        columns.append(pl.Series(name, block.values[:, index], nan_to_null=True))
-        columns.append(pl.Series(f"{name}_sd", block.sds[:, index], nan_to_null=True))
+        columns.append(pl.Series(name, values[index], nan_to_null=True))
+        columns.append(pl.Series(f"{name}_sd", sds[index], nan_to_null=True))
         if name in judged:
             codes = block.advice_qualities[:, index - first_advice]
             columns.append(_QUALITY_TEXTS.gather(codes).alias(f"{name}_quality"))

@@ -5,7 +5,7 @@ from html import escape
 from importlib import metadata, resources
 
 from softgauge.tools.replay.charts import QUALITY_COLOURS, Charts
-from softgauge.tools.replay.display import Display, displayed
+from softgauge.tools.replay.display import displayed
 from softgauge.tools.replay.estimator_run import MODEL_ALONE
 from softgauge.tools.replay.job import LAST_VALUE, Outcome
 from softgauge.tools.replay.summary import (
@@ -47,19 +47,13 @@ def _overview(outcomes: Sequence[Outcome], titles: list[str]) -> Iterator[str]:
     links = "".join(f'<li><a href="#run{i}">{escape(title)}</a></li>' for i, title in enumerate(titles))
     yield f"<h1>{len(outcomes)} replays</h1><section><h2>Over all runs</h2>"
     yield (
-        _table(*mean_table([displayed(each.summary, _displays(each)) for each in outcomes]))
+        _table(*mean_table([displayed(each.summary, each.displays) for each in outcomes]))
         + f"<ul>{links}</ul></section>"
     )
 
 
-def _displays(outcome: Outcome) -> dict[str, Display]:
-    variables = [variable for traces in outcome.traces for variable in traces.variables]
-    return {each.name: Display.of(each, outcome.display_units) for each in variables}
-
-
 def _run(outcome: Outcome, room: int) -> Iterator[str]:
-    displays = _displays(outcome)
-    summary = displayed(outcome.summary, displays)
+    summary = displayed(outcome.summary, outcome.displays)
     charts = Charts(outcome)
     variables = outcome.traces[0].variables
     # The headline, and what has a reference without being measured: that is what a soft sensor is for.
@@ -76,11 +70,11 @@ def _run(outcome: Outcome, room: int) -> Iterator[str]:
             "<code>true_NAME</code>, <code>--reference NAME=COLUMN</code> or <code>--samples</code>.</p>"
         )
     for variable in main:
-        yield _estimate(variable, summary, charts.estimate(variable.name, displays[variable.name], 3.4))
+        yield _estimate(variable, summary, charts.estimate(variable.name, 3.4))
     if others:
         yield f"<details><summary>{len(others)} more estimates</summary>"
         for index, variable in enumerate(others):
-            chart = charts.estimate(variable.name, displays[variable.name], 2.4) if index < room else ""
+            chart = charts.estimate(variable.name, 2.4) if index < room else ""
             yield _estimate(variable, summary, chart)
         yield "</details>"
     yield "</section>"
@@ -91,7 +85,7 @@ def _run(outcome: Outcome, room: int) -> Iterator[str]:
         )
         yield _table(*validation_table(summary))
         for name in list(outcome.sample_errors)[:_MOST_CHARTS]:
-            yield f"<h3>{escape(name)}</h3>{charts.sample_errors(name, displays[name])}"
+            yield f"<h3>{escape(name)}</h3>{charts.sample_errors(name)}"
         yield "</section>"
     yield from _quality(summary, charts)
     yield from _innovations(summary, charts)
