@@ -5,7 +5,6 @@ from math import degrees
 from typing import NamedTuple
 
 import numpy as np
-import scipy.linalg
 from numpy.typing import NDArray
 
 from softgauge_estimators.errors import InputError
@@ -85,6 +84,8 @@ class Loop:
         return np.linalg.eigvals(a - factor / (1 + factor * d[0, 0]) * b @ c).astype(complex)
 
     def zeros(self) -> Complex:
+        import scipy.linalg  # slow to import, and every command loads this module
+
         a, b, c, d = self.open_loop
         pencil, _ = scipy.linalg.matrix_balance(np.block([[a, b], [c, d]]), permute=False)
         found: Complex = scipy.linalg.eigvals(pencil, np.diag([*np.ones(len(a)), 0.0]))

@@ -6,7 +6,8 @@ from softgauge.runtime.latest_step import PublishedStep
 from softgauge.runtime.runner import Runner
 from softgauge_estimators.readings import Quality
 
-_BURST, _SECONDS_PER_LINE = 10.0, 30.0
+_BURST_LINES = 10.0
+_SECONDS_PER_LINE = 30.0
 
 
 class ChangeLog:
@@ -16,13 +17,15 @@ class ChangeLog:
         self._runner = runner
         self._seen: object = None
         self._changes = 0
-        self._credit, self._credited_at = _BURST, runner.clock.monotonic()
+        self._credit = _BURST_LINES
+        self._credited_at = runner.clock.monotonic()
 
     def __call__(self, step: PublishedStep) -> None:
         result = step.result
         state = result.quality, result.reasons, result.alerts
         if state != self._seen:
-            self._seen, self._changes = state, self._changes + 1
+            self._seen = state
+            self._changes += 1
         if self._changes and self._may_speak():
             text = f"{result.quality}: {'; '.join(result.reasons)}" if result.reasons else str(result.quality)
             text += "".join(f"; alert: {alert}" for alert in result.alerts)
@@ -35,7 +38,7 @@ class ChangeLog:
 
     def _may_speak(self) -> bool:
         now = self._runner.clock.monotonic()
-        self._credit = min(_BURST, self._credit + (now - self._credited_at) / _SECONDS_PER_LINE)
+        self._credit = min(_BURST_LINES, self._credit + (now - self._credited_at) / _SECONDS_PER_LINE)
         self._credited_at = now
         if self._credit < 1:
             return False

@@ -1,10 +1,11 @@
 """The running service: sources, sensors, storage and publishers, started and stopped in the right order."""
 
 import asyncio
+import gc
 import logging
 import math
-from collections.abc import AsyncIterator, Callable, Iterable, Sequence
-from contextlib import AsyncExitStack, asynccontextmanager, suppress
+from collections.abc import AsyncIterator, Callable, Iterable, Iterator, Sequence
+from contextlib import AsyncExitStack, asynccontextmanager, contextmanager, suppress
 from functools import partial
 from typing import Self
 
@@ -31,6 +32,9 @@ _LONGEST_POLL_SECONDS = 1.0
 _FIRST_READINGS_SECONDS = 2.0
 """How long a start waits for the sources, so that a restart does not begin with a needless bad step."""
 _STALLED_LOOP_SECONDS = 5.0
+_START_SECONDS_PER_SENSOR = 0.003
+"""A sensor's first step takes several times as long as the later ones."""
+_NEW_OBJECTS_PER_SENSOR = 100
 
 
 class Service:
@@ -38,7 +42,9 @@ class Service:
 
     def __init__(self, site: Installation, clocks: Callable[[str], Clock]) -> None:
         """`clocks` gives each sensor's by its name. The sensor's sources must stamp with the same one."""
-        self.site, self.config, self._clocks = site, site.config, clocks
+        self.site = site
+        self.config = site.config
+        self._clocks = clocks
         self.state_dir = self.config.folder / self.config.storage.state_dir
         used = {name for live in site.sensors.values() for name in live.sources}
         self.sources = {name: source for name, source in site.sources.items() if name in used}
@@ -49,6 +55,7 @@ class Service:
         """Runs every long-lived task, those of the servers too."""
         self._save_every = self.config.storage.checkpoint_every or max(5.0, 0.1 * len(site.sensors))
         self._workers: dict[object, Worker] = {}
+        self._layouts: dict[object, RowLayout] = {}
         self._beat: float | None = None
         self._ended = asyncio.Event()
 
@@ -93,6 +100,7 @@ class Service:
             async def start(jobs: dict[str, Job]) -> None:
                 await stack.enter_async_context(self.supervisor.running(jobs))
 
+            stack.enter_context(_collecting_garbage(len(runners)))
             await start({f"source {name}": partial(_poll, self.sources[name], polls[name]) for name in polls})
             stack.push_async_callback(self._save_all)
             await start(
@@ -126,8 +134,13 @@ class Service:
             yield self
 
     def _add(self, live: LiveSensor) -> None:
-        name, sensor, clock = live.config.name, live.sensor, self._clocks(live.config.name)
-        layout = RowLayout(sensor.variables, {signal: live.config.units[signal] for signal in live.bindings})
+        name = live.config.name
+        sensor = live.sensor
+        clock = self._clocks(name)
+        signals = {signal: live.config.units[signal] for signal in live.bindings}
+        if (kind := (sensor.observer, *signals)) not in self._layouts:
+            self._layouts[kind] = RowLayout(sensor.variables, signals)
+        layout = self._layouts[kind]
         steps_per_save = self._save_every * clock.speed / sensor.period
         recorder = Recorder(
             name, layout, self.storage, clock, min(120 + math.ceil(3 * steps_per_save), 100_000)
@@ -192,7 +205,8 @@ class Service:
 
     async def _keep_watch(self) -> None:
         """This runs on the loop that steps, so whatever holds that up also starves the watchdog."""
-        clocks, timeout = {runner.clock for runner in self.runners.values()}, systemd.watchdog_timeout()
+        clocks = {runner.clock for runner in self.runners.values()}
+        timeout = systemd.watchdog_timeout()
         while True:
             self._beat = elapsed()
             for clock in clocks:
@@ -210,12 +224,24 @@ async def _poll(source: AnySource, interval: float) -> None:
         source.problem = source.problem or "stopped"
 
 
+@contextmanager
+def _collecting_garbage(sensor_count: int) -> Iterator[None]:
+    """What a step makes lives until the next. Collecting more often than that only holds up the loop."""
+    before = gc.get_threshold()
+    gc.set_threshold(_NEW_OBJECTS_PER_SENSOR * max(sensor_count, 10))
+    try:
+        yield
+    finally:
+        gc.set_threshold(*before)
+
+
 def _phases(runners: Sequence[Runner]) -> Iterable[tuple[Runner, float]]:
-    """Sensors on one clock start one after the other, within a period and within a few seconds."""
+    """Sensors on one clock start one after the other, so that their steps are spread over the period."""
     groups: dict[Clock, list[Runner]] = {}
     for runner in runners:
         groups.setdefault(runner.clock, []).append(runner)
     for clock, group in groups.items():
-        window = max(1.0, 0.002 * len(group)) * clock.speed
+        needed = _START_SECONDS_PER_SENSOR * len(group) * clock.speed
         for position, runner in enumerate(group):
-            yield runner, min(runner.sensor.period, window) * position / len(group)
+            window = max(min(runner.sensor.period, clock.speed), needed)
+            yield runner, window * position / len(group)

@@ -2,7 +2,6 @@
 
 import logging
 import math
-from array import array
 from collections import deque
 from collections.abc import Callable, Collection, Mapping
 from contextlib import suppress
@@ -11,7 +10,7 @@ from typing import Any, NamedTuple, TypeVar
 from softgauge.host.clock import Clock
 from softgauge.storage.history import HistoryReader, Marks
 from softgauge.storage.queries import Span
-from softgauge.storage.rows import STAMP, RowLayout
+from softgauge.storage.rows import RowLayout, stamp_of
 from softgauge.storage.state import Event, Parts, Position, SampleEntry, StateChange
 from softgauge.storage.store import Storage, StorageError
 from softgauge_estimators.readings import Reading
@@ -27,7 +26,7 @@ class Unwritten(NamedTuple):
     """A checkpoint with exactly the records that lead up to it."""
 
     change: StateChange
-    rows: list["array[float]"]
+    rows: list[bytes]
 
 
 class Recorder:
@@ -36,10 +35,13 @@ class Recorder:
     def __init__(
         self, sensor: str, layout: RowLayout, storage: Storage, clock: Clock, most_rows: int
     ) -> None:
-        self.sensor, self.layout, self.storage, self._clock = sensor, layout, storage, clock
+        self.sensor = sensor
+        self.layout = layout
+        self.storage = storage
+        self._clock = clock
         self.next_marks: list[str] = []
         """What has been done to the sensor since its last step, in the words that `replay` knows."""
-        self._rows: deque[array[float]] = deque(maxlen=most_rows)
+        self._rows: deque[bytes] = deque(maxlen=most_rows)
         self._marks: Marks = {}
         self._events: deque[Event] = deque(maxlen=_MOST_WAITING_EVENTS)
         self._samples: dict[str, SampleEntry] = {}
@@ -48,7 +50,7 @@ class Recorder:
     def add_step(self, result: Result, time: float, readings: Mapping[str, Reading]) -> None:
         if self.storage.settings.history:
             if len(self._rows) == self._rows.maxlen:
-                self._marks.pop(self._rows[0][STAMP], None)
+                self._marks.pop(stamp_of(self._rows[0]), None)
                 self.storage.dropped_steps += 1
             if self.next_marks:
                 self._marks[result.time] = "; ".join(self.next_marks)
@@ -65,7 +67,8 @@ class Recorder:
         level: int = logging.INFO,
     ) -> Event:
         """Put it in the audit trail and in the log."""
-        now, text = self._clock(), text.encode(errors="replace").decode()  # a device's words may be anything
+        now = self._clock()
+        text = text.encode(errors="replace").decode()  # a device's words may be anything
         self._last_id = max(self._last_id + 1, int(now * 1e6))
         event = Event(self._last_id, now + self._clock.offset, kind, text, actor, note, details or {})
         self._events.append(event)
@@ -84,9 +87,10 @@ class Recorder:
 
     async def write(self, unwritten: Unwritten) -> None:
         """Raises `StorageError` unless checkpoint, samples and events are on the disk."""
-        storage, (change, rows) = self.storage, unwritten
+        storage = self.storage
+        change, rows = unwritten
         if rows:
-            newest = rows[-1][STAMP]
+            newest = stamp_of(rows[-1])
             marks = {stamp: mark for stamp, mark in self._marks.items() if stamp <= newest}
             with suppress(StorageError):
                 await storage.write(
@@ -94,8 +98,8 @@ class Recorder:
                     self.sensor,
                     lambda: storage.history.append(self.sensor, self.layout, self.layout.matrix(rows), marks),
                 )
-                while self._rows and self._rows[0][STAMP] <= newest:
-                    self._marks.pop(self._rows.popleft()[STAMP], None)
+                while self._rows and stamp_of(self._rows[0]) <= newest:
+                    self._marks.pop(stamp_of(self._rows.popleft()), None)
         await storage.write(storage.state, self.sensor, lambda: storage.state.write(change))
         while self._events and change.events and self._events[0].id <= change.events[-1].id:
             self._events.popleft()
@@ -107,7 +111,8 @@ class Recorder:
         """Do something with a span of history, beside the loop."""
 
         def read() -> T:
-            marks, rows = self._marks.copy(), self.layout.matrix(self._rows.copy())
+            marks = self._marks.copy()
+            rows = self.layout.matrix(self._rows.copy())
             if not self.storage.history.is_open:
                 return job(Span(self.layout, start, end, None, rows, marks))
             with self.storage.history.reading() as connection:
