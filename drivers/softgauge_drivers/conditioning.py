@@ -138,15 +138,14 @@ class Conditioner:
             if card.fault_bits and (bits := int(value) & card.fault_bits):
                 return Reading.bad(time, f"the card reports a fault (status bits {bits:#b})")
             if not self._rails[0] < value < self._rails[1]:
-                quality, reason = Quality.UNCERTAIN, _AT_THE_RAIL
+                quality = Quality.UNCERTAIN
+                reason = _AT_THE_RAIL
             value = self._to_fraction(value)
             if not SATURATED_LOW <= value <= SATURATED_HIGH:
                 if not FAILED_LOW < value < FAILED_HIGH:
                     return Reading.bad(time, _failure(card, value))
-                quality, reason = (
-                    Quality.UNCERTAIN,
-                    f"saturated {'below' if value < 0 else 'above'} its range",
-                )
+                quality = Quality.UNCERTAIN
+                reason = f"saturated {'below' if value < 0 else 'above'} its range"
             if self._square_root:
                 value = sqrt(max(value, 0.0))
         value = self._to_signal(value)

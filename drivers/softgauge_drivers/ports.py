@@ -15,7 +15,8 @@ def listen_on(host: str, port: int, what: str) -> socket.socket:
     try:
         where: Any
         if host in ("", "localhost"):  # the name may resolve to ::1 first, where few clients look
-            family, where = socket.AF_INET, (host and "127.0.0.1", port)
+            family = socket.AF_INET
+            where = (host and "127.0.0.1", port)
         else:
             family, *_, where = socket.getaddrinfo(host, port, type=socket.SOCK_STREAM)[0]
         listener = socket.create_server(where, family=family)

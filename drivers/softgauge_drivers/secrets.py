@@ -29,7 +29,8 @@ class Secret(Settings):
     def read(self, folder: Path, place: str) -> SecretStr:
         """Fetch the value now. Errors start with `place`, the key in the configuration."""
         if self.file is None:
-            origin, text = f"the environment variable {self.env}", os.environ.get(self.env or "")
+            origin = f"the environment variable {self.env}"
+            text = os.environ.get(self.env or "")
             if text is None:
                 raise InputError(f"{place}: {origin} is not set")
         else:

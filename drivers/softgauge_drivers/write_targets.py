@@ -53,7 +53,8 @@ def read_targets(
     cards: Mapping[str, Card] | None,
 ) -> list[Target]:
     """Raises one `InputError` with a line for each problem."""
-    targets, problems = [], []
+    targets = []
+    problems = []
     for name, table in tables.items():
         place = f"sensors.{sensor}.write.{name}"
         try:
@@ -93,7 +94,8 @@ def _target(
         raise InputError("must be a table that names its source")
     if table["source"] not in sources:
         raise InputError(unknown("source", table["source"], sources))
-    (kind, index), source = meanings[name], sources[table["source"]]
+    (kind, index) = meanings[name]
+    source = sources[table["source"]]
 
     own_type = ValueSettings if kind in ("value", "sd") else StatusSettings
     keys = ["source", *source.tag_type.model_fields, *own_type.model_fields]

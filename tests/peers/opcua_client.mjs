@@ -19,7 +19,7 @@ async function visit(session) {
   const monitored = ua.ClientMonitoredItem.create(subscription, item, {}, ua.TimestampsToReturn.Both);
   const [notified] = await once(monitored, "changed");
   const analog = await ua.readUAAnalogItem(session, nodeId);
-  const history = await session.readHistoryValue(nodeId, new Date(0), new Date(4e12), { returnBounds: false });
+  const history = await session.readHistoryValue(nodeId, new Date(0), new Date(4e12));
   return {
     read: plain(await session.read(item)),
     notified: plain(notified),

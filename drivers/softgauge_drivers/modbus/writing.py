@@ -55,7 +55,7 @@ class FunctionChoice:
         try:
             await self._try(send, first)
         except LinkRefusedError as refusal:
-            if refusal.code != _ILLEGAL_FUNCTION:
+            if first == self.usual and refusal.code != _ILLEGAL_FUNCTION:
                 raise
             await self._try(send, second)
         except DeviceError:  # it may have arrived, so only the next write takes the other function

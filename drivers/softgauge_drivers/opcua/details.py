@@ -13,7 +13,8 @@ from softgauge_drivers.opcua.values import good_value, status_name, status_of
 async def find_details(session: Session, namespaces: Namespaces, node: str) -> dict[str, str]:
     details: dict[str, str] = {}
     with suppress(TagError, ua.UaStatusCodeError):  # the reading already says what is wrong
-        node_id, namespace = namespaces.resolve(node), Address.parse(node).namespace
+        node_id = namespaces.resolve(node)
+        namespace = Address.parse(node).namespace
         if isinstance(namespace, int) and namespace:
             uri = namespaces.uri(namespace).replace(";", "%3B")
             details["advice"] = f"indexes can change; write nsu={uri};{node.partition(';')[2]}"

@@ -84,7 +84,8 @@ class Credentials:
                 :1
             ]
         if settings.trusted:
-            place, trusted = f"{place}.trusted", folder / settings.trusted
+            place = f"{place}.trusted"
+            trusted = folder / settings.trusted
             for file in certificates.certificate_files(trusted, place):
                 self._trusted += certificates.load_certificates(file, place)
             if not self._trusted:

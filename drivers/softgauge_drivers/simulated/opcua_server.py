@@ -9,7 +9,7 @@ from typing import Any
 
 from asyncua import Server, ua
 
-from softgauge_drivers.opcua.compat.address_space import LazyInternals
+from softgauge_drivers.opcua.compat.address_space import LazyInternals, LazyNodes
 from softgauge_drivers.simulated.plant import SimulatedPlant
 from softgauge_drivers.simulated.wiring import NAMESPACE, REMOTE_REGISTERS, node_name
 from softgauge_estimators.errors import OperationError
@@ -18,8 +18,10 @@ _TYPES = {"float32": ua.VariantType.Float, "int16": ua.VariantType.Int16}
 
 
 @asynccontextmanager
-async def serve_opcua(plants: Sequence[SimulatedPlant], url: str) -> AsyncIterator[None]:
-    server = Server(iserver=LazyInternals())
+async def serve_opcua(plants: Sequence[SimulatedPlant], url: str) -> AsyncIterator[list[asyncio.Task[None]]]:
+    """Yields the tasks that keep the nodes current, for the caller to watch."""
+    internals = LazyInternals()
+    server = Server(iserver=internals)
     server.allow_remote_admin(False)
     await server.init()
     server.set_server_name("softgauge simulated plant")
@@ -27,7 +29,7 @@ async def serve_opcua(plants: Sequence[SimulatedPlant], url: str) -> AsyncIterat
     server.set_security_policy([ua.SecurityPolicyType.NoSecurity])
     server.set_identity_tokens([ua.AnonymousIdentityToken])
     namespace = await server.register_namespace(NAMESPACE)
-    mirrors = [_Mirror(server, namespace, plant) for plant in plants]
+    mirrors = [_Mirror(server, internals.nodes, namespace, plant) for plant in plants]
     for mirror in mirrors:
         await mirror.build()
     try:
@@ -38,7 +40,7 @@ async def serve_opcua(plants: Sequence[SimulatedPlant], url: str) -> AsyncIterat
         ) from None
     tasks = [asyncio.create_task(mirror.follow()) for mirror in mirrors]
     try:
-        yield
+        yield tasks
     finally:
         for task in tasks:
             task.cancel()
@@ -49,8 +51,9 @@ async def serve_opcua(plants: Sequence[SimulatedPlant], url: str) -> AsyncIterat
 class _Mirror:
     """Keeps one plant's nodes equal to the plant."""
 
-    def __init__(self, server: Any, namespace: int, plant: SimulatedPlant) -> None:
+    def __init__(self, server: Any, nodes: LazyNodes, namespace: int, plant: SimulatedPlant) -> None:
         self._server = server
+        self._nodes = nodes
         self._namespace = namespace
         self._plant = plant
 
@@ -78,18 +81,16 @@ class _Mirror:
     def _bind(self, name: str, field: str, kind: Any) -> None:
         remote = self._plant.remotes[name]
 
-        def write(_node: object, _attribute: object, data: Any) -> None:
+        def write(data: Any) -> None:
             if self._plant.link_cut:
                 raise ua.UaStatusCodeError(ua.StatusCodes.BadNoCommunication)
             if data.Value.Value is not None:
                 setattr(remote, field, data.Value.Value)
 
-        def read(*_: object) -> Any:
+        def read() -> Any:
             return ua.DataValue(ua.Variant(getattr(remote, field), kind))
 
-        attribute = self._server.iserver.aspace[self._id(name, field)].attributes[ua.AttributeIds.Value]
-        attribute.value_setter = write
-        attribute.value_callback = read
+        self._nodes.attach(self._id(name, field), read, write)
 
     async def follow(self) -> None:
         changed = asyncio.Event()

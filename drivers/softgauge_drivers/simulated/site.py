@@ -43,7 +43,7 @@ async def serve(
     site = Site(
         plants, f"tcp://{join_address(host, modbus_port)}", f"opc.tcp://{join_address(host, opcua_port)}"
     )
-    async with serve_modbus(plants, host, modbus_port), serve_opcua(plants, site.opcua_url):
+    async with serve_modbus(plants, host, modbus_port), serve_opcua(plants, site.opcua_url) as mirrors:
         owner = asyncio.current_task()
         crashes: list[BaseException] = []
 
@@ -54,7 +54,7 @@ async def serve(
                 owner.cancel()
 
         tasks = [asyncio.create_task(plant.run(), name=f"simulated {plant.name}") for plant in plants]
-        for task in tasks:
+        for task in [*tasks, *mirrors]:
             task.add_done_callback(stop_the_owner)
         try:
             yield site

@@ -72,7 +72,8 @@ def parse_signal(
             conditioner = Conditioner(conditioning, model_unit, cards)
     if not (origin and conditioning and conditioner and rules and model_unit):
         return None
-    rules, constant = conditioner.rules(rules), None
+    rules = conditioner.rules(rules)
+    constant = None
     if origin.value is not None:
         rules = rules.model_copy(update={"frozen_after": 0})
         with problems.at(f"{place}.value"):
@@ -108,6 +109,7 @@ def _constant(given: Any, conditioning: Conditioning, model_unit: str) -> float:
     if conditioning.card or conditioning.scale != 1 or conditioning.offset:
         raise InputError("a constant is already scaled: leave out card, range, scale and offset")
     if isinstance(given, str) and (match := _NUMBER_AND_UNIT.fullmatch(given)) and match[2]:
-        given, conditioning = match[1], conditioning.model_copy(update={"unit": match[2]})
+        given = match[1]
+        conditioning = conditioning.model_copy(update={"unit": match[2]})
     number = float(given) if isinstance(given, bool) else quantity(given, model_unit)
     return Conditioner(conditioning, model_unit).to_model(number)

@@ -8,7 +8,7 @@ from functools import partial
 
 log = logging.getLogger(__name__)
 
-_NOTICED_JUMP = 0.25
+_NOTICED_JUMP_SECONDS = 0.25
 _OFFSETS_PER_SECOND = 64
 """Offsets are exact both in binary and in microseconds, so adding one rounds no time."""
 
@@ -31,7 +31,9 @@ class Clock:
         monotonic: Callable[[], float] = elapsed,
         wall: Callable[[], float] = time.time,
     ) -> None:
-        self.speed, self.monotonic, self._wall = speed, monotonic, wall
+        self.speed = speed
+        self.monotonic = monotonic
+        self._wall = wall
         self.offset = 0.0
         self._set(wall())
 
@@ -49,11 +51,14 @@ class Clock:
         self.follow_wall()
 
     def follow_wall(self) -> None:
-        before, wall, after = self(), self._wall(), self()
+        before = self()
+        wall = self._wall()
+        after = self()
         jump = wall - after - self.offset
-        if self.speed == 1 and abs(jump) > _NOTICED_JUMP + (after - before):
+        if self.speed == 1 and abs(jump) > _NOTICED_JUMP_SECONDS + (after - before):
             self.offset = round((wall - after) * _OFFSETS_PER_SECOND) / _OFFSETS_PER_SECOND
             log.warning("the system clock was set by %+.1f s; published times follow it, steps do not", jump)
 
     def _set(self, stamp: float) -> None:
-        self._origin, self._began = stamp, self.monotonic()
+        self._origin = stamp
+        self._began = self.monotonic()

@@ -13,7 +13,7 @@ from typing import Literal
 from softgauge.host.timestamps import timestamp
 from softgauge_estimators.settings import Settings
 
-_MOST_WAITING = 10_000
+_MOST_WAITING_LINES = 10_000
 _PRIORITIES = {logging.DEBUG: 7, logging.INFO: 6, logging.WARNING: 4}
 _OURS = ("softgauge", "softgauge_drivers")
 
@@ -28,14 +28,13 @@ class LogSettings(Settings):
 class LineFormatter(logging.Formatter):
     def __init__(self, *, as_json: bool, for_journal: bool) -> None:
         super().__init__()
-        self._as_json, self._for_journal = as_json, for_journal
+        self._as_json = as_json
+        self._for_journal = for_journal
 
     def format(self, record: logging.LogRecord) -> str:
-        message, time, level = (
-            record.getMessage().strip(),
-            timestamp(record.created),
-            record.levelname.lower(),
-        )
+        message = record.getMessage().strip()
+        time = timestamp(record.created)
+        level = record.levelname.lower()
         if record.exc_info and record.exc_info[1]:
             message += f": {self.formatException(record.exc_info)}"
         priority = f"<{_PRIORITIES.get(record.levelno, 3)}>" if self._for_journal else ""
@@ -60,14 +59,15 @@ class _Queueing(logging.Handler):
 @contextmanager
 def logging_to(settings: LogSettings, write: Callable[[str], None] | None = None) -> Iterator[None]:
     """By default to standard error. Libraries are heard only when something is badly wrong."""
-    lines: queue.Queue[str | None] = queue.Queue(_MOST_WAITING)
+    lines: queue.Queue[str | None] = queue.Queue(_MOST_WAITING_LINES)
 
     def drain() -> None:
         for line in iter(lines.get, None):
             with suppress(Exception):  # a line that cannot be written must not end the thread
                 (write or _to_stderr)(line)
 
-    handler, thread = _Queueing(lines), threading.Thread(target=drain, name="log", daemon=True)
+    handler = _Queueing(lines)
+    thread = threading.Thread(target=drain, name="log", daemon=True)
     handler.setFormatter(LineFormatter(as_json=settings.format == "json", for_journal=_is_journal()))
     handler.addFilter(_is_wanted)
     for name in _OURS:

@@ -14,7 +14,8 @@ def notify(message: str) -> None:
 
 def watchdog_timeout() -> float | None:
     """Seconds of silence after which systemd restarts this process."""
-    microseconds, owner = os.environ.get("WATCHDOG_USEC", ""), os.environ.get("WATCHDOG_PID")
+    microseconds = os.environ.get("WATCHDOG_USEC", "")
+    owner = os.environ.get("WATCHDOG_PID")
     if microseconds.isdecimal() and int(microseconds) and owner in (None, str(os.getpid())):
         return int(microseconds) / 1e6
     return None

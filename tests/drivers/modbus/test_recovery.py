@@ -92,6 +92,17 @@ async def test_failure_22_a_device_that_ignores_function_16(rtu):
     assert writes(device) == [16, 6, 6] and not any(each.reason for each in seen)
 
 
+async def test_a_fallback_that_a_lost_reply_led_to_is_left_however_it_is_refused():
+    async with Device(holding={0: 0}) as device, running(source := connect(device.url, timeout=1)):
+        device.fault = ignoring(lambda request: len(device.requests) == 1)
+        device.refuse = lambda request: request.function == 6 and 4
+        with pytest.raises(WriteError, match="no reply"):
+            await source.write(tag(0), 1)
+        await source.write(tag(0), 2)
+        await source.write(tag(0), 3)
+    assert writes(device) == [16, 6, 16, 16]
+
+
 async def test_failure_22_the_function_can_be_chosen():
     async with Device(holding={0: 0}) as device, running(source := connect(device.url, write_function=6)):
         await source.write(tag(0), 1)

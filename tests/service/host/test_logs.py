@@ -32,7 +32,7 @@ def test_the_journal_gets_a_priority_and_no_time():
 
 
 def test_a_reader_that_has_stopped_blocks_nobody(monkeypatch):
-    monkeypatch.setattr("softgauge.host.logs._MOST_WAITING", 10)
+    monkeypatch.setattr("softgauge.host.logs._MOST_WAITING_LINES", 10)
     release, lines = threading.Event(), []
     with logging_to(LogSettings(), lambda line: release.wait() and lines.append(line)):
         for _ in range(100):

@@ -23,7 +23,8 @@ class AllowList:
     """Exact certificates, read anew for each connection so that a change needs no restart."""
 
     def __init__(self, clients: Path, rejected: Path) -> None:
-        self._clients, self._rejected = clients, rejected
+        self._clients = clients
+        self._rejected = rejected
         self._logged: set[str] = set()
         for file in certificates.certificate_files(clients, "opcua.clients"):
             certificates.load_certificates(file, "opcua.clients")

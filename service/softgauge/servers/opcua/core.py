@@ -26,7 +26,8 @@ _OPERATION_LIMITS = {
 async def build_core(settings: OpcUaServerSettings, identity: Identity | None, url: str) -> ReadOnlyServer:
     """A server that is set up, but does not serve yet."""
     server = ReadOnlyServer(identity)
-    server.name, server.product_uri = "softgauge", NAMESPACE
+    server.name = "softgauge"
+    server.product_uri = NAMESPACE
     server.application_type = ua.ApplicationType.Server
     server.limits.max_message_size = 2_000_000
     await server.init()

@@ -19,7 +19,6 @@ MOST_NODES = 100
 _VALUES_PER_RESPONSE = 1000
 _ROUNDING_SECONDS = 6e-7  # clients see times in whole microseconds
 _LAST_TIME = 1e11
-_NO_BOUND = ua.StatusCode("BadBoundNotFound")
 
 
 class _Query(NamedTuple):
@@ -30,9 +29,6 @@ class _Query(NamedTuple):
     end: float
     page_size: int
     """0 leaves it to us."""
-    missing_first: datetime | None = None
-    """The time of a bounding value that was asked for and does not exist."""
-    missing_last: datetime | None = None
 
 
 class HistoryService:
@@ -99,41 +95,37 @@ class HistoryService:
         margin = -_ROUNDING_SECONDS if is_backward else _ROUNDING_SECONDS
         start = given[0].timestamp() if given else past
         end = given[1].timestamp() if len(given) == 2 else future
-        query = _Query(
-            node, start - margin, end + margin if start == end else end - margin, details.NumValuesPerNode
-        )
-        if details.ReturnBounds and given:  # widen it to the nearest value at or beyond each end
-            first = await self._rows(node, start + margin, past - margin, 1)
-            query = (
-                query._replace(start=first[0][0] - margin)
-                if first
-                else query._replace(missing_first=given[0])
-            )
-        if details.ReturnBounds and len(given) == 2:
-            last = await self._rows(node, query.end, future + margin, 1)
-            query = query._replace(end=last[0][0] + margin) if last else query._replace(missing_last=given[1])
-        return query
+        first = start - margin
+        last = end + margin if start == end else end - margin
+        # A bound is the nearest value at or beyond an end. One that does not exist is left out, where the
+        # standard has a placeholder: clients ask for bounds by default, and take every entry for a step.
+        if (
+            details.ReturnBounds
+            and given
+            and (rows := await self._rows(node, start + margin, past - margin, 1))
+        ):
+            first = rows[0][0] - margin
+        if (
+            details.ReturnBounds
+            and len(given) == 2
+            and (rows := await self._rows(node, last, future + margin, 1))
+        ):
+            last = rows[0][0] + margin
+        return _Query(node, first, last, details.NumValuesPerNode)
 
     async def _page(self, query: _Query, share: int) -> tuple[list[ua.DataValue], _Query | None]:
         """The next values, and what is left after them."""
         size = min(query.page_size or share, share)
-        values = [number(None, _NO_BOUND, query.missing_first)] if query.missing_first else []
-        room = size - len(values)
-        rows = await self._rows(query.node, query.start, query.end, room + 1)
+        rows = await self._rows(query.node, query.start, query.end, size + 1)
         wants_sd = self._series[query.node][2]
-        values += [
+        values = [
             number(sd if wants_sd else value, PLAIN_STATUS[quality], datetime.fromtimestamp(time, UTC))
-            for time, value, sd, quality in rows[:room]
+            for time, value, sd, quality in rows[:size]
         ]
-        rest = query._replace(missing_first=None)
-        if len(rows) > room:
-            margin = _ROUNDING_SECONDS if query.start <= query.end else -_ROUNDING_SECONDS
-            return values, rest._replace(start=rows[room][0] - margin)
-        if query.missing_last and len(values) == size:
-            return values, rest._replace(start=query.end)
-        if query.missing_last:
-            values.append(number(None, _NO_BOUND, query.missing_last))
-        return values, None
+        if len(rows) <= size:
+            return values, None
+        margin = _ROUNDING_SECONDS if query.start <= query.end else -_ROUNDING_SECONDS
+        return values, query._replace(start=rows[size][0] - margin)
 
     async def _rows(self, node: ua.NodeId, start: float, end: float, limit: int) -> list[Row]:
         sensor, variable, _ = self._series[node]

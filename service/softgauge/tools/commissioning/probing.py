@@ -30,10 +30,13 @@ async def probe(site: Installation, report: CheckReport) -> None:
         )
         if not source.up:
             report.problems.append(f"sources.{name}: {source.problem}")
+        elif source.problem:  # one of a pair of servers, or of the devices on a line
+            report.warnings.append(f"sources.{name}: {source.problem}")
     for name, live in site.sensors.items():
         rows = [signal_report(live, binding, report.warnings) for binding in live.bindings.values()]
         for analyser in live.analysers:
-            place, source = f"samples.{analyser.variable}", site.sources[analyser.settings.source]
+            place = f"samples.{analyser.variable}"
+            source = site.sources[analyser.settings.source]
             rows.append(_read(name, place, source, analyser.slot, analyser.conditioner))
             if analyser.trigger:
                 rows.append(_read(name, f"{place}.trigger", source, analyser.trigger))
@@ -58,21 +61,27 @@ def _file(row: TagReport, report: CheckReport, *, source_is_up: bool) -> None:
 def _read(
     sensor: str, name: str, source: AnySource, slot: Slot, conditioner: Conditioner = _RAW
 ) -> TagReport:
-    raw, reading = slot.reading.value, conditioner(slot.reading)
+    raw = slot.reading.value
+    reading = conditioner(slot.reading)
     row = TagReport(sensor, name, source.name, slot.address, detail=slot.detail)
-    row.quality, row.reason, row.raw = reading.quality, reading.reason, raw if isfinite(raw) else None
+    row.quality = reading.quality
+    row.reason = reading.reason
+    row.raw = raw if isfinite(raw) else None
     row.electrical, row.electrical_unit = conditioner.electrical(raw) or (None, None)
     if conditioner is not _RAW:
         row.unit = conditioner.unit
         if reading.quality is not Quality.BAD:
-            row.value, row.model_value = conditioner.in_signal_unit(reading.value), reading.value
+            row.value = conditioner.in_signal_unit(reading.value)
+            row.model_value = reading.value
     return row
 
 
 def signal_report(live: LiveSensor, binding: Binding, warnings: list[str]) -> TagReport:
     signal, source, slot = binding[:3]
     model = live.config.model
-    sensor, name, conditioner = live.config.name, f"signals.{signal.name}", signal.conditioner
+    sensor = live.config.name
+    name = f"signals.{signal.name}"
+    conditioner = signal.conditioner
     if source and slot:
         row = _read(sensor, name, source, slot, conditioner)
     else:
@@ -97,13 +106,15 @@ def signal_report(live: LiveSensor, binding: Binding, warnings: list[str]) -> Ta
         return f"{low:.6g} to {high:.6g} {conditioner.unit}"
 
     if not limits[0] <= row.model_value <= limits[1]:
-        row.quality, row.reason = Quality.BAD, f"outside its limits, {spelled(limits)}"
+        row.quality = Quality.BAD
+        row.reason = f"outside its limits, {spelled(limits)}"
     elif (
         row.raw
         and "byte_orders" in row.detail
         and not _SANE_MAGNITUDES[0] < abs(row.raw) < _SANE_MAGNITUDES[1]
     ):
-        row.quality, row.reason = Quality.BAD, f"{row.raw:.3g} looks absurd"
+        row.quality = Quality.BAD
+        row.reason = f"{row.raw:.3g} looks absurd"
     elif not usual[0] - margin <= row.model_value <= usual[1] + margin:
         row.reason = row.reason or f"outside the model's usual range, {spelled(usual)}"
     return row
@@ -120,7 +131,9 @@ def _write_target(sensor: str, target: Target, slot: Slot) -> TagReport:
     access = slot.detail.get("access")
     row.detail = {key: text for key, text in slot.detail.items() if key != "byte_orders"}
     if access and "write" not in access:
-        row.quality, row.reason = Quality.BAD, "this login may not write it"
+        row.quality = Quality.BAD
+        row.reason = "this login may not write it"
     elif access or "words" in slot.detail:
-        row.quality, row.reason = Quality.GOOD, None
+        row.quality = Quality.GOOD
+        row.reason = None
     return row

@@ -262,10 +262,9 @@ async def test_history_is_read_by_range_in_both_directions_and_in_pages(tmp_path
         assert await values(at(100.4), at(100.2), bounds=True) == [1004, 1003, 1002]
         assert await values(at(100.3), at(100.3), bounds=True) == [1003, 1004]
         assert await values(None, at(100.35), 2, bounds=True) == [1004, 1003]
-        assert await values(at(-9), at(40.05), bounds=True) == [None, 400, 401]
-        assert await values(at(300), at(500), bounds=True) == [*range(3000, 4000), None]
-        [_, missing] = await node(client, "r101.c_a").read_raw_history(at(450), at(500))
-        assert (missing.StatusCode.name, missing.SourceTimestamp) == ("BadBoundNotFound", at(500))
+        assert await values(at(-9), at(40.05), bounds=True) == [400, 401]
+        assert await values(at(300), at(500), bounds=True) == list(range(3000, 4000))
+        assert await values(at(450), at(500), bounds=True) == [3999]
         with pytest.raises(ua.uaerrors.BadHistoryOperationUnsupported):
             await values(at(0), at(1), name="r101.heartbeat")
 
