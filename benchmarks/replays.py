@@ -38,7 +38,8 @@ def write_setup(course, path):
 
 
 def estimates(course, path):
-    return pl.scan_csv(path).select(course.scored).collect().to_series().to_numpy()
+    scan = pl.scan_parquet if path.suffix == ".parquet" else pl.scan_csv
+    return scan(path).select(course.scored).collect().to_series().to_numpy()
 
 
 def replay(size):
@@ -48,21 +49,19 @@ def replay(size):
         folder = Path(scratch)
         data, more = (write_data(course, folder / f"{count}.csv", count) for count in (rows, 10 * rows))
         ours, theirs, long = (folder / f"{name}.csv" for name in ("ours", "theirs", "long"))
+        setup = write_setup(course, folder / "setup.json")
         # The long one has the other core meanwhile, so it is the same neighbour to all that race.
         with module("softgauge", "replay", "cstr", more, "--out", long) as child:
             longer = watcher.submit(finished, child)
             plain = cost("softgauge", "replay", "cstr", data, "--out", ours)
-            setup = write_setup(course, folder / "setup.json")
+            parquet = cost("softgauge", "replay", "cstr", data, "--out", ours.with_suffix(".parquet"))
             script = cost("benchmarks.peers.with_filterpy", setup, data, theirs)
-            check = course.compare_series(estimates(course, ours), estimates(course, theirs))
-            peer = "pandas and filterpy"
-            yield ahead(f"`replay`, {rows:,} rows", plain.cpu, peer, script.cpu, 2, check)
-            compiled = cost(
-                "softgauge", "replay", "cstr", data, "--out", ours, "--compile", XDG_CACHE_HOME=scratch
-            )
-            check = course.compare_series(estimates(course, ours), estimates(course, theirs))
-            yield ahead(f"`replay --compile`, {rows:,} rows", compiled.cpu, peer, script.cpu, None, check)
             large = longer.result()
+        work = f"`replay`, {rows:,} rows"
+        check = course.compare_series(estimates(course, ours), estimates(course, theirs), or_better=True)
+        yield ahead(f"{work}, CSV to CSV", plain.cpu, "pandas and filterpy", script.cpu, 12, check)
+        is_equal = np.array_equal(estimates(course, ours), estimates(course, ours.with_suffix(".parquet")))
+        yield Line(f"{work}, CSV to Parquet", duration(parquet.cpu), check="equal to the CSV", valid=is_equal)
         written = len(estimates(course, long))
     work, check = f"`replay`, {10 * rows:,} rows", (f"{written:,} rows written", written == 10 * rows)
     growth = large.cpu / plain.cpu

@@ -1,4 +1,4 @@
-"""`softgauge run` in real time: many sensors at once, and one fast sensor under load."""
+"""`softgauge run` in real time. As a study, the fleet for ten minutes."""
 
 import asyncio
 import json
@@ -17,8 +17,9 @@ from benchmarks import surroundings
 from benchmarks.measuring import Line, duration, figure, sized
 from benchmarks.processes import module, peak_megabytes
 
-_SCRAPE_EVERY = 5
-_FAST_PERIOD, _ON_TIME = 0.02, 0.005
+_SCRAPE_SECONDS = 5
+_FAST_PERIOD_SECONDS = 0.02
+_ON_TIME_SECONDS = 0.005
 _CLIENTS = 4
 _PATHS = [
     "/api/v1/sensors/r0",
@@ -90,7 +91,7 @@ async def _shift(service, count, seconds):
         before = after = await asyncio.to_thread(service.metrics)
         began, cpu, heard = time.monotonic(), service.cpu(), subscriber.notifications
         while (left := began + seconds - time.monotonic()) > 0:
-            await asyncio.sleep(min(left, _SCRAPE_EVERY))
+            await asyncio.sleep(min(left, _SCRAPE_SECONDS))
             after = await asyncio.to_thread(service.metrics)
         load, heard = (service.cpu() - cpu) / (time.monotonic() - began), subscriber.notifications - heard
     steps, good = after["steps_total"] - before["steps_total"], after["sensor_quality"] == 2 * count
@@ -100,18 +101,19 @@ async def _shift(service, count, seconds):
     return Shift(load, peak_megabytes(service.child), round(after["missed_ticks_total"]), (remark, real))
 
 
-def fleet(size):
-    """500 reactors at 1 Hz over Modbus, with history, an OPC UA subscriber and Prometheus."""
-    (few, many), seconds = sized(size, (1, 2), (50, 500), (50, 500)), sized(size, 2, 30, 600)
+def fleet(size, seconds=None):
+    """2,000 reactors at 1 Hz over Modbus, with history, an OPC UA subscriber and Prometheus."""
+    few, many = sized(size, (1, 2), (200, 2000), (200, 2000))
+    seconds = seconds or sized(size, 2, 30, 200)  # in 200 s each of the sensors has had a checkpoint
     shifts = []
-    for count, length in ((few, min(seconds, 30)), (many, seconds)):
+    for count, length in ((few, min(seconds, 15)), (many, seconds)):
         with running(count, 1, length) as service:
             shifts.append(asyncio.run(_shift(service, count, length)))
-    (small, large), work = shifts, f"{many} sensors at 1 Hz for {seconds} s"
+    (small, large), work = shifts, f"{many:,} sensors at 1 Hz for {seconds} s"
     yield Line(work, f"{large.missed} missed ticks", "", "", "none", not large.missed, *large.check)
     memory = f"{large.megabytes:.0f} MB", f"{few} sensors, {small.megabytes:.0f} MB"
     yield Line(
-        "The same: peak memory", *memory, "", "under 500 MB", large.megabytes < 500, valid=large.check[1]
+        "The same: peak memory", *memory, "", "under 700 MB", large.megabytes < 700, valid=large.check[1]
     )
     loads, growth = (
         (f"{large.load:.0%} of a core", f"{few} sensors, {small.load:.1%}"),
@@ -124,9 +126,14 @@ def fleet(size):
 def _punctuality(seconds):
     """The share of ticks on time, the service's and the bare timer's; the ticks; the requests a second."""
     spawning = multiprocessing.get_context("spawn")
-    with ProcessPoolExecutor(1, spawning) as apart, running(1, _FAST_PERIOD, seconds) as service:
-        apart.submit(surroundings.bare_timer, _FAST_PERIOD, 0).result()  # its start is no part of the load
-        before, timer = service.metrics(), apart.submit(surroundings.bare_timer, _FAST_PERIOD, seconds)
+    with ProcessPoolExecutor(1, spawning) as apart, running(1, _FAST_PERIOD_SECONDS, seconds) as service:
+        apart.submit(
+            surroundings.bare_timer, _FAST_PERIOD_SECONDS, 0
+        ).result()  # its start is no part of the load
+        before, timer = (
+            service.metrics(),
+            apart.submit(surroundings.bare_timer, _FAST_PERIOD_SECONDS, seconds),
+        )
         with ThreadPoolExecutor(_CLIENTS) as clients:
             asked = [
                 clients.submit(surroundings.keep_asking, service.http, _PATHS, seconds)
@@ -134,19 +141,27 @@ def _punctuality(seconds):
             ]
         counts, delays = service.metrics() - before, timer.result()
     due = counts["tick_delay_seconds_count"] + counts["missed_ticks_total"]
-    ours = counts[f'tick_delay_seconds_bucket{{le="{_ON_TIME}"}}'] / due
-    bare = sum(delay <= _ON_TIME for delay in delays) / sum(1 + int(delay / _FAST_PERIOD) for delay in delays)
+    ours = counts[f'tick_delay_seconds_bucket{{le="{_ON_TIME_SECONDS}"}}'] / due
+    bare = sum(delay <= _ON_TIME_SECONDS for delay in delays) / sum(
+        1 + int(delay / _FAST_PERIOD_SECONDS) for delay in delays
+    )
     rate = sum(each.result() for each in asked) / seconds
     return ours, bare, due, rate
 
 
 def ticks(size):
     """One sensor at 20 ms while REST is saturated, beside a bare asyncio timer."""
-    work = f"Ticks of {duration(_FAST_PERIOD)} that start within {duration(_ON_TIME)}, REST saturated"
+    period, limit = map(duration, (_FAST_PERIOD_SECONDS, _ON_TIME_SECONDS))
+    work = f"Ticks of {period} that start within {limit}, REST saturated"
     for cores, setting in (("kept awake", surroundings.awake_cores), ("left to sleep", nullcontext)):
         with setting():
-            ours, bare, due, rate = _punctuality(sized(size, 1, 10, 60))
+            ours, bare, due, rate = _punctuality(sized(size, 1, 10, 20))
         shares = f"{ours:.1%}", f"a bare asyncio timer, {bare:.1%}"
         remark = f"{due:.0f} ticks; {_CLIENTS} clients, {rate:.0f} requests a second"
         judges = rate > 0 and max(ours, bare) >= 0.99  # a machine that fails the bare timer can judge nothing
         yield Line(f"{work}, cores {cores}", *shares, "", "99%", ours >= 0.99, remark, judges)
+
+
+if __name__ == "__main__":
+    for line in fleet("full", seconds=600):
+        print(f"| {' | '.join(line.cells())} |")

@@ -1,4 +1,4 @@
-"""What the commands do before they do anything: what `--help` imports, and whether `check` opens a socket."""
+"""The start of a command: its time, the libraries that it imports, and whether it opens a socket."""
 
 import json
 import subprocess
@@ -9,7 +9,7 @@ from tempfile import TemporaryDirectory
 from benchmarks.measuring import Line, duration, sized
 from benchmarks.processes import cost
 
-HEAVY = {"numpy", "scipy", "casadi", "pandas", "polars", "matplotlib", "pint", "pydantic"}
+HEAVY = {"numpy", "scipy", "casadi", "pandas", "polars", "matplotlib", "pint", "pydantic", "llvmlite"}
 HEAVY |= {"asyncua", "pymodbus", "serial", "fastapi", "uvicorn", "prometheus_client", "cryptography"}
 
 _WATCHED = """
@@ -35,19 +35,22 @@ def watched(*arguments):
 
 
 def start(size):
-    """--help imports no numerical or protocol library, and check starts no server."""
-
-    def best(*arguments):
-        return duration(min(cost("softgauge", *arguments).cpu for _ in range(sized(size, 1, 1, 3))))
-
-    heavy, _ = watched("--help")
-    imported = f"imports {', '.join(heavy) or 'none'}"
-    yield Line(
-        "`softgauge --help`", best("--help"), "", imported, "no numerical or protocol library", not heavy
-    )
+    """The whole of --help, of check, and of replay on a tiny file."""
     with TemporaryDirectory() as folder:
-        config = Path(folder, "plant.toml")
+        config, data, out = (Path(folder, name) for name in ("plant.toml", "run.csv", "out.csv"))
         config.write_bytes(subprocess.check_output([sys.executable, "-m", "softgauge", "init", "cstr"]))
-        _, sockets = watched("check", config)
-        opened = f"{len(sockets)} sockets bound or connected"
-        yield Line("`softgauge check`", best("check", config), "", opened, "no server", not sockets)
+        cost("softgauge", "simulate", "cstr", "--duration", "2 min", "--out", data)
+        # An installed package has its bytecode. The first round writes it.
+        installed = {"PYTHONPYCACHEPREFIX": folder, "PYTHONDONTWRITEBYTECODE": ""}
+        commands = {
+            "`softgauge --help`": ["--help"],
+            "`softgauge check`": ["check", config],
+            "`softgauge replay`, 20 rows": ["replay", "cstr", data, "--out", out],
+        }
+        for work, arguments in commands.items():
+            seconds = min(cost("softgauge", *arguments, **installed).cpu for _ in range(sized(size, 1, 2, 4)))
+            libraries, sockets = watched(*arguments)
+            imported = f"imports {', '.join(libraries) or 'no numerical or protocol library'}"
+            yield Line(
+                work, duration(seconds), "", imported, check=f"{len(sockets)} sockets", valid=not sockets
+            )

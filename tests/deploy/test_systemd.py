@@ -5,11 +5,13 @@ import resource
 import shlex
 import signal
 import socket
+import sys
 
 import httpx
 import pytest
 
-from tests.deploy.support import BIN, UNIT, replaced, run
+from softgauge_estimators.native.jit import EVALUATIONS_BEFORE_COMPILING
+from tests.deploy.support import BIN, UNIT, replaced, run, wait_for
 from tests.service.runtime.support import SENSOR, config
 from tests.support import HTTP_CLIENT, free_port, started, wait_until
 
@@ -83,3 +85,25 @@ def test_a_mistake_in_the_configuration_is_not_restarted(tmp_path, command):
     outcome = run(*command)
     assert "estimater" in outcome.stdout
     assert outcome.returncode == int(SETTINGS["RestartPreventExitStatus"])
+
+
+@pytest.mark.parametrize(("setting", "warnings"), [(SETTINGS["MemoryDenyWriteExecute"], 0), ("yes", 1)])
+def test_the_unit_allows_machine_code_and_a_ban_costs_one_line(tmp_path, command, setting, warnings):
+    ban = "import ctypes, os, sys\nif not ctypes.CDLL(None).prctl(65, 1, 0, 0, 0):\n"
+    ban += "    os.execv(sys.argv[1], sys.argv[1:])"
+    launcher = [sys.executable, "-c", ban] * (setting == "yes")  # PR_SET_MDWE, as systemd sets it
+    if launcher and "ran" not in run(*launcher, sys.executable, "-c", "print('ran')").stdout:
+        pytest.skip("Linux has PR_SET_MDWE from 6.3")
+    address, log = f"127.0.0.1:{free_port()}", tmp_path / "log"
+    keys = 'period = 0.005\nquality.give_up_after = "1 h"'
+    text = config(keys, f'[http]\nlisten = "{address}"\n', signal_keys='stale_after = "1 h"')
+    (tmp_path / "softgauge.toml").write_text(text)
+    with (
+        started(log, launcher + command, {}) as process,
+        httpx.Client(base_url=f"http://{address}", **HTTP_CLIENT) as http,
+    ):
+        wait_for(process, log, lambda: http.get(SENSOR).json()["step"] > 2 * EVALUATIONS_BEFORE_COMPILING)
+        assert http.get(SENSOR).json()["estimates"]["c_a"]["value"] > 0
+        process.terminate()
+        assert process.wait(60) == 0
+    assert log.read_text().count("the equations are interpreted") == warnings

@@ -11,7 +11,7 @@ from softgauge.tools.tables import cell_text
 
 
 def html_page(title: str, parts: Iterable[str]) -> str:
-    style = resources.files("softgauge.tools.replay").joinpath("report.css").read_text("utf-8")
+    style = resources.files("softgauge.tools").joinpath("report.css").read_text("utf-8")
     return "\n".join(
         [
             '<!doctype html><html lang="en"><head><meta charset="utf-8">',

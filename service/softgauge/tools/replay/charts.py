@@ -1,7 +1,5 @@
 """The charts of the report, as SVG."""
 
-import io
-import re
 from collections.abc import Sequence
 from typing import Any
 
@@ -9,6 +7,7 @@ import numpy as np
 from matplotlib import dates, rc_context
 from matplotlib.figure import Figure
 
+from softgauge.tools.html import inline_svg
 from softgauge.tools.replay.estimator_run import MODEL_ALONE, Traces
 from softgauge.tools.replay.job import Outcome
 from softgauge_drivers.historian.time_form import SECONDS
@@ -67,7 +66,7 @@ class Charts:
             _frame(axes, inner)
             axes.set_ylabel(self._label(name))
             _legend(axes)
-            return _svg(axes)
+            return inline_svg(axes.figure)
 
     def sample_errors(self, name: str) -> str:
         """Where several samples share a bin, the lowest and the highest error are drawn."""
@@ -93,7 +92,7 @@ class Charts:
                     )
             axes.set_ylabel(self._label(name))
             _legend(axes)
-            return _svg(axes)
+            return inline_svg(axes.figure)
 
     def innovations(self, name: str) -> str:
         with rc_context(_STYLE):
@@ -110,7 +109,7 @@ class Charts:
                 axes.axhline(edge, color="#52606d", linewidth=0.8, linestyle="--")
             axes.set_ylabel("sd (cut at ±8)")
             _legend(axes)
-            return _svg(axes)
+            return inline_svg(axes.figure)
 
     def quality(self) -> str:
         """A bin has the colour of its worst step, so that a short fault stays visible."""
@@ -127,7 +126,7 @@ class Charts:
             axes.set_yticks(range(len(self._estimators)), [traces.label for traces in self._estimators])
             axes.set_ylim(len(self._estimators) - 0.5, -0.5)
             axes.grid(False)
-            return _svg(axes)
+            return inline_svg(axes.figure)
 
     def _estimate(self, axes: Any, traces: Traces, column: int, colour: str) -> list[Array]:
         """Draw one estimator, and return what the axes should hold of it."""
@@ -197,11 +196,3 @@ def _frame(axes: Any, shown: Sequence[Array]) -> None:
     if len(values):
         margin = max(0.06 * np.ptp(values), 1e-6 * abs(values).max()) or 1.0
         axes.set_ylim(values.min() - margin, values.max() + margin)
-
-
-def _svg(axes: Any) -> str:
-    buffer = io.StringIO()
-    axes.figure.savefig(buffer, format="svg", metadata=dict.fromkeys(["Creator", "Date", "Format", "Type"]))
-    svg = buffer.getvalue()
-    # Inside HTML the namespaces are implied; without them the page names no address at all.
-    return re.sub(r' xmlns(:\w+)?="[^"]*"', "", svg[svg.index("<svg") :])

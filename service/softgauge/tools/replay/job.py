@@ -151,8 +151,9 @@ def _summary(
 def _sampled(prepared: Prepared) -> dict[str, Series]:
     """Samples as references, each compared with an estimate made before it was reported."""
     points: dict[str, dict[float, float]] = {}
-    for reported_at, sample, _ in prepared.deliveries:
-        time = min(sample.taken_at, reported_at - 2 * prepared.config.period)
+    for delivery in prepared.deliveries:
+        sample = delivery.sample
+        time = min(sample.taken_at, delivery.reported_at - 2 * prepared.config.period)
         points.setdefault(sample.variable, {})[time] = sample.value
     return {name: Series.of(name, *zip(*sorted(each.items()), strict=True)) for name, each in points.items()}
 

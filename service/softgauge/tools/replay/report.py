@@ -1,9 +1,9 @@
 """The report of a replay as one HTML page, without scripts or other files."""
 
-from collections.abc import Container, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from html import escape
-from importlib import metadata, resources
 
+from softgauge.tools.html import html_page, html_table
 from softgauge.tools.replay.charts import QUALITY_COLOURS, Charts
 from softgauge.tools.replay.display import displayed
 from softgauge.tools.replay.estimator_run import MODEL_ALONE
@@ -29,25 +29,14 @@ def page(outcomes: Sequence[Outcome]) -> str:
     parts = list(_overview(outcomes, titles)) if len(outcomes) > 1 else []
     for index, (title, outcome) in enumerate(zip(titles, outcomes, strict=True)):
         parts += [f'<h1 id="run{index}">{escape(title)}</h1>', *_run(outcome, _MOST_CHARTS // len(outcomes))]
-    style = resources.files(__package__).joinpath("report.css").read_text("utf-8")
-    name = escape(titles[0]) if len(titles) == 1 else f"{len(titles)} replays"
-    return "\n".join(
-        [
-            '<!doctype html><html lang="en"><head><meta charset="utf-8">',
-            '<meta name="viewport" content="width=device-width, initial-scale=1">',
-            '<link rel="icon" href="data:,">',
-            f"<title>softgauge: {name}</title><style>{style}</style></head><body><main>",
-            *parts,
-            f"<p>Made by softgauge {metadata.version('softgauge')}.</p></main></body></html>\n",
-        ]
-    )
+    return html_page(titles[0] if len(titles) == 1 else f"{len(titles)} replays", parts)
 
 
 def _overview(outcomes: Sequence[Outcome], titles: list[str]) -> Iterator[str]:
     links = "".join(f'<li><a href="#run{i}">{escape(title)}</a></li>' for i, title in enumerate(titles))
     yield f"<h1>{len(outcomes)} replays</h1><section><h2>Over all runs</h2>"
     yield (
-        _table(*mean_table([displayed(each.summary, each.displays) for each in outcomes]))
+        html_table(*mean_table([displayed(each.summary, each.displays) for each in outcomes]))
         + f"<ul>{links}</ul></section>"
     )
 
@@ -83,7 +72,7 @@ def _run(outcome: Outcome, room: int) -> Iterator[str]:
             "<section><h2>Against the laboratory</h2><p>The estimate minus each sample, scored before that "
             "sample was used. The band includes the sample's own noise.</p>"
         )
-        yield _table(*validation_table(summary))
+        yield html_table(*validation_table(summary))
         for name in list(outcome.sample_errors)[:_MOST_CHARTS]:
             yield f"<h3>{escape(name)}</h3>{charts.sample_errors(name)}"
         yield "</section>"
@@ -121,7 +110,7 @@ def _estimate(variable: Variable, summary: Summary, chart: str) -> str:
     best = [index for index, score in enumerate(scores) if score["rmse"] == least]
     about = [variable.description, *(f"against {score['reference']}" for score in scores[:1])]
     title = f"<h3>{escape(variable.name)} <span>{escape(', '.join(filter(None, about)))}</span></h3>"
-    return title + chart + _table(header[2:], [row[2:] for row in rows], best) if chart or rows else ""
+    return title + chart + html_table(header[2:], [row[2:] for row in rows], best) if chart or rows else ""
 
 
 def _quality(summary: Summary, charts: Charts) -> Iterator[str]:
@@ -138,7 +127,7 @@ def _quality(summary: Summary, charts: Charts) -> Iterator[str]:
         ]
         for each in summary["estimators"]
     ]
-    yield _table(["estimator", *QUALITY_COLOURS, "reasons and alerts (steps)"], rows) + "</section>"
+    yield html_table(["estimator", *QUALITY_COLOURS, "reasons and alerts (steps)"], rows) + "</section>"
 
 
 def _innovations(summary: Summary, charts: Charts) -> Iterator[str]:
@@ -160,7 +149,7 @@ def _innovations(summary: Summary, charts: Charts) -> Iterator[str]:
         for each in summary["estimators"]
         for found in [each["innovations"][name]]
     ]
-    yield _table(
+    yield html_table(
         ["measurement", "estimator", "mean", "sd", "autocorrelation", "within ±1.96", "reading"], rows
     )
     for name in names[:_MOST_CHARTS]:
@@ -191,17 +180,7 @@ def _samples(summary: Summary) -> Iterator[str]:
         keys = ["taken_at", "variable", "value", "unit", "status", "reason"]
         applied = sum(sample["status"] == "applied" for sample in samples)
         yield f"<section><h2>Laboratory samples</h2><p>{applied} of {len(samples)} were applied.</p>"
-        yield _table(
+        yield html_table(
             [key.replace("_", " ") for key in keys], [[each.get(key) for key in keys] for each in shown]
         )
         yield "</section>"
-
-
-def _table(header: Sequence[str], rows: Rows, best: Container[int] = ()) -> str:
-    if not rows:
-        return ""
-    lines = ["<tr>" + "".join(f"<th>{escape(title)}</th>" for title in header) + "</tr>"]
-    for index, row in enumerate(rows):
-        cells = "".join(f"<td>{escape(cell_text(value))}</td>" for value in row).replace("\n", "<br>")
-        lines.append(f'<tr class="best">{cells}</tr>' if index in best else f"<tr>{cells}</tr>")
-    return f'<div class="scroll"><table>{"".join(lines)}</table></div>'
