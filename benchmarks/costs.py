@@ -1,7 +1,6 @@
 """The step of every estimator beside the EKF's, on the built-in plants and on a stiff reactor."""
 
 from dataclasses import replace
-from functools import partial
 from itertools import islice
 
 import numpy as np
@@ -16,6 +15,8 @@ from softgauge_estimators.observers import ESTIMATORS, build_observer
 from softgauge_estimators.plants import load_plant
 
 _MOST_EKF_STEPS = {kind: 25 if kind == "mhe" else 10 for kind in ESTIMATORS if kind != "ekf"}
+_EKF_RUNS = 10
+"""One run is so short that cold caches would slow it down, and flatter the others."""
 
 
 def models(size):
@@ -29,11 +30,15 @@ def models(size):
     yield polymerization.build(), polymerization.rows(count)
 
 
-def last_state(observer, belief, ticks):
-    memory, step = observer.start(belief, ticks[0]), observer.step
-    for tick in ticks:
-        memory = step(memory, tick).memory
-    return memory[: observer.system.size]
+def contender(observer, belief, ticks, runs):
+    def work():
+        for _ in range(runs):
+            memory, step = observer.start(belief, ticks[0]), observer.step
+            for tick in ticks:
+                memory = step(memory, tick).memory
+        return memory[: observer.system.size]
+
+    return lambda: work
 
 
 def costs(size):
@@ -46,10 +51,9 @@ def costs(size):
                 observer = build_observer(system, kind, model.period)
             except InputError:
                 continue
-            work = partial(last_state, observer, belief, ticks)
-            contenders[kind] = lambda work=work: work
+            contenders[kind] = contender(observer, belief, ticks, _EKF_RUNS if kind == "ekf" else 1)
         timed = race(contenders, sized(size, 1, 4, 7))
-        kalman = timed.pop("ekf").seconds
+        kalman = timed.pop("ekf").seconds / _EKF_RUNS
         ratios = {kind: each.seconds / kalman for kind, each in timed.items()}
         yield Line(
             f"Every estimator's step, `{model.name}`",

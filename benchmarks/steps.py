@@ -1,4 +1,4 @@
-"""One step of an estimator or of a whole sensor, against filterpy and do-mpc."""
+"""One step of an estimator, against filterpy and do-mpc."""
 
 from benchmarks.course import Course
 from benchmarks.measuring import ahead, race, sized
