@@ -58,11 +58,15 @@ export function exact(value) {
   return written(value, Number(power) - (digits.split(".")[1] ?? "").length, powerFor(Math.abs(value)));
 }
 
-/** For an error or a change: two digits, or three if it starts with a 1. */
-export function rounded(value) {
+/** For an error or a change: to the place that gives `size` two digits, or three if it starts with a 1. */
+export function rounded(value, size = Math.abs(value)) {
   if (!value) return value === 0 ? "0" : ABSENT;
-  const size = Math.abs(value);
   return written(value, decade(size) - 1 - (leading(size) < 2), powerFor(size));
+}
+
+export function signed(value, size) {
+  const text = rounded(value, size);
+  return value > 0 && /[1-9]/.test(text) ? `+${text}` : text;
 }
 
 /** The texts of a value and its sd. The sd has two digits up to 3.5 and one above, and the value ends with it. */

@@ -128,3 +128,10 @@ def test_the_verdict_on_the_laboratory_record(call):
     verdicts = call("sensor/verdict", "labVerdict", [(each, doubt, 7200) for each, doubt, _ in cases])
     for verdict, (_, _, pattern) in zip(verdicts, cases, strict=True):
         assert re.match(pattern, f"{verdict['state']}: {verdict['text']}")
+
+
+def test_contributions_are_ranked_and_add_up_to_the_whole_change(call):
+    sizes = [1, -9, 3, 0.1, 0.2, 5, -4, 2, 6, 0.3]
+    [bars] = call("views/contributions", "ranked", [(list("abcdefghij"), sizes, 10)])
+    assert [each["text"] for each in bars] == [*"bifgcha", "3 others", "Lab samples"]
+    assert sum(each["size"] for each in bars) == pytest.approx(10)

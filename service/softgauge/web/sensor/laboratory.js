@@ -4,7 +4,7 @@ import { read, sensorPath } from "../api.js";
 import { chart, legend } from "../charts/chart.js";
 import { BAND_SDS } from "../charts/series.js";
 import { button, card, follower, html, press, table, write } from "../dom.js";
-import { ABSENT, exact, rounded, unitText, withUnit } from "../numbers.js";
+import { ABSENT, exact, rounded, signed, unitText, withUnit } from "../numbers.js";
 import { poll } from "../poll.js";
 import { capital, label, notices, reasonsOf, staleMark } from "../quality.js";
 import { clock, day, moment, seconds } from "../times.js";
@@ -21,9 +21,7 @@ function displayedRecord(variable, record) {
   return { ...record, ...scale(record, ["bias", "rmse", "last_value_bias", "last_value_rmse"]), unit: variable.unit, samples };
 }
 
-const signed = (error) => `${error > 0 ? "+" : ""}${rounded(error)}`;
-
-/** The samples stand evenly in their order, each in a stretch of its own band around zero. */
+/** The samples stand evenly in their order, each with its own band around zero. */
 function errorChart() {
   let [samples, unit] = [[], ""];
 

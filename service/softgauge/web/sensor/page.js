@@ -6,6 +6,7 @@ import { button, html } from "../dom.js";
 import { besideHeadline, condition, WORDS } from "../quality.js";
 import { duration, seconds } from "../times.js";
 import { displayedModel, displayedSensor } from "../units.js";
+import { contributions } from "../views/contributions.js";
 import { diagram } from "../views/diagram.js";
 import { margin } from "../views/margin.js";
 import { profile } from "../views/profile.js";
@@ -18,7 +19,7 @@ import { batches, events, samples } from "./records.js";
 import { estimates, inputs, parameters } from "./tables.js";
 import { trends } from "./trends.js";
 
-const VIEWS = { margin, profile, utility };
+const VIEWS = { contributions, margin, profile, utility };
 
 /** Some estimators leave out estimates, and with them the views that need those. */
 function canShow(model, { kind, variable, variables = [variable], elapsed }) {
@@ -56,6 +57,7 @@ function build(model, demo, first, signal) {
     now: () => Math.max(seconds(sensor.time) ?? 0, demo && sensor.time ? 0 : serviceTime()),
     /** The demo's "truth" or "formula" for an estimate, in the display unit of `like`. Null if there is none. */
     simulated: (variable, kind = "truth", like = variable) => like.shown(plant?.values(kind)[variable.name]),
+    trendEnds: () => charts.ends(),
     labVerdict: () => record.verdict(sensor),
     heldSample: () => lab.isHeld(),
     changed: () => parts.forEach((each) => each.refresh?.()),

@@ -50,6 +50,7 @@ export function trends({ model, demo, signal, now, latest, simulated }) {
     return { ...own, number, element: html("div.small-trend", title, number.element, own.element) };
   });
   let smallOnes = follow(selection.chosen());
+  let ends = null;
 
   const query = ({ from, to, live }) => ({ start: stamp(from), end: live ? null : stamp(to) });
   const download = button("Download CSV", async () => {
@@ -71,6 +72,8 @@ export function trends({ model, demo, signal, now, latest, simulated }) {
       known.length ? read(demoPath(model.name, "/truth"), { ...query(bounds), points: POINTS / 2, variables: names(known) }) : null,
     ]);
     if (signal.aborted) return;
+    const withValue = history.time.filter((_, index) => history.estimates[model.headline].quality[index] !== "bad");
+    ends = withValue.length > 1 ? [withValue[0], withValue.at(-1)] : null;
     const x = history.time.map(seconds);
     const to = Math.max(bounds.to, x.at(-1) ?? 0);
     // A young sensor fills the width, and not only the right edge.
@@ -100,6 +103,8 @@ export function trends({ model, demo, signal, now, latest, simulated }) {
   return {
     element: html("div.trends", html("div.toolbar", html("div.tools", range.controls), download), range.past, stale.note, charts),
     toggle: selection.toggle,
+    /** The stamps of the headline's first and last value in the range, or null. */
+    ends: () => ends,
     update,
     refresh,
   };
