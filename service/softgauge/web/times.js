@@ -13,6 +13,8 @@ export function day(time) {
   return `${date.getFullYear()}-${two(date.getMonth() + 1)}-${two(date.getDate())}`;
 }
 
+export const shortDay = (time) => new Date(time * 1000).toLocaleDateString("en-GB", { day: "numeric", month: "short" });
+
 export function clock(time) {
   const date = new Date(time * 1000);
   return [date.getHours(), date.getMinutes(), date.getSeconds()].map(two).join(":");

@@ -120,7 +120,7 @@ def test_the_verdict_on_the_laboratory_record(call):
         (record([3, 3]), False, "uncertain: Disagrees"),
         (record([1, 1, 1]), True, "uncertain: Disagrees"),
         (record([1, 1, 1], signals=["ewma"]), False, "uncertain: The latest lab samples are off"),
-        (record([1, 1, 1, 99], held=[99]), False, "uncertain: The last lab sample is held: 3 of the last 3"),
+        (record([1, 1, 1, 99], held=[99]), False, "None: Apart from a held lab sample: 3 of the last 3"),
         (record([1]), False, "None: Too few"),
         (record([9, 9, 9], limit=None), False, "None: Against the lab: typical error 9.0 K"),
         (None, False, "None: Not yet"),

@@ -14,7 +14,8 @@ from softgauge_estimators.errors import InputError
 
 log = logging.getLogger(__name__)
 
-TOKEN_VARIABLE, TOKEN_FILE = "SOFTGAUGE_TOKEN", "token"
+TOKEN_VARIABLE = "SOFTGAUGE_TOKEN"
+TOKEN_FILE = "token"
 
 
 def given_token(settings: HttpSettings, folder: Path) -> SecretStr | None:

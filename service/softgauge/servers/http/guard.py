@@ -1,4 +1,4 @@
-"""What every request passes first: who may ask, from which page, and how much."""
+"""The checks on every request: its host, its origin, its size and its token."""
 
 import hmac
 from collections.abc import Callable, Coroutine
@@ -32,10 +32,11 @@ _HEADERS = [
 
 
 class Guard:
-    """A page from elsewhere can aim a browser at loopback, also by making its own name resolve to it."""
+    """Refuses foreign host names (DNS rebinding), requests from other web pages, and oversized ones."""
 
     def __init__(self, app: ASGIApp, settings: HttpSettings) -> None:
-        self._app, self._proxies = app, settings.allowed_hosts
+        self._app = app
+        self._proxies = settings.allowed_hosts
         self._names = {"localhost", split_address(settings.listen)[0], *settings.allowed_hosts}
         self._any_name = not settings.on_loopback and not settings.allowed_hosts
 
@@ -53,7 +54,8 @@ class Guard:
 
     def _refusal(self, scope: Scope) -> tuple[int, str] | None:
         headers = Headers(scope=scope)
-        host, origin = headers.get("host", "localhost").lower(), headers.get("origin", "").lower()
+        host = headers.get("host", "localhost").lower()
+        origin = headers.get("origin", "").lower()
         if not (self._any_name or _host_name(host) in self._names or _is_address(_host_name(host))):
             return 403, "this host name is not in http.allowed_hosts"
         page = origin.partition("://")[2]

@@ -1,4 +1,4 @@
-"""Routes that show the past: history, samples and their record, batches and events."""
+"""Routes for history, samples and their record, batches and events."""
 
 import math
 from collections.abc import AsyncIterator, Collection
@@ -77,7 +77,8 @@ class EventQuery(_Listing):
 @routes.get("/sensors/{name}/history", response_model=documents.History, responses=_ALSO_CSV)
 async def read_history(runner: Named, query: Annotated[HistoryQuery, Query()]) -> Response:
     """Readings and estimates, oldest first. More steps than `points` are reduced so that peaks remain."""
-    recorder, (start, end) = runner.recorder, query.bounds(runner)
+    recorder = runner.recorder
+    start, end = query.bounds(runner)
     if query.format == "json":
         names = names_among(query.variables, recorder.layout.estimates | recorder.layout.signals)
         body = await recorder.history(
@@ -86,7 +87,8 @@ async def read_history(runner: Named, query: Annotated[HistoryQuery, Query()]) -
         return Response(body, media_type="application/json")
     if query.variables:
         raise InputError("variables is for JSON; a CSV file has all of them")
-    headers, layout = csv_headers(f"{runner.name}-history.csv"), recorder.layout
+    headers = csv_headers(f"{runner.name}-history.csv")
+    layout = recorder.layout
     if points := query.points:
         lines = await recorder.history(
             start, end, lambda span: history_lines(layout, span.reduced(points)[0], {})
@@ -157,7 +159,8 @@ def names_among(wanted: str | None, known: Collection[str], what: str = "variabl
 
 
 def _history(name: str, span: Span, points: int, names: list[str]) -> documents.History:
-    layout, (rows, bucket) = span.layout, span.reduced(points)
+    layout = span.layout
+    rows, bucket = span.reduced(points)
 
     def numbers(field: str, name: str) -> Any:
         give_way()
@@ -196,7 +199,8 @@ def _history(name: str, span: Span, points: int, names: list[str]) -> documents.
 
 async def _every_step(runner: Runner, start: float, end: float) -> AsyncIterator[str]:
     """Page by page, so that a slow client holds neither memory nor the file."""
-    after, until = -math.inf, runner.view().result.time
+    after = -math.inf
+    until = runner.view().result.time
 
     def next_page(span: Span) -> str:
         nonlocal after

@@ -46,6 +46,8 @@ def _family(name: str, text: str, labels: str, series: Series) -> Metric:
 
 
 class _Collector(Collector):
+    """Makes all of softgauge's own metrics at each scrape."""
+
     def __init__(self, service: Service, http_expiry: float | None, opcua_expiry: float | None) -> None:
         self._service = service
         self._laboratory = LabMetrics(service.runners)
@@ -137,7 +139,8 @@ class _Collector(Collector):
         )
 
     def _service_health(self) -> Iterator[tuple[str, str, str, Series]]:
-        storage, sources = self._service.storage, self._service.sources.items()
+        storage = self._service.storage
+        sources = self._service.sources.items()
         yield (
             "source_up",
             "1 while a source answers.",

@@ -26,6 +26,8 @@ routes = router("changes", changes=True)
 
 
 class Noted(Given):
+    """A change with a note for the audit trail."""
+
     note: str | None = Field(default=None, max_length=500)
     """For the audit trail: who, and why."""
 
@@ -59,7 +61,8 @@ class BatchOrder(Noted):
 )
 async def add_sample(request: Request, runner: Named, body: NewSample) -> Response:
     """Enter a laboratory result. It is applied at the time it was drawn, and is on the disk by the reply."""
-    operations, sample = _operations(request, runner), _sample(runner, body)
+    operations = _operations(request, runner)
+    sample = _sample(runner, body)
     entry, is_new = await on_loop(request, operations.add_sample(sample, who(request, body.note)))
     return reply(sample_document(entry), 201 if is_new else 200)
 
@@ -92,7 +95,8 @@ async def reset_sensor(request: Request, runner: Named, body: Noted | None = Non
 @routes.post("/sensors/{name}/batch", response_model=documents.Event)
 async def order_batch(request: Request, runner: Named, body: BatchOrder | None = None) -> Response:
     """End the running batch and, unless the action is `end`, start another at the next step."""
-    order, operations = body or BatchOrder(), _operations(request, runner)
+    order = body or BatchOrder()
+    operations = _operations(request, runner)
     if order.action == "end" and order.parameters:
         raise InputError("parameters belong to the start of a batch")
     asker = who(request, order.note)
@@ -109,7 +113,8 @@ def _operations(request: Request, runner: Runner) -> Operations:
 
 
 def _sample(runner: Runner, body: NewSample) -> Sample:
-    value, sd, unit = body.value, body.sd, runner.recorder.layout.estimates.get(body.variable)
+    value, sd = body.value, body.sd
+    unit = runner.recorder.layout.estimates.get(body.variable)
     if body.unit and unit and body.unit != unit:
         if not _PLAIN_UNIT.fullmatch(body.unit):
             raise InputError(f"unknown unit {body.unit!r}")

@@ -1,4 +1,4 @@
-"""Routes that show the present. They read the last steps, and so answer even when the loop is stuck."""
+"""Routes for the latest step and the model. They answer even when the loop is stuck."""
 
 from importlib import metadata
 from typing import cast
@@ -98,10 +98,13 @@ def _sensor(runner: Runner) -> documents.Sensor:
 
 
 def _signal(runner: Runner, step: PublishedStep, name: str) -> documents.Signal:
-    reading, raw = step.result.signals[name], step.raw.get(name)
-    signal, usable = runner.live.bindings[name].signal, reading.quality is not Quality.BAD
+    reading = step.result.signals[name]
+    raw = step.raw.get(name)
+    signal = runner.live.bindings[name].signal
+    usable = reading.quality is not Quality.BAD
     electrical = signal.conditioner.electrical(raw.value) if raw else None
-    shown, unit = signal.conditioner.in_signal_unit(reading.value), signal.conditioning.unit
+    shown = signal.conditioner.in_signal_unit(reading.value)
+    unit = signal.conditioning.unit
     return {
         "value": reading.value if usable else None,
         "unit": runner.live.config.units[name],
@@ -115,7 +118,8 @@ def _signal(runner: Runner, step: PublishedStep, name: str) -> documents.Signal:
 
 
 def _summary(runner: Runner, display: documents.Display) -> documents.Summary:
-    step, variable = runner.view(), runner.sensor.variables[runner.headline]
+    step = runner.view()
+    variable = runner.sensor.variables[runner.headline]
     return {
         **_status(runner, step),
         "description": runner.live.config.description,

@@ -2,7 +2,7 @@
 
 import { html, write } from "../dom.js";
 import { measured, tickTexts, withUnit } from "../numbers.js";
-import { clock, moment } from "../times.js";
+import { clock, moment, shortDay } from "../times.js";
 import uPlot from "../vendor/uplot/uPlot.esm.js";
 import { colour, paintLines, paintMarks, paintQuality } from "./paint.js";
 import { bandEdge, valueRange } from "./series.js";
@@ -11,7 +11,7 @@ const EMPTY = { x: [], value: [], sd: [], quality: [] };
 const ARROWS = { ArrowLeft: -1, ArrowRight: 1 };
 
 function timeTick(time, step) {
-  if (step >= 86400 || clock(time) === "00:00:00") return new Date(time * 1000).toLocaleDateString("en-GB", { day: "numeric", month: "short" });
+  if (step >= 86400 || clock(time) === "00:00:00") return shortDay(time);
   return clock(time).slice(0, step < 60 ? 8 : 5);
 }
 

@@ -1,6 +1,6 @@
 // What is drawn on a chart's canvas besides the line and its band.
 
-import { doubtfulStretches } from "./series.js";
+import { doubtfulIntervals } from "./series.js";
 
 export const colour = (name) => getComputedStyle(document.documentElement).getPropertyValue(`--${name}`);
 
@@ -17,10 +17,10 @@ function onPlot(plot, draw) {
   context.restore();
 }
 
-/** Uncertain stretches are tinted under a bar. Those with no value, idle ones among them, are hatched. */
+/** Uncertain intervals are tinted under a bar. Those with no value, idle ones among them, are hatched. */
 export function paintQuality(plot, series) {
   onPlot(plot, (context, x, _, height) => {
-    for (const { quality, from, to } of doubtfulStretches(series)) {
+    for (const { quality, from, to } of doubtfulIntervals(series)) {
       const [left, width] = [x(from), Math.max(x(to) - x(from), 2)];
       context.save();
       context.beginPath();
@@ -70,7 +70,7 @@ export function paintMarks(plot, marks) {
   onPlot(plot, (context, x, y, height) => {
     context.setLineDash([]);
     for (const mark of marks) {
-      const [across, up, size] = [x(mark.x), Math.min(Math.max(y(mark.value), 0), height), marks.length > 20 ? 4 : 6];
+      const [across, up, size] = [x(mark.x), Math.min(Math.max(y(mark.value), 0), height - 7), marks.length > 20 ? 4 : 6];
       const ink = colour(mark.flagged ? "uncertain-line" : "ink");
       Object.assign(context, { strokeStyle: ink, fillStyle: ink, lineWidth: 1.5 });
       if (mark.text) {

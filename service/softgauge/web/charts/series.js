@@ -26,15 +26,15 @@ export function bandEdge({ value, sd }, side, bounds) {
   return value.map((each, index) => (each === null || sd[index] === null ? null : bandEnd(each, sd[index], side, bounds)));
 }
 
-/** Stretches that are not good, as `{quality, from, to}`. */
-export function doubtfulStretches({ x, quality }) {
-  const stretches = [];
+/** Intervals that are not good, as `{quality, from, to}`. */
+export function doubtfulIntervals({ x, quality }) {
+  const intervals = [];
   quality.forEach((each, index) => {
     if (each === "good" || each === "missing") return;
-    if (each !== quality[index - 1]) stretches.push({ quality: each, from: x[index] });
-    stretches.at(-1).to = x[index + 1] ?? x[index];
+    if (each !== quality[index - 1]) intervals.push({ quality: each, from: x[index] });
+    intervals.at(-1).to = x[index + 1] ?? x[index];
   });
-  return stretches;
+  return intervals;
 }
 
 /** Room for the values, `others` and the usual band. The wide band after a start may run off the chart. */

@@ -67,6 +67,7 @@ export function demoPanel(context, onNews) {
     context.changed();
   });
   const [upsets, errors] = [1, 2].map(() => switches((name) => name, (name, on) => disturb({ upsets: { [name]: on } })));
+  const upsetPart = html("div.part", html("h3", "Upset the process"), upsets.element);
   const errorPart = html("div.part", html("h3", "Watch the lab put it right"), errors.element, html("small", "From the first press on, a simulated laboratory sends regular, late samples."));
   const wires = switches((name) => name, (name, on) => disturb({ broken_wires: { [name]: on } }));
   const link = switches(() => "Cut the link", (_, on) => disturb({ link_cut: on }));
@@ -80,6 +81,7 @@ export function demoPanel(context, onNews) {
       const ofKind = (isError) => Object.fromEntries(Object.entries(plant.upsets).filter(([name]) => name.startsWith(MODEL_ERROR) === isError));
       upsets.update(ofKind(false));
       errors.update(ofKind(true));
+      upsetPart.hidden = !upsets.element.firstChild;
       errorPart.hidden = !errors.element.firstChild;
       wires.update(plant.broken_wires);
       const count = Object.values(plant.broken_wires).filter(Boolean).length;
@@ -99,8 +101,7 @@ export function demoPanel(context, onNews) {
   const element = card(
     "Try to fool it",
     html("p.muted", "The sensor never sees the truth. “Formula alone” is the same model run with no feedback, as in a PLC."),
-    html("h3", "Upset the process"),
-    upsets.element,
+    upsetPart,
     errorPart,
     html("h3", "Hinder or help the sensor"),
     html("div.switches", link.element, button("Draw a lab sample…", drawSample)),

@@ -5,9 +5,10 @@ import { figure } from "../figure.js";
 import { measured } from "../numbers.js";
 import { badge, besideHeadline, condition, icon, label, notices, remarks } from "../quality.js";
 import { moment, seconds } from "../times.js";
+import { named } from "../units.js";
 
 export function headline({ model, demo, simulated, heldSample, labVerdict }) {
-  const variable = model.variables.find((each) => each.name === model.headline);
+  const variable = named(model.variables, model.headline);
   const [number, quality, reasons, time] = [figure("huge", variable.span), badge(), notices(), html("span.muted")];
   const comparisons = Object.entries(demo ? { truth: "Simulated truth", formula: "Formula alone" } : {}).map(([kind, text]) => {
     const value = html("dd.live");
@@ -17,7 +18,7 @@ export function headline({ model, demo, simulated, heldSample, labVerdict }) {
   set(reasons.element, { "aria-live": "polite" });
   const element = html(
     "div.headline",
-    html("div.lead", html("h2", label(variable), " ", html("code", variable.name)), number.element),
+    html("div.lead", html("h2", label(variable), " ", label(variable) !== variable.name && html("code", variable.name)), number.element),
     html("dl.comparisons", comparisons.map((each) => each.element)),
     html("div.verdict", quality.element, time),
     record,

@@ -7,7 +7,7 @@ import { button, card, follower, html, press, table, write } from "../dom.js";
 import { ABSENT, exact, rounded, signed, unitText, withUnit } from "../numbers.js";
 import { poll } from "../poll.js";
 import { capital, label, notices, reasonsOf, staleMark } from "../quality.js";
-import { clock, day, moment, seconds } from "../times.js";
+import { clock, moment, seconds, shortDay } from "../times.js";
 import { named, scaled } from "../units.js";
 import { CONTROL_SIGNALS, isOutside, labVerdict } from "./verdict.js";
 
@@ -28,7 +28,7 @@ function errorChart() {
   function tick(place) {
     const time = samples[place]?.time;
     if (time === undefined) return "";
-    return samples.at(-1).time - samples[0].time < 86400 ? clock(time).slice(0, 5) : day(time).slice(5);
+    return samples.at(-1).time - samples[0].time < 86400 ? clock(time).slice(0, 5) : shortDay(time);
   }
 
   function describe(point) {

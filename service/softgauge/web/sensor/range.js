@@ -1,4 +1,4 @@
-// The span of time that the trends show: the latest so many seconds, or a stretch of the past.
+// The span of time that the trends show: the latest so many seconds, or an interval of the past.
 
 import { option, setOptions } from "../address.js";
 import { field, input, openForm } from "../dialog.js";
@@ -54,14 +54,14 @@ export function rangePicker({ period, batch }, now, onChange) {
   const presets = lengths.map((each) => button(duration(each), () => choose(each, null)));
   const shift = (text, name, sign) => button([text, { "aria-label": name, title: name }], () => choose(length, pastOrLive(bounds().to + (sign * length) / 2)));
   const [earlier, later] = [shift("‹", "Earlier", -1), shift("›", "Later", 1)];
-  const stretch = html("span");
-  const past = html("p.past", stretch, button("Back to live", () => choose(liveLength, null)));
+  const dates = html("span");
+  const past = html("p.past", dates, button("Back to live", () => choose(liveLength, null)));
 
   function draw() {
     presets.forEach((each, index) => press(each, !end && lengths[index] === length));
     set(later, { disabled: !end });
     past.hidden = !end;
-    write(stretch, end ? `These trends show the past: ${moment(end - length)} to ${moment(end)}.` : "");
+    write(dates, end ? `These trends show the past: ${moment(end - length)} to ${moment(end)}.` : "");
   }
 
   draw();

@@ -97,7 +97,7 @@ export function events(context) {
 
 export function batches(context) {
   const { model } = context;
-  const headline = model.variables.find((each) => each.name === model.headline);
+  const headline = named(model.variables, model.headline);
   const parameterText = ([name, value]) => {
     const parameter = named([...model.parameters, ...model.variables], name);
     return `${name} = ${parameter ? withUnit(exact(parameter.shown(value)), parameter.unit) : exact(value)}`;

@@ -45,7 +45,7 @@ export function labVerdict(record, isContradicted, now) {
   const verdict = (state, words) => ({ state, text: `${words}: ${facts.filter(Boolean).join(", ")}` });
   if (isContradicted || chanceOfMissing(misses, banded.length) < FALSE_ALARM_RATE) return verdict("uncertain", "Disagrees with the lab");
   if (record.signals.length) return verdict("uncertain", "The latest lab samples are off");
-  if (record.samples.at(-1).held) return verdict("uncertain", "The last lab sample is held");
+  if (record.samples.at(-1).held) return verdict(null, "Apart from a held lab sample");
   if (!banded.length) return verdict(null, "Against the lab");
   return banded.length < FEWEST_SAMPLES ? verdict(null, "Too few lab samples to tell") : verdict("good", "Agrees with the lab");
 }

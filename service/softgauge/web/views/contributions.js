@@ -89,7 +89,8 @@ export function contributions(view, { model, signal, latest, trendEnds }) {
 
   function update(sensor) {
     const { text, bars } = showsChange ? changeBars() : departureBars(sensor.original);
-    const largest = Math.max(...bars.map((each) => Math.abs(each.size))) || 1;
+    // The scale covers at least one sd, so that noise does not look like a movement.
+    const largest = Math.max(sensor.estimates[target.name].sd ?? 0, ...bars.map((each) => Math.abs(each.size))) || 1;
     for (const { mode, element } of modes) press(element, mode === showsChange);
     write(caption, text);
     follow(bars.map((each) => ({ ...each, largest })));
