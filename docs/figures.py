@@ -20,7 +20,7 @@ import httpx
 from playwright.sync_api import Page, expect, sync_playwright
 
 PATIENCE_SECONDS = 300
-_WINDOW = {"width": 1440, "height": 960}
+_WINDOW = {"width": 1440, "height": 1050}
 _CHROMIUM_FLAGS = ["--disable-gpu", "--disable-background-networking", "--disable-component-update"]
 
 
@@ -96,20 +96,25 @@ def show(page: Page, api: httpx.Client, place: str) -> None:
     page.wait_for_timeout(1500)  # for the trends, which are drawn on a canvas
 
 
+def press_upset(api: httpx.Client, start_of_label: str) -> None:
+    labels = [each for each in api.get("demo/cstr").json()["upsets"] if each.startswith(start_of_label)]
+    api.post("demo/cstr", json={"upsets": {labels[0]: True}}).raise_for_status()
+
+
 def operator_page(folder: Path) -> None:
     """The reactor after its catalyst is poisoned, and then with a wrong model and a laboratory."""
-    with browser_page() as page, demo("cstr", "--speed", "300") as api:
-        wait_for_steps(api, "cstr", 300)
-        api.post("demo/cstr", json={"upsets": {"Poison the catalyst": True}}).raise_for_status()
-        wait_for_steps(api, "cstr", 120)
+    with browser_page() as page, demo("cstr", "--speed", "120") as api:
+        wait_for_steps(api, "cstr", 250)
+        press_upset(api, "Poison the catalyst")
+        wait_for_steps(api, "cstr", 200)
         show(page, api, "sensors/cstr")
         page.screenshot(path=folder / "operator-page.png")
 
-        upsets = api.get("demo/cstr").json()["upsets"]
-        wrong_model = {name: name.startswith("Make the model wrong") for name in upsets}
-        api.post("demo/cstr", json={"upsets": wrong_model}).raise_for_status()
-        wait_for_steps(api, "cstr", 1500)
-        show(page, api, "sensors/cstr?last=14400")
+    with browser_page() as page, demo("cstr", "--speed", "400") as api:
+        wait_for_steps(api, "cstr", 150)
+        press_upset(api, "Make the model wrong")
+        wait_for_steps(api, "cstr", 1100)
+        show(page, api, "sensors/cstr?last=14400&trends=")
         page.locator(".main").screenshot(path=folder / "operator-samples.png")
         page.get_by_role("region", name="Against the laboratory").screenshot(
             path=folder / "operator-record.png"

@@ -91,7 +91,7 @@ def build_app(
     app.state.demo = None
     app.state.diagrams = load_diagrams(service.site.sensors)
     app.state.headline_displays = {name: headline_display(each) for name, each in service.runners.items()}
-    app.state.metrics = metrics.registry(
+    app.state.metrics = metrics.Exposition(
         service, certificate_expiry(settings, service.config.folder), opcua_expiry
     )
     for routes in (

@@ -5,11 +5,10 @@ from collections.abc import Callable, Iterator, Mapping
 from softgauge.host.tick_priority import give_way
 from softgauge.runtime.latest_step import PublishedStep
 from softgauge.runtime.runner import Runner
+from softgauge.servers.http.metric_family import Row
 from softgauge_estimators.sensor.laboratory.record import Record, Score, records
 
 Figures = list[tuple[str, str, Callable[[Record], float | None]]]
-Row = tuple[str, str, str, list[tuple[list[str], float | None]]]
-"""A metric's name, help text, label names and series."""
 
 _COUNTS_AND_SHARES: Figures = [
     ("samples", "Laboratory samples in the record.", lambda each: each.count),

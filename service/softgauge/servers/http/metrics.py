@@ -1,21 +1,20 @@
 """Prometheus metrics, made from the last steps when they are scraped."""
 
 import threading
-from collections.abc import Iterable, Iterator, Sequence
-from math import isfinite
+from collections.abc import Iterator
+from itertools import chain
 
 from fastapi import Request, Response
-from prometheus_client import CollectorRegistry, Metric, ProcessCollector, generate_latest
-from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily
+from prometheus_client import Metric, ProcessCollector, generate_latest
 from prometheus_client.registry import Collector
 
 from softgauge.host.tick_priority import give_way
 from softgauge.runtime.service import Service
 from softgauge.servers.http.lab_metrics import LabMetrics
+from softgauge.servers.http.metric_family import Family, Row
 from softgauge.servers.http.routing import router
 from softgauge.servers.http.status_routes import VERSION
 
-Series = Iterable[tuple[Sequence[str], float | None]]
 routes = router("service", prefix="")
 _one_scrape = threading.Lock()
 """Several at once would be no quicker, and each would compete with the loop."""
@@ -25,46 +24,35 @@ _one_scrape = threading.Lock()
 def read_metrics(request: Request) -> Response:
     """In the text format of Prometheus. A bad estimate is absent."""
     with _one_scrape:
-        text = generate_latest(request.app.state.metrics)
+        text = request.app.state.metrics.text()
     return Response(text, media_type="text/plain; version=0.0.4; charset=utf-8")
 
 
-def registry(service: Service, http_expiry: float | None, opcua_expiry: float | None) -> CollectorRegistry:
-    result = CollectorRegistry()
-    result.register(_Collector(service, http_expiry, opcua_expiry))
-    ProcessCollector(registry=result)
-    return result
-
-
-def _family(name: str, text: str, labels: str, series: Series) -> Metric:
-    kind = CounterMetricFamily if name.endswith("_total") else GaugeMetricFamily
-    family = kind(f"softgauge_{name}", text, labels=labels.split())
-    for values, number in series:
-        if number is not None and isfinite(number):
-            family.add_metric(values, number)
-    return family
-
-
-class _Collector(Collector):
-    """Makes all of softgauge's own metrics at each scrape."""
+class Exposition(Collector):
+    """All metrics of one service. `text` says what `collect` does, in a fraction of the library's time."""
 
     def __init__(self, service: Service, http_expiry: float | None, opcua_expiry: float | None) -> None:
         self._service = service
         self._laboratory = LabMetrics(service.runners)
         self._http_expiry = http_expiry
         self._opcua_expiry = opcua_expiry
+        self._others = _ProcessAndTimings(service)
+
+    def text(self) -> bytes:
+        return "".join(each.text() for each in self._families()).encode(errors="replace") + generate_latest(
+            self._others
+        )
 
     def collect(self) -> Iterator[Metric]:
-        for table in (self._sensors(), self._laboratory.rows(), self._service_health()):
-            for row in table:
-                give_way()
-                yield _family(*row)
-        for histogram in (self._service.timings.step, self._service.timings.delay):
-            for family in histogram.collect():  # without the library's own series of creation times
-                family.samples = [each for each in family.samples if not each.name.endswith("_created")]
-                yield family
+        yield from (each.metric() for each in self._families())
+        yield from self._others.collect()
 
-    def _sensors(self) -> Iterator[tuple[str, str, str, Series]]:
+    def _families(self) -> Iterator[Family]:
+        for row in chain(self._sensors(), self._laboratory.rows(), self._service_health()):
+            give_way()
+            yield Family(*row)
+
+    def _sensors(self) -> Iterator[Row]:
         runners = self._service.runners
         steps = {name: runner.view() for name, runner in runners.items()}
         results = [(name, step.result) for name, step in steps.items()]
@@ -138,7 +126,7 @@ class _Collector(Collector):
             (([name], each.failures) for name, each in writers),
         )
 
-    def _service_health(self) -> Iterator[tuple[str, str, str, Series]]:
+    def _service_health(self) -> Iterator[Row]:
         storage = self._service.storage
         sources = self._service.sources.items()
         yield (
@@ -181,3 +169,18 @@ class _Collector(Collector):
         yield "storage_dropped_steps_total", "Steps lost to the history.", "", [([], storage.dropped_steps)]
         yield "storage_bytes", "The size of the databases.", "", [([], storage.size())]
         yield "build_info", "1, with the release as a label.", "version", [([VERSION], 1)]
+
+
+class _ProcessAndTimings(Collector):
+    """The metrics that the library keeps itself."""
+
+    def __init__(self, service: Service) -> None:
+        self._timings = service.timings
+        self._process = ProcessCollector(registry=None)
+
+    def collect(self) -> Iterator[Metric]:
+        yield from self._process.collect()
+        for histogram in (self._timings.step, self._timings.delay):
+            for family in histogram.collect():  # without the library's own series of creation times
+                family.samples = [each for each in family.samples if not each.name.endswith("_created")]
+                yield family
