@@ -37,6 +37,7 @@ def test_replay_interprets_unless_the_option_overrules_it(tmp_path, monkeypatch,
 @pytest.mark.parametrize(("key", "expected"), [("compile = false\n", False), ("", True)])
 async def test_the_service_compiles_unless_told_not_to(tmp_path, compiled, key, expected):
     async with rigged(tmp_path, key + config()) as rig:
+        compiled.clear()  # the rig loads the configuration by itself
         await rig.step(40)
         assert await rig.value() > 0
         assert bool(compiled) == expected

@@ -53,8 +53,10 @@ def command(
     from softgauge.tools.replay import job, job_list, summary
     from softgauge.tools.replay.runs import find_runs
     from softgauge_drivers.files import write_whole
+    from softgauge_estimators.native.jit import compiling
 
-    config, sensors = job_list.choose_sensors(target, sensor or [])
+    with compiling("off"):  # until the configuration has said whether to compile
+        config, sensors = job_list.choose_sensors(target, sensor or [])
     settings = job_list.checked_settings(
         data_settings(data_options, config.data), reference or [], config, sensors
     )

@@ -1,3 +1,5 @@
+"""The `run` command."""
+
 from softgauge.cli.commands._options import ConfigFile
 from softgauge.cli.commands._service_options import AllowInsecure, Http, LogFormat, OpcUa, StateDir, overrides
 
@@ -16,9 +18,11 @@ def command(
     from softgauge.runtime.service import Service
     from softgauge.servers.preflight import load_installation
     from softgauge.servers.process import run_service, until_signalled
+    from softgauge_estimators.native.jit import compiling
 
     clock = Clock()
     changes = overrides(http, opcua, state_dir, insecure=allow_insecure, log_format=log_format)
-    site = load_installation(config, lambda source: clock, **changes)
+    with compiling("off"):  # until the configuration has said whether to compile
+        site = load_installation(config, lambda source: clock, **changes)
     with logging_to(site.config.log):
         until_signalled(lambda: run_service(Service(site, lambda sensor: clock)))

@@ -74,9 +74,9 @@ class Outcome:
 
 
 def replay(job: ReplayJob, progress: Progress = quietly) -> Outcome:
-    config = job.loaded or load_target(job.target, job.sensor)[1]
     work = job.work
     with compiling("on_demand" if work.compile else "off"):
+        config = job.loaded or load_target(job.target, job.sensor)[1]
         prepared = prepare(config, job.run, work.settings, progress)
         references = _sampled(prepared) | prepared.references
         estimators: list[str | None] = [*work.estimators] or [None]

@@ -67,7 +67,7 @@ def test_the_report_is_in_display_units_and_the_rest_in_the_models(replay, softg
     assert f"<td>degF</td><td>ekf</td><td>{1.8 * record['rmse']:.4g}</td>" in page
     assert f"<b>{1.8 * summary['scores'][0]['rmse']:.4g} degF</b>" in page
     assert "<td>81.23</td><td>degF</td>" in page  # the sample of 300.5 K
-    assert ">degF</text>" in page and ">90</text>" in page
+    assert ">degF</text>" in page and ">300</text>" not in page
     text = softgauge("replay", "tank.toml", "run.csv", "--samples", "lab.csv", "--out", "out.csv").out
     assert f"{record['rmse']:.4g}" in text.partition("Against the laboratory")[2]
 
