@@ -4,6 +4,7 @@ from collections.abc import Iterator, Sequence
 from functools import cached_property
 
 import numpy as np
+from numpy.typing import NDArray
 
 from softgauge_estimators.model.kernel import Array
 from softgauge_estimators.sensor.faults import Fault, struck
@@ -81,12 +82,18 @@ class Review:
         onsets = sorted({max(test.first, test.end - round(age * factor)) for factor in _ONSET_FACTORS})
         larger = [each for each in _DRIFT_VARIANCES if each > 2 * self._track.fields.excess_drift[0]]
         verdicts = [test.verdict([Fault("drift", onsets[0], test.end, sizes=[each])]) for each in larger]
-        verdicts += self._jumps(onsets)
+        verdicts += self._jump(onsets)
         credible = (each for each in verdicts if each.is_convincing and each.wild_readings <= LONGEST_SPIKE)
         best = max(credible, key=lambda each: each.ratio, default=None)
-        return best if best and best.ratio > self._single_outlier(scores, best.faults[-1].onset) else None
+        if best is None:
+            return None
+        onset = best.faults[-1].onset
+        rivals = (
+            test.verdict([each]) for each in [*self._outliers(scores, onset), *self._false_steps(onset)]
+        )
+        return None if any(each.ratio >= best.ratio for each in rivals) else best
 
-    def _jumps(self, onsets: Sequence[int]) -> list[Verdict]:
+    def _jump(self, onsets: Sequence[int]) -> list[Verdict]:
         """One jump, in which each quantity is doubted as far as the evidence allows that it was the one."""
         system, test = self._spec.system, self._test
         is_learned = (np.arange(system.size) >= len(system.states)) & (system.drift_variance > 0)
@@ -110,42 +117,55 @@ class Review:
         weights = np.exp((ratios - ratios.max()) / 4)  # tempered, since the model is not exact
         return [jump(onset, weights @ sizes / weights.sum())]
 
-    def _single_outlier(self, scores: Array, onset: int) -> float:
-        """The ratio for the rival hypothesis that the furthest reading since the onset was simply wrong."""
-        test = self._test
-        sizes = np.abs(scores[onset - test.first :])
-        step, row = np.unravel_index(sizes.argmax(), sizes.shape)
-        if sizes[step, row] < ALARM_SD:
-            return 0.0
-        signal = len(self._track.fields.inputs) + int(row)
-        return test.verdict([Fault("pulse", onset + int(step), onset + int(step) + 1, signal)]).ratio
+    def _outliers(self, scores: Array, onset: int) -> Iterator[Fault]:
+        """A rival of an upset: the furthest reading since its onset was simply wrong."""
+        sizes = np.abs(scores[onset - self._start.steps :])
+        step, row = map(int, np.unravel_index(sizes.argmax(), sizes.shape))
+        if sizes[step, row] >= ALARM_SD:
+            yield Fault("pulse", onset + step, onset + step + 1, len(self._spec.system.inputs) + row)
+
+    def _false_steps(self, onset: int) -> Iterator[Fault]:
+        """Another: an input's reading has jumped, and the process has not. That is for a person to settle."""
+        spec, first = self._spec, self._start.steps
+        rows = struck(self._rows, first, self._known)
+        for signal in range(len(spec.system.inputs)):
+            values = rows[:, 1 + signal]
+            jumps = _jumps(values, spec.spike_sds[signal], spec.noises[signal])
+            if len(jumps) and first + jumps[-1] >= onset - PAGE_STEPS / 2:
+                before = float(np.median(values[: jumps[-1] + 1][-_NEIGHBOURS:]))
+                yield Fault("pulse", first + int(jumps[-1]) + 1, first + len(rows), signal, [before, before])
 
     def _pulses(self) -> Iterator[Fault]:
         spec, first = self._spec, self._start.steps
         rows = struck(self._rows, first, self._known)
         for signal, (spike, noise) in enumerate(zip(spec.spike_sds, spec.noises, strict=True)):
             values = rows[:, 1 + signal]
-            if spike and (away := _last_excursion(values, spike, noise)):
+            if away := _last_excursion(values, spike, noise):
                 ends = values[: away.start][-_NEIGHBOURS:], values[away.stop :][:_NEIGHBOURS]
                 sizes = [float(np.median(each)) for each in ends] if signal < len(spec.system.inputs) else []
                 yield Fault("pulse", first + away.start, first + away.stop, signal, sizes)
 
 
+def _jumps(values: Array, spike: float, noise: float) -> NDArray[np.intp]:
+    """Where the next value is `spike` sd away."""
+    sizes = np.abs(np.diff(values))
+    if not spike or not (sizes > spike * noise).any():
+        return np.empty(0, dtype=np.intp)
+    # The median stands in for a noise that was declared too low.
+    return np.flatnonzero(sizes > spike * max(noise, np.median(sizes)))
+
+
 def _last_excursion(values: Array, spike: float, noise: float) -> slice | None:
     known = np.flatnonzero(np.isfinite(values))
     values = values[known]
+    jumps = _jumps(values, spike, noise)
     changes = np.diff(values)
-    sizes = np.abs(changes)
-    if np.count_nonzero(sizes > spike * noise) < 2:
-        return None
-    # The median stands in for a noise that was declared too low.
-    jumps = np.flatnonzero(sizes > spike * max(noise, np.median(sizes)))
     if not len(jumps) or jumps[-1] == len(changes) - 1:  # one reading does not show that it is back
         return None
     for away in jumps[:-1]:
         back = jumps[-1]
         # It is back at its old value, or, if the process has moved meanwhile, back by as much as it left.
         left = min(abs(values[back + 1] - values[away]), abs(changes[away] + changes[back]))
-        if left < _RETURN_SHARE * min(sizes[away], sizes[back]):
+        if left < _RETURN_SHARE * min(abs(changes[away]), abs(changes[back])):
             return slice(int(known[away]) + 1, int(known[back]) + 1)
     return None

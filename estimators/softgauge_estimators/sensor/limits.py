@@ -11,3 +11,5 @@ LIKELIHOOD_LIMIT = 2 * math.log(1 / FALSE_ALARM_RATE)
 """Twice the log likelihood ratio that a false hypothesis reaches at that rate at most (Wald, 1945)."""
 LARGEST_SCORE = 2 * ALARM_SD
 """One reading counts as no further off than this, because real noise has long tails."""
+SURPRISE_SD = NormalDist().inv_cdf(1 - math.sqrt(FALSE_ALARM_RATE / 2))
+"""Two samples in a row are this far off on one side at the false-alarm rate: 3.2."""

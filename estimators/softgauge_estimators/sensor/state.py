@@ -165,7 +165,8 @@ def state_layout(spec: Specification, memory_size: int, finding_count: int) -> S
         "white_levels": full(readings, 1.0),  # the part of a level that is plain noise
         "last_signals": full(inputs + readings, nan),
         "usual_changes": zeros(inputs + readings),
-        "peak_level": 0,  # of the present mismatch
+        "usual_level": 1,
+        "is_gross": 0,
         "was_gross": 0,
         "doubt_until": -inf,
         "biased_until": 0,

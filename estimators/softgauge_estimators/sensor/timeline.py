@@ -114,7 +114,7 @@ class Timeline:
         amended.check_finite()
         # An explanation is only likely, so the mismatch still has to fade.
         fading = 2 * mismatch_level(live.program.spec)
-        was_far = (live.fields.outliers > LONGEST_SPIKE) | (live.fields.levels > fading / 4)
+        was_far = (live.fields.outliers > LONGEST_SPIKE) | (live.fields.levels > fading / 2)
         levels = np.where(was_far, fading, 0)
         if new.kind != "instrument" and np.isfinite(fading):
             amended.fields.levels[:] = np.maximum(amended.fields.levels, levels)

@@ -108,8 +108,8 @@ class Track:
             fields.has_rates[0] = step.rates is not None
             if step.rates is not None:
                 fields.rates[:] = step.rates
-            if (adjustments := observer.adjustments(step.memory)) is not None:
-                fields.adjustments[:] = adjustments
+            adjustments = observer.adjustments(step.memory)
+            fields.adjustments[:] = 0 if adjustments is None else adjustments
 
     def correct(self) -> None:
         """Bring the fields `estimates` and `estimate_sds` up to date."""

@@ -132,16 +132,19 @@ def test_a_real_input_is_not_struck_along_with_false_measurements():
     assert results[-1].values[0] == pytest.approx(40, abs=0.1)
 
 
-def test_it_is_uncertain_until_a_long_redo_has_caught_up():
+def test_false_readings_are_undone_while_a_long_redo_is_catching_up():
     data, gauge, results = quiet_rows(1000), sensor("mhe"), []
     for index, row in enumerate(data):
         if index == 845:
             gauge.add_sample(Sample("c_a", data[20].truth["c_a"], data[20].time))
         signals = shifted(range(850, 862), coolant_temperature=-30)(index, row.signals)
         results.append(gauge.step(Frame(row.time, signals)))
-    last = max(index for index, each in enumerate(results) if "false_readings" in each.rules)
-    harm = np.abs(errors(results, data))
-    assert harm[last] > 30 > harm[last + 1 :].max()
+        if "false_readings" in results[-1].rules:
+            assert gauge.samples[0].status == "pending"
+    harm = np.abs(errors(results, data))[845:]
+    assert undone(results) == {"undoing false readings of coolant_temperature"}
+    assert harm.max() > 30 > harm[[each.quality == "good" for each in results[845:]]].max()
+    assert (gauge.samples[0].status, results[-1].quality) == ("applied", "good")
 
 
 @pytest.mark.parametrize("restored", [False, True])

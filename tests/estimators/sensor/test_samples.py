@@ -78,7 +78,7 @@ def test_equals_a_kalman_filter_that_has_the_offset_as_a_state():
             peer.update(10.0, 0.01, np.array([[1.0, 0.0]]))
         if time == 13:
             assert result.values[0] == pytest.approx(peer.x[0, 0], abs=0.01)
-            assert result.sds[0] == pytest.approx(np.sqrt(peer.P[0, 0]), rel=0.1)
+            assert 1 <= result.sds[0] / np.sqrt(peer.P[0, 0]) < 2  # the rest is doubt of the model
 
 
 def test_the_benefit_lasts_where_no_accuracy_is_declared():
@@ -90,14 +90,16 @@ def test_the_benefit_lasts_where_no_accuracy_is_declared():
     assert estimates["conversion"].value == pytest.approx(1 - estimates["c_a"].value / 2114.5)
 
 
-def test_without_a_covariance_each_sample_halves_the_bias():
+def test_without_a_covariance_the_samples_give_the_value_and_a_band():
     model = Model("still")
     model.derivative(model.state("x", "1", initial=10), 0)
     gauge, seen = Sensor(model, "open_loop"), []
     for time in range(3):
-        seen.append(gauge.step(Frame(time, {})).values[0])
+        seen.append(gauge.step(Frame(time, {})).estimates["x"])
         gauge.add_sample(Sample("x", 12, time))
-    assert seen == [10, 11, 11.5]
+    assert [each.value for each in seen] == pytest.approx([10, 12, 12], abs=0.1)
+    assert seen[0].sd is None
+    assert 0.06 < seen[2].sd < seen[1].sd
 
 
 def test_duplicates_typos_and_withdrawals():

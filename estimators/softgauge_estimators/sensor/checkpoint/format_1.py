@@ -21,6 +21,7 @@ from softgauge_estimators.sensor.state import PAGE_STEPS, Status
 from softgauge_estimators.sensor.stepper import Stepper
 from softgauge_estimators.sensor.track import Snapshot
 
+_GROSS_LEVEL = 36.0
 _STATUSES = {
     "no reading yet": Status.NOTHING_YET,
     "spike": Status.GOOD,
@@ -60,7 +61,7 @@ def restore(stepper: Stepper, state: dict[str, Any], parts: Mapping[str, bytes])
     monitor = state["monitor"]
     isolated = np.isin(np.arange(len(fields.isolated)), monitor["drifting"])
     diagnosis = {key: monitor[key] for key in ("levels", "outliers", "was_gross")}
-    diagnosis |= {"isolated": isolated, "peak_level": monitor["peak"]}
+    diagnosis |= {"isolated": isolated, "is_gross": monitor["peak"] > _GROSS_LEVEL}
     last = pages[-1].start
     now = _snapshot(engine, state["track"], last.now.steps + len(times), state["track"][0], diagnosis)
     resume(engine, last._replace(now=now))
@@ -104,7 +105,7 @@ def _lessons(
             error = UndeclaredError.unknown(time, PAGE_STEPS * spec.period)
             error.moments[0] = bias
             error.moments[2] = variance or bias**2  # without a covariance, each sample closed half the gap
-            variables[declared.name] = Sampled(error)
+            variables[declared.name] = Sampled(error._replace(bias=bias))
     if not spec.observer.has_covariance:
         return Lessons(time, variables=variables)
     offsets = within_limits(spec.system, np.array(parameters), np.array(offsets))

@@ -50,7 +50,7 @@ _TRACK_KEYS = (
         "drift_seconds",
     ),
     *("levels", "outliers", "disputed", "isolated", "no_prediction", "means", "last_scores", "white_levels"),
-    *("last_signals", "usual_changes", "peak_level", "was_gross", "doubt_until", "biased_until"),
+    *("last_signals", "usual_changes", "usual_level", "is_gross", "was_gross", "doubt_until", "biased_until"),
     *("review_step", "review_pause", "review_debt", "has_rates", "rates", "adjustments"),
 )
 _RESIZABLE_KEYS = ("rates", "adjustments")

@@ -2,7 +2,6 @@
 
 import math
 from dataclasses import replace
-from statistics import NormalDist
 from typing import NamedTuple
 
 import numpy as np
@@ -13,11 +12,9 @@ from softgauge_estimators.readings import Sample
 from softgauge_estimators.sensor.laboratory.declared_error import DeclaredError
 from softgauge_estimators.sensor.laboratory.lessons import Sampled
 from softgauge_estimators.sensor.laboratory.undeclared_error import Observation, UndeclaredError
-from softgauge_estimators.sensor.limits import ALARM_SD, FALSE_ALARM_RATE
+from softgauge_estimators.sensor.limits import ALARM_SD, SURPRISE_SD
 from softgauge_estimators.sensor.track import Track
 
-_SURPRISE_SD = NormalDist().inv_cdf(1 - math.sqrt(FALSE_ALARM_RATE / 2))
-"""Two samples in a row are this far off on one side at the false-alarm rate: 3.2."""
 _WILD_SHARE = 0.25
 """Of the estimate. A slip of the pen is at least this large."""
 _AGREEING_RATIO = 3.0
@@ -74,13 +71,13 @@ def apply_sample(track: Track, key: str, sample: Sample) -> Outcome:
     known = lessons.variables.get(name, Sampled())
     surprise = error / math.hypot(outcome.sample_sd, sd if math.isfinite(sd) else 0.0)
     is_wild = abs(surprise) > ALARM_SD and abs(error) > max(_WILD_SHARE * abs(estimate), 0.02 * width)
-    twice = surprise * known.surprise > 0 and min(abs(surprise), abs(known.surprise)) > _SURPRISE_SD
+    twice = surprise * known.surprise > 0 and min(abs(surprise), abs(known.surprise)) > SURPRISE_SD
     twice |= is_wild and known.held is not None
     after = known._replace(
         held=None,
         surprise=0.0 if sample.confirmed else surprise,
         is_contradicted=not sample.confirmed
-        and (twice or (known.is_contradicted and abs(surprise) > _SURPRISE_SD)),
+        and (twice or (known.is_contradicted and abs(surprise) > SURPRISE_SD)),
     )
     bank = known.error or UndeclaredError.unknown(now, max(track.steps, 1) * spec.period)
     if known.held and twice and 1 / _AGREEING_RATIO < seen.error / known.held[1].error < _AGREEING_RATIO:
@@ -90,7 +87,13 @@ def apply_sample(track: Track, key: str, sample: Sample) -> Outcome:
         track.learn(replace(lessons, variables={**lessons.variables, name: after._replace(held=(key, seen))}))
         return outcome._replace(held_because=f"implausible: {was}; confirm it or withdraw it")
 
-    bank, pull, precision = bank.updated(seen, is_certain=sample.confirmed)
+    is_surprise = abs(surprise) > SURPRISE_SD
+    is_unsettled = (
+        is_surprise and bank.samples > 0 and not (twice or sample.confirmed or known.is_contradicted)
+    )
+    bank, pull, precision = bank.updated(
+        seen, is_certain=is_surprise and sample.confirmed, is_unsettled=is_unsettled
+    )
     after = after._replace(error=bank)
     if errors:
         shares = errors.spread()

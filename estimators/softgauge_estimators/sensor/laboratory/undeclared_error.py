@@ -2,9 +2,9 @@
 
     sample - estimate = declared error + bias + gain (estimate - anchor) + scatter + the sample's own noise
 
-The bias and the gain wander, and now and then they jump. How fast they wander and how large the scatter is
-are unknown, so a bank of small Kalman filters tries a grid of both (Magill, 1965). Each filter is weighted by
-how well it has predicted the samples. All sizes are relative to the error that is declared.
+The bias and the gain wander. How fast they do, how large the scatter is, and whether a sample that is far off
+marks a jump or stands alone are unknown, so a bank of small Kalman filters tries a grid of all three (Magill,
+1965). Each filter is weighted by how well it has predicted the samples. Sizes are in declared sds.
 """
 
 import math
@@ -13,31 +13,40 @@ from typing import NamedTuple, Self
 import numpy as np
 
 from softgauge_estimators.model.kernel import Array
+from softgauge_estimators.sensor.limits import SURPRISE_SD
 
-_WANDER_SDS = np.array([0, 0.15, 0.4, 1, 2.5, 6, 16, 40, 100])
+# The grid, and the prior probability of each size. The first filter says that the model is as declared.
+_WANDER_SDS = np.array([0, 0.03, 0.15, 0.4, 1, 2.5, 6, 16, 40, 100])
 """The change of the bias from one sample to the next."""
+_WANDER_PRIOR = [0.65, 0.07, 0.07, 0.07, 0.06, 0.035, 0.02, 0.012, 0.008, 0.005]
 _SCATTER_SDS = np.array([0, 0.5, 1.2, 2.5, 6, 16, 40, 100])
-_WANDER, _SCATTER = (each.ravel() ** 2 for each in np.meshgrid(_WANDER_SDS, _SCATTER_SDS, indexing="ij"))
-_PRIOR = np.outer(
-    [0.9, 0.02, 0.02, 0.02, 0.015, 0.01, 0.007, 0.005, 0.003],
-    [0.94, 0.015, 0.015, 0.01, 0.008, 0.006, 0.004, 0.002],
-).ravel()
-_PAST_INTERVALS = 6
-"""Before the first sample, the bias has been wandering for this long."""
-_SWITCH_CHANCE = 0.02
+_SCATTER_PRIOR = [0.9, 0.025, 0.025, 0.02, 0.012, 0.009, 0.006, 0.003]
+_GRID = np.meshgrid(_WANDER_SDS**2, _SCATTER_SDS**2, [0, 1], indexing="ij")
+_WANDER, _SCATTER, _JUMPS = (each.ravel() for each in _GRID)
+_PRIOR = np.einsum("i,j,k", _WANDER_PRIOR, _SCATTER_PRIOR, [0.5, 0.5]).ravel()
+_PRIOR[:2] = _PRIOR[:2].sum(), 0
+
+_SWITCH_CHANCE = 0.05
 """From one sample to the next, that another filter of the bank becomes the right one."""
-_JUMP_CHANCE = 0.02
-_FIRST_JUMP_CHANCE = 0.2
+_FAR_CHANCE = 0.03
+"""That a sample is far off: by a Cauchy distribution, with a scale of `_FAR_SD`."""
+_FAR_SD = 8.0
+_FIRST_FAR_CHANCE = 0.4
 """The first sample also meets any bias that was there from the start."""
-_JUMP_SD = 8.0
-"""The scale of the Cauchy distribution of a jump."""
-_CAUTION = 0.75
-"""The band uses sizes that are not exceeded with this probability."""
-_DOUBT_VARIANCES = 1.2
+_PAST_INTERVALS = 6
+"""Before the first sample, the bias has had this long to grow, by its wander and by its scatter."""
+
+_EVIDENCE_TO_WIDEN = (0.5, 0.8)
+_EVIDENCE_TO_MOVE = (0.8, 0.97)
+"""Probabilities of an undeclared error. Between them, the bank goes from no say to its full say."""
+_DOUBT_VARIANCES = 1.6
 """Without evidence, the bank adds at most this many times the declared variance to the band."""
-_SURPRISE_SD = 3.2
-_SURPRISE_SAMPLES = 10
-_INTERVAL_SAMPLES = 8
+_CAUTION = 0.95
+"""With evidence, the band uses a wander and a scatter that are not exceeded with this probability."""
+_UNREPEATED_SHARE = 0.5
+"""At another operating point, the error may follow the estimate this much more or less than so far."""
+_MEMORY_SAMPLES = 6
+"""For the running means of the time between samples and of the surprises."""
 _HORIZON_INTERVALS = 100
 """When the samples stop, the band stops growing after this many of their usual intervals."""
 
@@ -50,6 +59,7 @@ class Observation(NamedTuple):
     error: float
     sample_variance: float
     declared_variance: float
+    """Zero for an estimator that has no covariance."""
     lasting_variance: float
     """The part of the declared variance that comes from constant offsets."""
     scale: float
@@ -73,113 +83,146 @@ class UndeclaredError(NamedTuple):
     """The bank after a sample. It is never changed in place."""
 
     time: float
-    anchor: float
-    samples: int
     interval: float
     """The usual time between samples."""
-    unit: float
-    """The variance that the grid is relative to."""
-    declared_variance: float
-    surprise_variance: float
-    """The mean square of the errors that came as a surprise, over all recent samples."""
     weights: Array
     moments: Array
     """Rows: bias, gain, the bias's variance, their covariance, the gain's variance. A column a filter."""
+    samples: int = 0
+    anchor: float = 0.0
+    scale: float = math.inf
+    bias: float = 0.0
+    gain: float = 0.0
+    """With `bias`, what is added to the published value."""
+    unit: float = 0.0
+    """The variance that the grid is relative to."""
+    declared_variance: float = 0.0
+    surprise_variance: float = 0.0
+    """The mean square of the errors that came as a surprise, over all recent samples."""
 
     @classmethod
     def unknown(cls, time: float, interval: float) -> Self:
-        return cls(time, 0.0, 0, interval, 0.0, 0.0, 0.0, _PRIOR, np.zeros((5, len(_PRIOR))))
+        return cls(time, interval, _PRIOR, np.zeros((5, len(_PRIOR))))
 
     def for_next_batch(self, time: float) -> Self:
         """The error starts from nothing again, and is expected to grow as it did."""
-        return self._replace(time=time, samples=0, moments=np.zeros_like(self.moments))
+        return self._replace(time=time, samples=0, bias=0.0, gain=0.0, moments=np.zeros_like(self.moments))
 
-    def updated(self, seen: Observation, *, is_certain: bool = False) -> tuple[Self, float, float]:
+    def updated(
+        self, seen: Observation, *, is_certain: bool = False, is_unsettled: bool = False
+    ) -> tuple[Self, float, float]:
         """Also the error over its variance, and one over that variance, for the declared errors' update.
 
-        A sample that `is_certain` is no scatter: what nothing else explains of it is a jump.
+        What nothing else explains of a sample that `is_certain` is a jump. One that `is_unsettled` widens the
+        band, and leaves it to the next sample to move the value.
         """
+        prior = self._predicted(seen)
+        bias, gain, variance, covariance, gain_variance = prior.moments
         declared = seen.declared_variance + seen.sample_variance
-        unit = max(math.sqrt(declared * (self.unit or declared)), (seen.error / _SCATTER_SDS[-1] / 10) ** 2)
+        innovation = seen.error - bias
+        total = declared + variance + _SCATTER * prior.unit
+        chance = np.full(len(_PRIOR), _FAR_CHANCE if self.samples else _FIRST_FAR_CHANCE)
+        chance[0] *= is_certain
+        ordinary = (1 - chance) * np.exp(-(innovation**2) / total / 2) / np.sqrt(2 * np.pi * total)
+        width = _FAR_SD * math.sqrt(prior.unit)
+        far = chance * width / (np.pi * (width**2 + innovation**2))
+        weights = prior.weights * (ordinary + far)
+        weights /= weights.sum()
+
+        excess = (is_certain | (far > ordinary)) * np.maximum(innovation**2 - (declared + variance), 0.0)
+        jump = excess if is_certain or not self.samples else excess * _JUMPS
+        precision = 1 / ((declared + variance if is_certain else total) + excess)
+        variance = variance + jump
+        pull = innovation * precision
+        deciding = _given(weights, _EVIDENCE_TO_MOVE) if seen.declared_variance else weights
+        mean_pull, mean_precision = float(deciding @ pull), float(deciding @ precision)
+        moments = np.array(
+            [
+                # The offsets move by the mean pull, so each filter keeps what its own would have added.
+                bias + variance * pull + seen.lasting_variance * (pull - mean_pull),
+                gain + covariance * pull,
+                variance * (1 - variance * precision),
+                covariance * (1 - variance * precision),
+                gain_variance + jump / seen.scale**2 - covariance**2 * precision,
+            ]
+        )
+        missed = (seen.error - prior.bias) ** 2
+        missed *= self.samples > 0 and missed > SURPRISE_SD**2 * declared
+        after = prior._replace(
+            weights=weights,
+            moments=moments,
+            samples=self.samples + 1,
+            declared_variance=seen.declared_variance * (1 - seen.declared_variance * mean_precision),
+            surprise_variance=self.surprise_variance + (missed - self.surprise_variance) / _MEMORY_SAMPLES,
+        )
+        if not is_unsettled:
+            after = after._replace(bias=float(moments[0] @ deciding), gain=float(moments[1] @ deciding))
+        return after, mean_pull, mean_precision
+
+    def summary(self) -> Summary:
+        weights = _given(self.weights, _EVIDENCE_TO_WIDEN) if self.declared_variance else self.weights
+        biases, gains = self.moments[0] - self.bias, self.moments[1] - self.gain
+        variances = self.moments[2] + biases**2
+        grid = weights.reshape(_GRID[0].shape)
+        wander = _quantile(_WANDER_SDS, grid.sum(axis=(1, 2))) ** 2 * self.unit
+        scatter = _quantile(_SCATTER_SDS, grid.sum(axis=(0, 2))) ** 2 * self.unit
+        if self.declared_variance:
+            doubt = min(
+                self.weights @ (variances + _WANDER * self.unit), _DOUBT_VARIANCES * self.declared_variance
+            )
+        else:  # nothing says how small its error is, and noisy samples cannot
+            doubt = self.unit / min(max(self.samples, 1), _MEMORY_SAMPLES)
+        least_gain_variance = _UNREPEATED_SHARE**2 * (self.gain**2 + (self.bias / self.scale) ** 2)
+        return Summary(
+            self.bias,
+            self.gain,
+            float(max(weights @ variances + scatter, doubt)),
+            float(weights @ (self.moments[3] + biases * gains)),
+            float(max(weights @ (self.moments[4] + gains**2), least_gain_variance)),
+            (wander + self.surprise_variance) / self.interval,
+            _HORIZON_INTERVALS * self.interval,
+        )
+
+    def _predicted(self, seen: Observation) -> Self:
+        """The bank at a sample's time and estimate, before its value is known."""
+        declared = seen.declared_variance + seen.sample_variance
+        reach = 10 * _SCATTER_SDS[-1]  # the grid moves up if even its top is far too small
+        unit = max(declared, math.sqrt(declared * self.unit), (seen.error / reach) ** 2)
         elapsed = max(seen.time - self.time, 0.0)
         interval = self.interval
         if self.samples and elapsed:
-            interval += (elapsed - interval) / min(self.samples, _INTERVAL_SAMPLES)
+            interval *= (elapsed / interval) ** (1 / min(self.samples, _MEMORY_SAMPLES))
+        wander = _WANDER * (unit * min(elapsed / interval, _HORIZON_INTERVALS))
+        if not self.unit:
+            wander += _PAST_INTERVALS * unit * (_WANDER + _SCATTER)
         bias, gain, variance, covariance, gain_variance = self.moments
-        wander = _WANDER * (
-            unit * min(elapsed / interval + _PAST_INTERVALS * (not self.unit), _HORIZON_INTERVALS)
-        )
         gain_variance = gain_variance + wander / seen.scale**2
         moved = seen.estimate - self.anchor if self.samples else 0.0
-        bias = bias + gain * moved
-        variance = variance + wander + (2 * covariance + gain_variance * moved) * moved
-        covariance = covariance + gain_variance * moved
-
-        innovation = seen.error - bias
-        scatter = _SCATTER * unit
-        total = declared + variance + scatter
-        squares = innovation**2 / total
-        chance = _JUMP_CHANCE if self.samples else _FIRST_JUMP_CHANCE
-        ordinary = (1 - chance) * np.exp(-squares / 2) / np.sqrt(2 * np.pi * total)
-        width = _JUMP_SD * math.sqrt(unit)
-        jumping = chance * width / (np.pi * (width**2 + innovation**2))
-        weights = (1 - _SWITCH_CHANCE) * self.weights + _SWITCH_CHANCE * _PRIOR
-        weights = weights * (ordinary + jumping)
-        weights /= weights.sum()
-        jump = (is_certain | (jumping > ordinary)) * np.maximum(innovation**2 - (declared + variance), 0.0)
-        variance = variance + jump
-        gain_variance = gain_variance + jump / seen.scale**2
-
-        precision = 1 / (total + jump - scatter * is_certain)
-        pull = innovation * precision
-        mean_pull = float(weights @ pull)
         moments = [
-            # The offsets move by the mean pull, so each filter keeps what its own would have added.
-            bias + variance * pull + seen.lasting_variance * (pull - mean_pull),
-            gain + covariance * pull,
-            variance * (1 - variance * precision),
-            covariance * (1 - variance * precision),
-            gain_variance - covariance**2 * precision,
-        ]
-        missed = (seen.error - float(self.weights @ bias)) ** 2
-        missed *= (missed > _SURPRISE_SD**2 * declared) * (self.samples > 0)
-        after = self._replace(
-            time=seen.time,
-            anchor=seen.estimate,
-            samples=self.samples + 1,
-            interval=interval,
-            unit=unit,
-            declared_variance=seen.declared_variance
-            * (1 - seen.declared_variance * float(weights @ precision)),
-            surprise_variance=self.surprise_variance + (missed - self.surprise_variance) / _SURPRISE_SAMPLES,
-            weights=weights,
-            moments=np.array(moments),
-        )
-        return after, mean_pull, float(weights @ precision)
-
-    def summary(self) -> Summary:
-        # While the declared errors explain the samples, the rest of the bank must not widen the band.
-        weights = self.weights.copy()
-        weights[1:] *= min(max(weights[1:].sum() / (1 - _CAUTION) - 0.5, 0.0), 1.0) ** 2
-        weights /= weights.sum()
-        bias, gain, variance, covariance, gain_variance = (self.moments @ weights).tolist()
-        biases, gains = self.moments[0] - bias, self.moments[1] - gain
-        grid = weights.reshape(len(_WANDER_SDS), len(_SCATTER_SDS))
-        wander = _quantile(_WANDER_SDS, grid.sum(axis=1)) ** 2 * self.unit
-        scatter = _quantile(_SCATTER_SDS, grid.sum(axis=0)) ** 2 * self.unit
-        doubt = float(self.weights @ (self.moments[2] + biases**2 + _WANDER * self.unit))
-        return Summary(
-            bias,
+            bias + gain * moved,
             gain,
-            max(
-                variance + scatter + float(weights @ biases**2),
-                min(doubt, _DOUBT_VARIANCES * self.declared_variance),
-            ),
-            covariance + float(weights @ (biases * gains)),
-            gain_variance + float(weights @ gains**2),
-            max(wander, self.surprise_variance - scatter) / self.interval,
-            _HORIZON_INTERVALS * self.interval,
+            variance + wander + (2 * covariance + gain_variance * moved) * moved,
+            covariance + gain_variance * moved,
+            gain_variance,
+        ]
+        return self._replace(
+            time=seen.time,
+            interval=interval,
+            weights=(1 - _SWITCH_CHANCE) * self.weights + _SWITCH_CHANCE * _PRIOR,
+            moments=np.array(moments),
+            anchor=seen.estimate,
+            scale=seen.scale,
+            bias=self.bias + self.gain * moved,
+            unit=unit,
         )
+
+
+def _given(weights: Array, evidence: tuple[float, float]) -> Array:
+    """An error far below the samples' noise can never be ruled out, and must not swamp a narrow band."""
+    weights = weights.copy()
+    weights[1:] *= np.interp(1 - weights[0], evidence, [0, 1]) ** 2
+    shares: Array = weights / weights.sum()
+    return shares
 
 
 def _quantile(sizes: Array, weights: Array) -> float:

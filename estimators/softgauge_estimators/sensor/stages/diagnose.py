@@ -30,7 +30,7 @@ LEVEL_STEPS = 30
 LONGEST_SPIKE = 2
 FIRST_PAUSE_STEPS = 2
 _AGREEING_LEVEL = 2.0
-_GROSS_LEVEL = 6.0**2
+_GROSS_SD = 6.0
 _MOST_DOUBT_PERIODS = 1000
 _IMPLAUSIBLE_SD = 6.0
 _RUNAWAY_SD = 50.0
@@ -113,10 +113,6 @@ def mismatched(spec: Specification, s: Any, levels: Any, isolated: Any) -> Any:
     return both(no(isolated), either(levels > mismatch_level(spec), has_jumped, s.disputed))
 
 
-def is_gross(spec: Specification, peak_level: Any) -> Any:
-    return peak_level > max(_GROSS_LEVEL, mismatch_level(spec))
-
-
 def implausible_parameters(spec: Specification, s: Any, x: Any) -> Any:
     """The learned parameters that are far beyond what their sd and drift allow."""
     system = spec.system
@@ -161,12 +157,20 @@ def _gross_mismatch(spec: Specification, s: Any, levels: Any, isolated: Any, mis
     So it is doubted for as long again as a gross mismatch lasted.
     """
     highest = ca.mmax(where(isolated, 0, levels))
-    is_over = both(no(mismatch), highest <= min(_GROSS_LEVEL, mismatch_level(spec)) / 2)
-    peak = where(mismatch, at_least(highest, s.peak_level), where(is_over, 0, s.peak_level))
-    updates = {"peak_level": peak, "was_gross": either(s.was_gross, is_gross(spec, peak))}
+    # A lenient `mismatch` lets a process have a high usual level, not a sudden one.
+    is_tolerated = highest <= mismatch_level(spec)
+    usual = averaged(
+        s.usual_level,
+        where(is_tolerated, at_most(highest, 2 * at_least(s.usual_level, 1)), math.nan),
+        _MOST_DOUBT_PERIODS,
+    )
+    begins = highest > _GROSS_SD**2 * at_least(s.usual_level * (1 / 4), 1)
+    ends = both(no(mismatch), highest <= _AGREEING_LEVEL * at_least(s.usual_level, 1))
+    is_gross = both(spec.rules.mismatch > 0, either(begins, both(s.is_gross, no(ends))))
+    updates = {"usual_level": usual, "is_gross": is_gross, "was_gross": either(s.was_gross, is_gross)}
     if spec.observer.has_covariance and not spec.system.model.batch:
         longer = extended(s, s.doubt_until, spec.settling_time(_MOST_DOUBT_PERIODS))
-        updates["doubt_until"] = where(is_gross(spec, s.peak_level), longer, s.doubt_until)
+        updates["doubt_until"] = where(s.is_gross, longer, s.doubt_until)
     return updates
 
 
