@@ -1,11 +1,13 @@
-"""Linear systems dx/dt = A x + B u, y = C x + D u, and the ways to connect them."""
+"""Linear systems dx/dt = A x + B u, y = C x + D u, and the ways to connect them.
+
+SciPy is slow to import and every command loads this module, so each function imports it for itself.
+"""
 
 from collections.abc import Sequence
 from math import comb, perm
 from typing import NamedTuple
 
 import numpy as np
-import scipy.linalg
 from numpy.typing import NDArray
 
 from softgauge_estimators.identification.process import Array, Process
@@ -23,6 +25,8 @@ class StateSpace(NamedTuple):
 
     def then(self, other: "StateSpace") -> "StateSpace":
         """In series: these outputs are the other's inputs."""
+        import scipy.linalg
+
         a = scipy.linalg.block_diag(self.a, other.a)
         a[len(self.a) :, : len(self.a)] = other.b @ self.c
         b = np.vstack([self.b, other.b @ self.d])
@@ -57,6 +61,8 @@ class StateSpace(NamedTuple):
 
     def frequency_response(self, frequency: Array) -> NDArray[np.complex128]:
         """From the first input to the first output. In Schur form each frequency is one back substitution."""
+        import scipy.linalg
+
         balanced, (scale, _) = scipy.linalg.matrix_balance(self.a, permute=False, separate=True)
         triangular, basis = scipy.linalg.schur(balanced, output="complex")
         b = basis.conj().T @ (self.b[:, 0] / scale)
@@ -73,6 +79,8 @@ def static(gains: Sequence[Sequence[float]] | Array) -> StateSpace:
 
 def side_by_side(*systems: StateSpace) -> StateSpace:
     """Unconnected, with the inputs and the outputs of one after those of the other."""
+    import scipy.linalg
+
     return StateSpace(*(scipy.linalg.block_diag(*matrices) for matrices in zip(*systems, strict=True)))
 
 
