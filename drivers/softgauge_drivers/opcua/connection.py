@@ -31,6 +31,7 @@ _LONGEST_BACK_OFF_WHEN_REFUSED_SECONDS = 30.0  # failed logins fill audit logs a
 _PROBE_INTERVAL_SECONDS = 0.1
 _PROBE_TIMEOUTS = 10
 HEALTHY_SERVICE_LEVEL = 200
+NOT_CONNECTED_YET = "not connected yet"
 
 _Id = ua.ObjectIds
 _SERVER_STATUS = [
@@ -62,7 +63,7 @@ class Connection:
         self.namespaces = namespaces
         self._clock = clock
         self._on_news = on_news
-        self.problem: str | None = "not connected yet"
+        self.problem: str | None = NOT_CONNECTED_YET
         self.service_level = 0
         self.clock_skew: float | None = None
         self.certificate_expiry: float | None = None

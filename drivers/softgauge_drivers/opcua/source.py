@@ -9,7 +9,7 @@ from pathlib import Path
 
 from asyncua import ua
 
-from softgauge_drivers.opcua.connection import HEALTHY_SERVICE_LEVEL, Connection
+from softgauge_drivers.opcua.connection import HEALTHY_SERVICE_LEVEL, NOT_CONNECTED_YET, Connection
 from softgauge_drivers.opcua.details import find_details
 from softgauge_drivers.opcua.nodes import Address, Namespaces
 from softgauge_drivers.opcua.problems import explain
@@ -155,7 +155,8 @@ class OpcUaSource(Source[OpcUaSettings, OpcUaTag]):
         if not self.up:
             return
         for each in self._connections:
-            if each.session and not each.awaits_heartbeat and bool(each.problem) != (each in self._unfit):
+            is_starting = each.problem == NOT_CONNECTED_YET or each.awaits_heartbeat
+            if not is_starting and bool(each.problem) != (each in self._unfit):
                 self._unfit ^= {each}
                 if each.problem:
                     log.warning("source %s cannot use %s: %s", self.name, each.url, each.problem)
