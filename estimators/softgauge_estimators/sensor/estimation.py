@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from functools import cached_property
 
 import numpy as np
 
@@ -34,6 +35,10 @@ class Estimation:
         self._catch_up_steps = _CATCH_UP_STEPS[speed]
         self.track.fields.is_reviewed[0] = 1
 
+    @cached_property
+    def _redo_track(self) -> Track:
+        return Track(self.track.program)
+
     def restart(self, lessons: Lessons) -> None:
         """Forget the past: the estimate no longer follows from it."""
         track = self.track
@@ -49,9 +54,7 @@ class Estimation:
 
     def resume(self, live: Position, redo: Position | None = None) -> None:
         self.live = Timeline(self.track, self.journal, self.samples, live, is_live=True)
-        self.redo = redo and Timeline(
-            Track(self.track.program), self.journal, self.samples, redo, is_live=False
-        )
+        self.redo = redo and Timeline(self._redo_track, self.journal, self.samples, redo, is_live=False)
         self._watch_redo()
 
     def attend(self) -> Sequence[Fault]:
@@ -113,7 +116,8 @@ class Estimation:
         start = self.journal.before(time)
         if mark and start.now.sampled_until < mark.now.sampled_until < time:
             start = mark
-        self.redo = Timeline(Track(self.track.program), self.journal, self.samples, start, is_live=False)
+        self.redo = Timeline(self._redo_track, self.journal, self.samples, start, is_live=False)
+        self.redo.track.fields.time[0] = math.nan
         self.redo.bookmark = mark if start is mark else None
         self.samples.hold_again(self.redo.track)
         # The steps up to that time are not counted, so that it does not matter where they start.

@@ -107,7 +107,7 @@ def state_layout(spec: Specification, memory_size: int, finding_count: int) -> S
         "stop_at_time": inf,
         "is_reviewed": 0,
     }
-    laboratory = {  # written by `Laboratory`; see stages/correct.py
+    laboratory = {  # from `Lessons`; see stages/correct.py
         "offsets_at": 0,
         "offset_root": np.eye(offsets),
         "shift": zeros(inputs + len(system.parameters) + readings),

@@ -62,7 +62,10 @@ class Timeline:
         is_failing = fields.failing.item()
         if is_failing:
             track.check_finite()
-        is_sampled = self._samples.apply_due(track, is_live=self._is_live)
+        is_sampled = fields.stop_at_time.item() <= track.time and self._samples.apply_due(
+            track, is_live=self._is_live
+        )
+        fields.sampled_until[0] = track.time
         found = self._review() if fields.review_due.item() else ()
         if is_failing and not any(each.kind == "pulse" for each in found):
             raise DivergenceError(self._failure())

@@ -61,7 +61,7 @@ class Track:
     def learn(self, lessons: Lessons) -> None:
         if lessons is not self.lessons:
             self.lessons = lessons
-            lessons.write(self.program.spec, self.fields)
+            self.state[self.program.lessons_span] = lessons.numbers(self.program)
 
     def run(self, rows: Array, attend: Callable[[], object] | None = None) -> Array:
         """Step through rows of the journal, and return their evidence. `attend` deals with diagnoses."""

@@ -1,6 +1,7 @@
 """The stored form of all that a sensor has learned. Every release reads the formats of those before it."""
 
 import json
+import zlib
 from collections.abc import Mapping
 
 from softgauge_estimators.errors import InputError
@@ -25,5 +26,5 @@ def restore(stepper: Stepper, parts: Mapping[str, bytes]) -> None:
         (format_1 if state["version"] == 1 else format_2).restore(stepper, state, parts)
     except InputError:
         raise
-    except (KeyError, IndexError, TypeError, ValueError) as error:
+    except (KeyError, IndexError, TypeError, ValueError, zlib.error) as error:
         raise InputError(f"the checkpoint is damaged: {error}") from error

@@ -1,9 +1,11 @@
 """Taking up a checkpoint of release 0.1.0.
 
-It has the parts `state` and `page/N` as format 2 has them, but a page starts with a plain track: a list of
-time, memory, inputs, parameters, rates and corrections, before any sample that is due at that time.
+The part `state` is JSON. Each part `page/N` is a line of JSON with the page's first track, then its rows as
+in format 2. A track lists time, memory, inputs, parameters, rates and corrections,
+before any sample that is due at its time.
 """
 
+import json
 import math
 from collections.abc import Mapping
 from typing import Any
@@ -47,7 +49,9 @@ def restore(stepper: Stepper, state: dict[str, Any], parts: Mapping[str, bytes])
         return
 
     pages, times = estimation.journal.pages, np.empty(0)
-    for number, track, rows in stored_pages(state, parts):
+    for number, content in stored_pages(state, parts):
+        line, rows = content.split(b"\n", 1)
+        track = json.loads(line)
         before = times[-2] if len(times) > 1 else track[0] - spec.period
         start = _snapshot(engine, track, number * PAGE_STEPS, before, {})
         pages.append(

@@ -1,13 +1,14 @@
 """Format 2 of the checkpoint.
 
-The part `state` is JSON. Each part `page/N` is a line of JSON with the position at which the page starts,
-then its rows as little-endian doubles, zlib-compressed. The part `lessons` is JSON with what samples had
-taught at any of those positions, each once; it is left out until there has been a sample.
+The part `state` is JSON. Each part `page/N` is two zlib streams: JSON with the position at which the page
+starts, and its rows as little-endian doubles. The part `lessons` is JSON with what samples had taught at any
+of those positions, each once and zlib-compressed; it is left out until there has been a sample.
 """
 
 import hashlib
 import json
 import math
+import zlib
 from collections.abc import Mapping
 from typing import Any
 from weakref import WeakKeyDictionary
@@ -98,7 +99,7 @@ def save(stepper: Stepper) -> dict[str, bytes]:
     if entries := dict(_encoded_lessons(each) for each in lessons if each is not NOTHING_LEARNED):
         if stepper.saved_lessons[0] != entries.keys():
             content = b"{%s}" % b",".join(b'"%s":%s' % (key.encode(), text) for key, text in entries.items())
-            stepper.saved_lessons = set(entries), sealed(content)
+            stepper.saved_lessons = set(entries), sealed(zlib.compress(content, 1))
         parts["lessons"] = stepper.saved_lessons[1]
     return parts
 
@@ -106,7 +107,7 @@ def save(stepper: Stepper) -> dict[str, bytes]:
 def restore(stepper: Stepper, state: dict[str, Any], parts: Mapping[str, bytes]) -> None:
     engine = stepper.engine
     spec, fields, estimation = engine.spec, engine.fields, engine.estimation
-    stored = json.loads(opened(parts["lessons"])) if "lessons" in parts else {}
+    stored = json.loads(zlib.decompress(opened(parts["lessons"]))) if "lessons" in parts else {}
     lessons = {None: NOTHING_LEARNED} | {key: _lessons(engine, each) for key, each in stored.items()}
 
     def snapshot(entry: dict[str, Any]) -> Snapshot:
@@ -132,7 +133,10 @@ def restore(stepper: Stepper, state: dict[str, Any], parts: Mapping[str, bytes])
     )
     samples.scores = {each[0]: Score(*each) for each in state["scores"] if each[0] in samples.records}
     pages = estimation.journal.pages
-    for number, start, rows in stored_pages(state, parts):
+    for number, content in stored_pages(state, parts):
+        stream = zlib.decompressobj()
+        start = json.loads(stream.decompress(content))
+        rows = stream.unused_data
         pages.append(Page(number, position(start, pages[-1].start.now if pages else None), None, rows))
     if state["live"]:
         resume(engine, position(state["live"]), state["redo"] and position(state["redo"]))
@@ -158,24 +162,20 @@ def restore_common(
                 fields.dead_times[lines[index]][-len(latest) :] = latest
     engine.advice[:] = [state["advice"].get(name) for name in advisor_names(stepper)]
     names = {each.name for each in spec.variables}
-    engine.estimation.samples.records = {
-        key: SampleRecord(key, Sample(*sample), *rest)
+    engine.estimation.samples.restore(
+        SampleRecord(key, Sample(*sample), *rest)
         for key, sample, *rest in state["samples"]
         if sample[0] in names
-    }
+    )
     if batches := engine.batches:
         running, last, batches.level, batches.level_at = state["batches"]
         batches.running = running and Batch(*running)
         batches.last = last and Batch(*last)
 
 
-def stored_pages(state: dict[str, Any], parts: Mapping[str, bytes]) -> list[tuple[int, Any, bytes]]:
-    """The number, the start as JSON, and the packed rows of each."""
+def stored_pages(state: dict[str, Any], parts: Mapping[str, bytes]) -> list[tuple[int, bytes]]:
     first, count = state["pages"]
-    contents = (
-        (number, opened(parts[f"page/{number}"]).split(b"\n", 1)) for number in range(first, first + count)
-    )
-    return [(number, json.loads(start), rows) for number, (start, rows) in contents]
+    return [(number, opened(parts[f"page/{number}"])) for number in range(first, first + count)]
 
 
 def resume(engine: Engine, live: Position, redo: Position | None = None) -> None:
@@ -238,7 +238,7 @@ def _page_part(engine: Engine, page: Page, before: Snapshot | None) -> bytes:
     if page.saved and page.saved[0] is page.start:
         return page.saved[1]
     rows = page.packed_rows or packed(journal.rows_of(page))
-    part = sealed(to_json(_position_json(engine, page.start, before)) + b"\n" + rows)
+    part = sealed(zlib.compress(to_json(_position_json(engine, page.start, before)), 1) + rows)
     if page is not journal.pages[-1]:
         page.saved = page.start, part
         page.rows = None

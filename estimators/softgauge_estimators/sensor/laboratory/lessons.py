@@ -2,14 +2,15 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
-from functools import cached_property
-from typing import Any, NamedTuple, Self
+from typing import NamedTuple, Self
 
 import numpy as np
 
 from softgauge_estimators.model.kernel import Array
-from softgauge_estimators.sensor.laboratory.undeclared_error import Observation, Summary, UndeclaredError
+from softgauge_estimators.native.fold import Fields
+from softgauge_estimators.sensor.laboratory.undeclared_error import Observation, UndeclaredError
 from softgauge_estimators.sensor.specification import Specification
+from softgauge_estimators.sensor.stages.program import Program
 
 
 class Sampled(NamedTuple):
@@ -43,47 +44,38 @@ class Lessons:
         kept = {name: Sampled(e.error.for_next_batch(time)) for name, e in self.variables.items() if e.error}
         return type(self)(variables=kept)
 
-    @cached_property
-    def _summaries(self) -> dict[str, Summary]:
-        return {name: each.error.summary() for name, each in self.variables.items() if each.error}
+    def numbers(self, program: Program) -> Array:
+        """The part of a state from which the stages read them."""
+        if self is NOTHING_LEARNED:
+            return program.layout.initial[program.lessons_span]
+        if "_numbers" not in vars(self):  # they belong to one model, so this is always the same
+            state = program.layout.initial[: program.lessons_span.stop].copy()
+            self._write(program.spec, Fields(program.layout, state))
+            vars(self)["_numbers"] = state[program.lessons_span].copy()
+        numbers: Array = vars(self)["_numbers"]
+        return numbers
 
-    def write(self, spec: Specification, fields: Any) -> None:
-        """Set the fields of a state that the stages read."""
+    def _write(self, spec: Specification, fields: Fields) -> None:
         system = spec.system
         fields.offsets_at[0] = self.offsets_at
-        if self.offsets is None or self.offset_covariance is None:
-            fields.shift[:] = 0
-            fields.offset_root[:] = np.eye(len(system.offsets)).ravel()
-        else:
+        if self.offsets is not None and self.offset_covariance is not None:
             fields.shift[:] = system.offset_map @ self.offsets
             jitter = 1e-12 * np.eye(len(self.offsets))
             fields.offset_root[:] = np.linalg.cholesky(self.offset_covariance + jitter).ravel()
-        names = [each.name for each in system.published]
-        table = np.zeros((len(Summary._fields) + 3, len(names)))
-        bias, gain, variance, covariance, gain_variance, growth, horizon, time, anchor, contradicted = table
-        variance[:] = 0 if spec.observer.has_covariance else np.nan
-        fields.borrowed_variance[:] = 0
-        for name, summary in self._summaries.items():
-            for other, share in self.variables[name].spread.items():
-                if other not in self._summaries:
-                    fields.borrowed_variance[names.index(other)] += share**2 * (
-                        summary.bias**2 + summary.variance
-                    )
+        places = {each.name: index for index, each in enumerate(system.published)}
         for name, sampled in self.variables.items():
-            index = names.index(name)
-            contradicted[index] = sampled.is_contradicted
-            if sampled.error:
-                table[:-1, index] = *self._summaries[name], sampled.error.time, sampled.error.anchor
-        fields.error_bias[:] = bias
-        fields.error_gain[:] = gain
-        fields.error_variance[:] = variance
-        fields.error_covariance[:] = covariance
-        fields.error_gain_variance[:] = gain_variance
-        fields.error_growth[:] = growth
-        fields.error_horizon[:] = horizon
-        fields.error_at[:] = time
-        fields.error_anchor[:] = anchor
-        fields.lab_mismatch[:] = contradicted
+            index = places[name]
+            fields.lab_mismatch[index] = sampled.is_contradicted
+            if not sampled.error:
+                continue
+            summary = sampled.error.summary()
+            fields.error_at[index] = sampled.error.time
+            fields.error_anchor[index] = sampled.error.anchor
+            for key, value in summary._asdict().items():
+                getattr(fields, f"error_{key}")[index] = value
+            for other, share in sampled.spread.items():
+                fields.borrowed_variance[places[other]] += share**2 * (summary.bias**2 + summary.variance)
+        fields.borrowed_variance[fields.error_horizon > 0] = 0  # its own samples know better
 
 
 NOTHING_LEARNED = Lessons()

@@ -2,7 +2,8 @@
 
 import hashlib
 import math
-from bisect import bisect_right, insort
+from bisect import bisect_left, bisect_right, insort
+from collections.abc import Iterable
 
 from softgauge_estimators.readings import Sample
 from softgauge_estimators.sensor.laboratory.applying import apply_sample
@@ -29,15 +30,20 @@ class Samples:
         self.scores: dict[str, Score] = {}
         self.queue: list[tuple[float, str]] = []
         """When each is due, in order. Those that are withdrawn or that broke the model are not in it."""
+        self._pending: set[str] = set()
 
     def due(self, sample: Sample) -> float:
         """A sample belongs to the first step at or after this time, which is the step nearest to it."""
         return sample.taken_at + self._delay
 
     def enter(self, key: str, sample: Sample) -> None:
-        self.records[key] = SampleRecord(key, sample, "pending")
-        if (entry := (self.due(sample), key)) not in self.queue:
-            insort(self.queue, entry)
+        self._note(SampleRecord(key, sample, "pending"))
+        self._dequeue(key)
+        insort(self.queue, (self.due(sample), key))
+
+    def restore(self, records: Iterable[SampleRecord]) -> None:
+        for record in records:
+            self._note(record)
 
     def withdraw(self, key: str) -> None:
         self._leave_out(self.records[key]._replace(status="withdrawn", reason=None))
@@ -45,13 +51,10 @@ class Samples:
     def hold(self, key: str, reason: str) -> None:
         self._leave_out(self.records[key]._replace(status="held", reason=reason))
 
-    def _leave_out(self, record: SampleRecord) -> None:
-        self.records[record.id] = record
-        self.scores.pop(record.id, None)
-        self.queue = [each for each in self.queue if each[1] != record.id]
-
     def pending(self, until: float = math.inf) -> list[str]:
-        return [key for due, key in self.queue if due <= until and self.records[key].status == "pending"]
+        """In the order in which they are due."""
+        entries = sorted((self.due(self.records[key].sample), key) for key in self._pending)
+        return [key for due, key in entries if due <= until]
 
     def apply_due(self, track: Track, *, is_live: bool) -> bool:
         """Apply those that the track has reached, and announce the next. True if there were any."""
@@ -87,12 +90,29 @@ class Samples:
 
     def forget_before(self, time: float) -> None:
         """The latest ones are kept however old they are, for the record against the laboratory."""
-        while len(self.records) > _RECORDS_KEPT:
-            oldest = min(self.records.values(), key=lambda each: each.sample.taken_at)
-            if oldest.sample.taken_at >= time:
-                break
-            self._leave_out(oldest)
-            del self.records[oldest.id]
+        if len(self.records) <= _RECORDS_KEPT:
+            return
+        old = sorted(
+            (each.sample.taken_at, key) for key, each in self.records.items() if each.sample.taken_at < time
+        )
+        for _, key in old[: len(self.records) - _RECORDS_KEPT]:
+            self.withdraw(key)
+            del self.records[key]
+
+    def _note(self, record: SampleRecord) -> None:
+        self.records[record.id] = record
+        (self._pending.add if record.status == "pending" else self._pending.discard)(record.id)
+
+    def _leave_out(self, record: SampleRecord) -> None:
+        self._note(record)
+        self._dequeue(record.id)
+        self.scores.pop(record.id, None)
+
+    def _dequeue(self, key: str) -> None:
+        entry = self.due(self.records[key].sample), key
+        place = bisect_left(self.queue, entry)
+        if self.queue[place : place + 1] == [entry]:
+            del self.queue[place]
 
     def _after(self, time: float) -> int:
         return bisect_right(self.queue, time, key=lambda entry: entry[0])
@@ -101,9 +121,9 @@ class Samples:
         """A sample is `applied` only once the published estimate includes it."""
         record = self.records[key]
         if held_because:
-            self.records[key] = record._replace(status="held", reason=held_because)
+            self._note(record._replace(status="held", reason=held_because))
         else:
             is_applied = is_live or record.status == "applied"
-            self.records[key] = record._replace(status="applied" if is_applied else "pending", reason=None)
+            self._note(record._replace(status="applied" if is_applied else "pending", reason=None))
         if key in self.scores:
             self.scores[key] = self.scores[key]._replace(is_held=bool(held_because))

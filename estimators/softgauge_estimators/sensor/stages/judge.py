@@ -1,6 +1,7 @@
 """Judge: the quality of the step, as a pure function of the state. `findings` is the table of its rules."""
 
 import math
+import operator
 from collections.abc import Iterator
 from enum import StrEnum
 from typing import Any, NamedTuple
@@ -19,7 +20,17 @@ from softgauge_estimators.sensor.stages.diagnose import (
     mismatched,
 )
 from softgauge_estimators.sensor.stages.fallbacks import widened
-from softgauge_estimators.sensor.stages.logic import all_of, at_least, both, column, either, finite, no, where
+from softgauge_estimators.sensor.stages.logic import (
+    all_of,
+    at_least,
+    both,
+    column,
+    either,
+    finite,
+    in_pairs,
+    no,
+    where,
+)
 from softgauge_estimators.sensor.state import FLAGS_PER_WORD, STATUSES_PER_WORD, Status
 
 ALERT = "alert"
@@ -174,5 +185,5 @@ def _estimate_findings(spec: Specification, s: Any) -> Iterator[Test]:
 
 def _words(digits: list[Any], base: int, per_word: int, count: int) -> Any:
     """Small whole numbers packed into doubles, the first in the lowest place."""
-    groups = (digits[word * per_word : (word + 1) * per_word] for word in range(count))
-    return column(sum((digit * float(base**k) for k, digit in enumerate(each)), ca.SX(0)) for each in groups)
+    placed = [digit * float(base ** (place % per_word)) for place, digit in enumerate(digits)]
+    return column(in_pairs(operator.add, placed[word * per_word :][:per_word], 0) for word in range(count))

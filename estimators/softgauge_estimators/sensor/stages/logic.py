@@ -1,6 +1,7 @@
 """Conditions and choices on CasADi columns, entry by entry."""
 
 import math
+from collections.abc import Callable, Sequence
 from functools import reduce
 from typing import Any
 
@@ -10,12 +11,20 @@ where = ca.if_else
 no = ca.logic_not
 
 
+def in_pairs(combine: Callable[[Any, Any], Any], terms: Sequence[Any], nothing: float) -> Any:
+    """Combined as a balanced tree, whose branches a processor works on side by side."""
+    if len(terms) < 2:
+        return terms[0] if terms else ca.SX(nothing)
+    half = len(terms) // 2
+    return combine(in_pairs(combine, terms[:half], nothing), in_pairs(combine, terms[half:], nothing))
+
+
 def both(*conditions: Any) -> Any:
     return reduce(ca.logic_and, conditions)
 
 
 def either(*conditions: Any) -> Any:
-    return reduce(ca.logic_or, conditions)
+    return in_pairs(ca.logic_or, conditions, 0)
 
 
 def any_of(column: Any) -> Any:

@@ -44,6 +44,7 @@ class Program:
         self.is_fused = kernel is not None
         self.layout = layout = state_layout(spec, len(memory), most_findings(spec))
         self.track_span = layout.between("started", "memory")
+        self.lessons_span = layout.between("offsets_at", "lab_mismatch")
         judging, tests = judge(spec, layout)
         self.findings = [(each.rule, each.subject) for each in tests]
         """What each bit of the field `findings` stands for."""
