@@ -32,6 +32,8 @@ STATUS_BY_RULE = {
     "measurement_dropped": ua.StatusCode(_Code.UncertainSubNormal),
     "false_readings": ua.StatusCode(_Code.UncertainSensorNotAccurate),
     "model_mismatch": ua.StatusCode(_Code.UncertainSensorNotAccurate),
+    "lab_mismatch": ua.StatusCode(_Code.UncertainSensorNotAccurate),
+    "implausible": ua.StatusCode(_Code.UncertainEngineeringUnitsExceeded),
     "uncertainty": ua.StatusCode(_Code.UncertainSensorNotAccurate),
     "outside_range": ua.StatusCode(_Code.UncertainEngineeringUnitsExceeded),
     "batch_unknown": ua.StatusCode(_Code.UncertainInitialValue),
