@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Literal, NamedTuple
 
 import numpy as np
 
@@ -59,6 +59,9 @@ class Engine:
             if self.batches:
                 self._follow_batch(self.batches)
             return position
+        if stage == StageIndex.JUDGE:
+            self._explain_outputs()
+            return position
         try:
             if stage == StageIndex.DIAGNOSE:
                 self._attend()
@@ -106,13 +109,24 @@ class Engine:
             self.fields.false_readings[0] = 1
 
     def _explain_predictions(self) -> None:
-        system, tick = self.spec.system, self.track.tick()
         causes = [""] * len(self.spec.channels)
         for row in np.flatnonzero(self.fields.no_prediction):
-            point = self.fields.memory[: system.size], tick.inputs, tick.parameters
-            cause = system.why_not_a_number("measurement", system.measurements[row].name, *point)
-            causes[self.spec.measurements.start + row] = cause
+            name = self.spec.system.measurements[row].name
+            causes[self.spec.measurements.start + row] = self._why_no_number("measurement", name)
         self.notes = self.notes._replace(no_prediction=tuple(causes))
+
+    def _explain_outputs(self) -> None:
+        values = zip(self.spec.variables, self.fields.values.tolist(), strict=True)
+        lacking = [each.name for each, value in values if each.kind == "output" and math.isnan(value)]
+        causes = {name: self._why_no_number("output", name) for name in lacking}
+        text = "; ".join(f"{name} has no value: {cause}" for name, cause in causes.items() if cause)
+        self.notes = self.notes._replace(lacking_outputs=text)
+
+    def _why_no_number(self, kind: Literal["measurement", "output"], name: str) -> str:
+        system, tick = self.spec.system, self.track.tick()
+        return system.why_not_a_number(
+            kind, name, self.fields.memory[: system.size], tick.inputs, tick.parameters
+        )
 
     def _diverge(self, error: Exception) -> None:
         self.notes = self.notes._replace(diverged=str(error) or type(error).__name__)

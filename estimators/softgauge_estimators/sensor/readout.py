@@ -40,6 +40,7 @@ class Notes(NamedTuple):
     batch_doubt: str = ""
     false_readings: str = ""
     problem: str = ""
+    lacking_outputs: str = ""
 
 
 class Remarks(NamedTuple):
@@ -115,7 +116,9 @@ class Readout:
             )
         broken = [each for each in findings if each.rule != ALERT]
         is_bad = any(each.quality == Quality.BAD for each in broken)
-        alerts = tuple(each.subject for each in findings if each.rule == ALERT and not is_bad)
+        alerts = tuple(
+            each.subject for each in findings if each.rule == ALERT and each.subject and not is_bad
+        )
         return Remarks(tuple(each.reason for each in broken), tuple(each.rule for each in broken), alerts)
 
 

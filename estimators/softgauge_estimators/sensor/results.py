@@ -53,9 +53,10 @@ class Result:
 
     def __eq__(self, other: object) -> bool:
         """As for any dataclass, except that a missing number equals a missing number."""
-        return isinstance(other, Result) and all(
-            repr(getattr(self, each.name)) == repr(getattr(other, each.name)) for each in fields(Result)
-        )
+        if not isinstance(other, Result):
+            return False
+        pairs = ((getattr(self, each.name), getattr(other, each.name)) for each in fields(Result))
+        return all(ours == theirs or repr(ours) == repr(theirs) for ours, theirs in pairs)
 
     @classmethod
     def bad(

@@ -100,6 +100,7 @@ def state_layout(spec: Specification, memory_size: int, finding_count: int) -> S
         "batch_doubt": 0,
         "diverged": 0,
         "problem": 0,
+        "lacking_outputs": 0,  # how many have no value
         "false_readings": 0,
     }
     attention = {  # when the diagnosis hands over to Python

@@ -155,6 +155,17 @@ def test_a_measurement_whose_formula_has_no_value_is_dropped_with_the_cause():
     assert list(found["quality"][2:6]) == ["good", "uncertain", "uncertain", "good"]
 
 
+def test_an_output_with_no_value_is_bad_alone_and_says_why():
+    model = Model("pipe", warm_up=1)
+    model.derivative(x := model.state("x", "1", initial=1), 0)
+    model.output("head", "1", log(x - model.input("u", "1")))
+    found = Sensor(model).run({"u": [0, 0, 5, 5, 0]})
+    assert np.isnan(found["head"]).tolist() == [False, False, True, True, False]
+    assert list(found["alerts"][[1, 4]]) == ["", ""]
+    assert found["alerts"][2].startswith("head has no value: log of a negative number")
+    assert set(found["quality"][1:]) == {"good"}
+
+
 def test_a_measurement_that_stays_uncertain_times_out():
     def doubted(index, signals):
         names = ("temperature", "jacket_temperature") if index >= 50 else ()

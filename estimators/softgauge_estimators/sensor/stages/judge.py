@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 
 import casadi as ca
 
+from softgauge_estimators.model.declarations import Output
 from softgauge_estimators.model.kernel import flat
 from softgauge_estimators.native.fold import Stage, StateLayout
 from softgauge_estimators.readings import STALE_INTERVALS, Quality
@@ -46,6 +47,7 @@ class Note(StrEnum):
     BATCH_DOUBT = "batch_doubt"
     FALSE_READINGS = "false_readings"
     PROBLEM = "problem"
+    LACKING_OUTPUTS = "lacking_outputs"
 
 
 class Test(NamedTuple):
@@ -57,6 +59,7 @@ class Test(NamedTuple):
 
 
 def judge(spec: Specification, layout: StateLayout) -> tuple[Stage, list[Test]]:
+    """Its event: other outputs than before have no value, and Python has to say why."""
     s, readings = layout.symbols, spec.measurements
     status = _status(spec, s)
     is_used = where(s.active, s.used, s.is_new[readings, 0])  # no instrument is to blame for a rest
@@ -67,6 +70,9 @@ def judge(spec: Specification, layout: StateLayout) -> tuple[Stage, list[Test]]:
     warm_at = where(outage, extended(s, s.warm_at, spec.warm_up), s.warm_at)
     is_warming = s.time < at_least(warm_at, s.doubt_until)
     tests.append(Test("warming_up", "", both(s.active, is_warming, no(is_blind), all_of(no(s.isolated)))))
+    outputs = [index for index in spec.shown if isinstance(spec.system.published[index], Output)]
+    lacking = where(s.active, ca.sum1(column(no(finite(s.uncorrected[index])) for index in outputs)), 0)
+    tests.append(Test(ALERT, Note.LACKING_OUTPUTS, lacking))
     order = [*RULES, ALERT]
     tests.sort(key=lambda each: order.index(each.rule))
 
@@ -78,6 +84,7 @@ def judge(spec: Specification, layout: StateLayout) -> tuple[Stage, list[Test]]:
     is_bad = breaks(Quality.BAD)
     has_value = both(no(is_bad), finite(s.estimates[spec.shown]))
     updates = {
+        "lacking_outputs": lacking,
         "used_at": used_at,
         "warm_at": warm_at,
         "values": where(has_value, s.estimates[spec.shown], math.nan),
@@ -87,7 +94,7 @@ def judge(spec: Specification, layout: StateLayout) -> tuple[Stage, list[Test]]:
         "findings": _words([where(each.flag, 1, 0) for each in tests], 2, FLAGS_PER_WORD, s.findings.numel()),
         "statuses": _words(status.nonzeros(), 16, STATUSES_PER_WORD, s.statuses.numel()),
     }
-    return Stage(updates), tests
+    return Stage(updates, both(lacking, lacking != s.lacking_outputs)), tests
 
 
 def most_findings(spec: Specification) -> int:
