@@ -114,7 +114,7 @@ def operator_page(folder: Path) -> None:
         wait_for_steps(api, "cstr", 150)
         press_upset(api, "Make the model wrong")
         wait_for_steps(api, "cstr", 1100)
-        show(page, api, "sensors/cstr?last=14400&trends=")
+        show(page, api, "sensors/cstr?last=14400")
         page.locator(".main").screenshot(path=folder / "operator-samples.png")
         page.get_by_role("region", name="Against the laboratory").screenshot(
             path=folder / "operator-record.png"
