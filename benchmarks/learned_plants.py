@@ -110,7 +110,7 @@ def main(names):
         failed |= bool(missed)
         print(
             f"| {name} | {own['rmse']:.3g} | {TASKS[name].goal or ''} | {scores['without']['rmse']:.3g} | "
-            f"{own['coverage']:.1%} | {scores['learning'].cpu_seconds:.0f} s | {', '.join(missed)} |",
+            f"{own['coverage']:.1%} | {scores['learning'].cpu:.0f} s | {', '.join(missed)} |",
             flush=True,
         )
     return int(failed)

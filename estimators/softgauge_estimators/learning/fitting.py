@@ -9,7 +9,7 @@ from softgauge_estimators.errors import InputError
 from softgauge_estimators.learning import region
 from softgauge_estimators.learning.chains import NO_EFFECT, Chain, matched, shortest_chains
 from softgauge_estimators.learning.history import FEWEST_REFERENCES, History, Tag, held
-from softgauge_estimators.learning.levels import fit_levels
+from softgauge_estimators.learning.levels import fit_levels, lasting_error
 from softgauge_estimators.learning.nonlinear import Surface, fit_surface
 from softgauge_estimators.learning.regression import SparseFits
 from softgauge_estimators.learning.responses import Responses, fit_responses
@@ -87,15 +87,9 @@ def fit(screened: Screened) -> LearnedModel:
     inputs = {
         tag: inputs[tag] for tag in ranked if inputs[tag].chain.gains.any() or tag in (*needed, ranked[0])
     }
-    levels = fit_levels(
-        history.steps,
-        responses.errors - (surface.values[:-1] if surface else 0),
-        np.column_stack([each.effect for each in inputs.values()]),
-        history.reference_sds,
-        history.schedule,
-        history.sample_delay,
-        history.period,
-    )
+    effects = np.column_stack([each.effect for each in inputs.values()])
+    levels = fit_levels(history, responses.errors - (surface.values[:-1] if surface else 0), effects)
+    errors -= surface.values[-1] if surface else 0
     shutdown = screened.shutdown
     return LearnedModel(
         version=1,
@@ -103,7 +97,7 @@ def fit(screened: Screened) -> LearnedModel:
         unit=history.target.unit,
         period=history.period,
         span=region.limits(history.references).valid,
-        offset=float(np.mean(errors - (surface.values[-1] if surface else 0))),
+        offset=float(errors.mean()) + lasting_error(history, errors - errors.mean(), effects, levels),
         errors=levels,
         running=Running(input=shutdown.tag.name, above=shutdown.level) if shutdown else None,
         inputs=_stored_inputs(inputs, history.period),

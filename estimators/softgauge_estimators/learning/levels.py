@@ -9,8 +9,9 @@ from scipy.linalg import cholesky, solve_triangular
 from scipy.optimize import minimize
 
 from softgauge_estimators.learning.building import SCATTER_PERIODS
+from softgauge_estimators.learning.history import History
 from softgauge_estimators.learning.stored import ErrorLevels
-from softgauge_estimators.learning.validation import Indices, Schedule, folds
+from softgauge_estimators.learning.validation import Indices, folds
 from softgauge_estimators.model.kernel import Array
 
 SAMPLE_SHARE = 0.3
@@ -23,6 +24,8 @@ BAND_SHARE = 0.95
 _BAND_FACTORS = (0.7, 1.5)
 _TAIL_REFERENCES = 40
 """It takes about so many references to see the tails."""
+_AHEAD_SHARE = 0.1
+"""Of the history's length."""
 _MOST_SAMPLES = 100
 _MOST_SCORED = 400
 _PRIOR_SD = 1.5
@@ -32,25 +35,16 @@ _PRIOR_SD = 1.5
 class _Trial:
     """A sensor that starts at one reference and gets samples from there on."""
 
-    def __init__(
-        self,
-        first: int,
-        steps: Indices,
-        errors: Array,
-        effects: Array,
-        variances: Array,
-        schedule: Schedule,
-        delay: float,
-    ) -> None:
+    def __init__(self, history: History, first: int, errors: Array, effects: Array, variances: Array) -> None:
+        steps, schedule = history.steps, history.schedule
         stop = min(len(steps), first + _MOST_SAMPLES * schedule.stride)
         samples = np.arange(first, stop, schedule.stride)
         scored = np.unique(np.linspace(first, stop - 1, _MOST_SCORED).round().astype(int))
         both = np.concatenate([samples, scored])
-        self.count = len(scored)
         self._apart = np.abs(steps[samples, None] - steps[both]).astype(float)
         self._products = effects[samples] @ effects[both].T
         self._squares = np.sum(effects[scored] ** 2, axis=1)
-        self._is_known = steps[samples, None] + max(delay, 0.5) <= steps[scored]
+        self._is_known = steps[samples, None] + max(history.sample_delay, 0.5) <= steps[scored]
         self._scatter = np.exp(-self._apart / SCATTER_PERIODS)
         self._bias = np.exp(-self._apart / bias_steps(steps))
         self._sample_errors = errors[samples]
@@ -82,22 +76,15 @@ def bias_steps(steps: Indices) -> float:
     return float(steps[-1] - steps[0] + 1)
 
 
-def fit_levels(
-    steps: Indices,
-    errors: Array,
-    effects: Array,
-    sample_sds: Array,
-    schedule: Schedule,
-    delay: float,
-    period: float,
-) -> ErrorLevels:
-    """`errors` has a row for each fold. `sample_sds` is NaN where a reference states none."""
+def fit_levels(history: History, errors: Array, effects: Array) -> ErrorLevels:
+    """`errors` has a row for each fold, and `effects` a column for each input."""
+    steps, schedule, period = history.steps, history.schedule, history.period
     splits = folds(len(steps))
     spread = float(np.sqrt(np.mean(np.sum(effects**2, axis=1)))) or 1.0
     unseen = np.concatenate([each[fold.start : fold.stop] for fold, each in zip(splits, errors, strict=True)])
     size = max(float(np.sqrt(np.mean(unseen**2))), 1e-6 * spread)
     trials = [
-        _Trial(first, steps, each / size, effects / spread, (sample_sds / size) ** 2, schedule, delay)
+        _Trial(history, first, each / size, effects / spread, (history.reference_sds / size) ** 2)
         for fold, each in zip(splits, errors, strict=True)
         for first in range(fold.start, fold.stop, -(-(fold.stop - fold.start) // min(schedule.stride, 2)))
     ]
@@ -105,7 +92,7 @@ def fit_levels(
     interval = min(schedule.stride * float(np.median(np.diff(steps))), longest / 10)
     guess = np.log([0.5, 0.5, 0.3, 0.2, max(2 * interval, 1), max(longest / 2, 1)])
     # The trials overlap, and errors within one interval between samples are alike.
-    independent = min(len(unseen) / np.sqrt(schedule.stride), sum(each.count for each in trials))
+    independent = min(len(unseen) / np.sqrt(schedule.stride), _MOST_SCORED * len(trials))
 
     def outcome(logs: Array) -> Array:
         return np.hstack([each.misses(np.exp(logs)) for each in trials])
@@ -131,3 +118,20 @@ def fit_levels(
         gain_sd=gain * size / spread,
         gain_time=gain_steps * period,
     )
+
+
+def lasting_error(history: History, errors: Array, effects: Array, levels: ErrorLevels) -> float:
+    """The error to expect some time after the history ends. A plant that has drifted rarely drifts back."""
+    steps = history.steps
+    recent = np.arange(len(steps) - 1, -1, -history.schedule.stride)[:_MOST_SAMPLES]
+    ahead = _AHEAD_SHARE * bias_steps(steps)
+    times = np.append(steps[recent], steps[-1] + ahead) * history.period
+    points = np.vstack([effects[recent], effects[steps >= steps[-1] - ahead].mean(axis=0)])
+    apart = np.abs(times[:, None] - times)
+    covariance = (
+        levels.residual_sd**2 * np.exp(-apart / levels.residual_time)
+        + levels.bias_sd**2 * np.exp(-apart / levels.bias_time)
+        + levels.gain_sd**2 * np.exp(-apart / levels.gain_time) * (points @ points.T)
+    )
+    noise = np.diag(levels.scatter_sd**2 + np.nan_to_num(history.reference_sds[recent]) ** 2)
+    return float(covariance[-1, :-1] @ np.linalg.solve(covariance[:-1, :-1] + noise, errors[recent]))
