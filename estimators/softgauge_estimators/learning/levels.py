@@ -41,6 +41,7 @@ class _Trial:
         samples = np.arange(first, stop, schedule.stride)
         scored = np.unique(np.linspace(first, stop - 1, _MOST_SCORED).round().astype(int))
         both = np.concatenate([samples, scored])
+        self.count = len(scored)
         self._apart = np.abs(steps[samples, None] - steps[both]).astype(float)
         self._products = effects[samples] @ effects[both].T
         self._squares = np.sum(effects[scored] ** 2, axis=1)
@@ -83,11 +84,22 @@ def fit_levels(history: History, errors: Array, effects: Array) -> ErrorLevels:
     spread = float(np.sqrt(np.mean(np.sum(effects**2, axis=1)))) or 1.0
     unseen = np.concatenate([each[fold.start : fold.stop] for fold, each in zip(splits, errors, strict=True)])
     size = max(float(np.sqrt(np.mean(unseen**2))), 1e-6 * spread)
-    trials = [
-        _Trial(history, first, each / size, effects / spread, (history.reference_sds / size) ** 2)
+    starts = [
+        (first, fold, each)
         for fold, each in zip(splits, errors, strict=True)
         for first in range(fold.start, fold.stop, -(-(fold.stop - fold.start) // min(schedule.stride, 2)))
     ]
+    trials = [
+        _Trial(history, first, each / size, effects / spread, (history.reference_sds / size) ** 2)
+        for first, _, each in starts
+    ]
+    # A fold that was fitted on more of the history is more like the final model.
+    weights = np.concatenate(
+        [
+            np.full(each.count, fold.start**2 / each.count)
+            for each, (_, fold, _) in zip(trials, starts, strict=True)
+        ]
+    )
     longest = bias_steps(steps)
     interval = min(schedule.stride * float(np.median(np.diff(steps))), longest / 10)
     guess = np.log([0.5, 0.5, 0.3, 0.2, max(2 * interval, 1), max(longest / 2, 1)])
@@ -100,13 +112,16 @@ def fit_levels(history: History, errors: Array, effects: Array) -> ErrorLevels:
     def cost(logs: Array) -> float:
         misses, variances = outcome(logs)
         prior = float(np.sum((logs - guess) ** 2)) / (2 * _PRIOR_SD**2)
-        return float(np.mean(np.log(variances) + misses**2 / variances) / 2 + prior / independent)
+        return float(
+            np.average(np.log(variances) + misses**2 / variances, weights=weights) / 2 + prior / independent
+        )
 
     bounds = [(-6.0, 2.0)] * 4 + [(0.0, np.log(longest)), (0.0, np.log(3 * longest))]
     found = minimize(cost, guess, method="L-BFGS-B", bounds=bounds, options={"ftol": 1e-4, "maxfun": 200})
     # Real errors have long tails, so the sd that is likeliest gives a band that holds too many or too few.
     misses, variances = outcome(found.x)
-    factor = np.quantile(np.abs(misses) / np.sqrt(variances), BAND_SHARE) / BAND_SDS
+    sds = np.abs(misses) / np.sqrt(variances)
+    factor = np.quantile(sds, BAND_SHARE, method="inverted_cdf", weights=weights) / BAND_SDS
     size *= float(np.clip(factor, *_BAND_FACTORS) ** (independent / (independent + _TAIL_REFERENCES)))
     scatter, residual, bias, gain, residual_steps, gain_steps = np.exp(found.x).tolist()
     return ErrorLevels(

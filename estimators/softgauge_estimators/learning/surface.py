@@ -18,6 +18,8 @@ _WIDTHS = (1.2, 0.6, 2.4)
 """In sds of a coordinate, times the root of their number. The search for coordinates uses the first."""
 _LEAST_GAIN = 0.08
 """In the log of the mean squared error; 4 % of the RMSE."""
+_CHANCE_REFERENCES = 25
+"""The best of many tries gains up to so many references' share of the error by chance."""
 _LEAST_STEP = 0.015
 """The same, for one more coordinate."""
 
@@ -58,7 +60,8 @@ def fit_surface(
     # A product of two inputs shows in neither alone, so the strongest inputs are also tried together.
     best = best_of([best.coordinates, *(ranked[:n] for n in (2, 3, 5, 8) if n <= len(ranked))], _WIDTHS)
     standard_error = best.gains.std(ddof=1) / np.sqrt(len(best.gains))
-    pays = best.gains.mean() > max(_LEAST_GAIN, 1.5 * standard_error) and best.gains[-1] > 0
+    needed = max(_LEAST_GAIN + _CHANCE_REFERENCES / len(errors), 2 * standard_error)
+    pays = best.gains.mean() > needed and best.gains[-1] > 0
     return best if pays else None
 
 
