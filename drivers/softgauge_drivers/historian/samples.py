@@ -40,7 +40,6 @@ class Delivery(NamedTuple):
     sample: Sample
     place: str
     """The file and line, for messages."""
-    stated_unit: str | None = None
 
 
 def samples_for(
@@ -62,10 +61,12 @@ def read_samples(
     data_form: TimeForm,
     settings: DataSettings,
     options: OptionUse | None = None,
+    stated_units: list[str] | None = None,
 ) -> tuple[list[Delivery], list[str]]:
     """Samples in the order of their reports and in `units`, which names the variables; and notes.
 
-    With an empty unit, a variable's values stay in the unit that the file states.
+    With an empty unit, a variable's values stay as they are. Each unit that a sample states is added to
+    `stated_units`.
     """
     own = settings.model_copy(update=dict.fromkeys(_DATA_LAYOUT_KEYS)).for_file(path)
     try:
@@ -83,7 +84,9 @@ def read_samples(
         wanted = _with_times(table, layout, wanted, data_form)
         wanted = wanted.with_columns(unit=pl.col("variable").replace(dict(units)))
         sides = SideColumns(table, layout, results, wanted).examine()
-        deliveries += _deliveries(table, layout, results, sides, wanted)
+        deliveries += _deliveries(
+            table, layout, results, sides, wanted, [] if stated_units is None else stated_units
+        )
         roles |= {results.column: results.variable or "value"} | sides.used
     table.notes[:0] = [
         f"{table.description}, {counted(len(deliveries), 'sample')}",
@@ -174,7 +177,12 @@ def _to_time_axis(table: Table, lines: pl.Series, times: Floats, form: TimeForm)
 
 
 def _deliveries(
-    table: Table, layout: SampleLayout, results: Results, sides: Sides, rows: pl.DataFrame
+    table: Table,
+    layout: SampleLayout,
+    results: Results,
+    sides: Sides,
+    rows: pl.DataFrame,
+    stated_units: list[str],
 ) -> Iterator[Delivery]:
     numbers = NumberReader(table)
     rows = rows.with_columns(tag=pl.col("line"))
@@ -207,6 +215,7 @@ def _deliveries(
             row.get("cell_unit") or text.get("unit") or unit_in_title(text.get("analyte", ""))
         )
         stated_unit = _stated(in_row or table.unit(results.column))
+        stated_units += [stated_unit] if stated_unit else []
         value_unit = stated_unit or row["unit"]
         as_written = value
         try:
@@ -218,7 +227,7 @@ def _deliveries(
             raise InputError(f"{place}: {error}{source}") from None
         confirmed = key(text.get("confirmed", "")) in ("true", "yes", "1")
         sample = Sample(row["variable"], value, row["taken"], None if isnan(sd) else sd, confirmed)
-        yield Delivery(float(np.fmax(row["reported"], row["taken"])), sample, place, stated_unit)
+        yield Delivery(float(np.fmax(row["reported"], row["taken"])), sample, place)
     table.notes += left_out[:_MOST_TOLD_SINGLY]
     if rest := left_out[_MOST_TOLD_SINGLY:]:
         table.notes.append(f"left out {counted(len(rest), 'more sample')} for such reasons")

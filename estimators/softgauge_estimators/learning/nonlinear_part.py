@@ -42,7 +42,7 @@ def nonlinear_part(
 
 
 def _even_input(history: History, windows: Windows, inputs: dict[Tag, FittedInput]) -> dict[Tag, FittedInput]:
-    """A tag that acts alike on both sides of its mean has little linear effect, so its delay is sought here."""
+    """A tag that acts alike on both sides of its mean has little linear effect; this finds its delay."""
     tags = list(inputs)
     squares = windowed(history, windows, tags, power=2)
     fits = SparseFits(windows, squares - squares.mean(axis=0), residuals(history, inputs))

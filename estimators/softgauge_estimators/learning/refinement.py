@@ -1,4 +1,4 @@
-"""Dead times and lags between the points of their grids, where the references are exact enough to show them."""
+"""Dead times and lags between the points of their grids, where exact references show them."""
 
 from collections.abc import Callable, Iterator
 
@@ -8,9 +8,9 @@ from softgauge_estimators.learning.chains import Chain
 from softgauge_estimators.model.kernel import Array
 
 _FITTED_SHARE = 0.6
-_LEAST_GAIN = 0.06
+_LEAST_GAIN = 0.15
 """Of the mean squared error on the later references, that a change must remove."""
-_CHANCE_REFERENCES = 12
+_CHANCE_REFERENCES = 40
 """With few references, a change must also remove so many of their shares of that error."""
 _MOST_MOVES = 8
 _LAG_RATIOS = (0.8, 0.93, 1.07, 1.25)
@@ -43,7 +43,7 @@ def refined(
     lowest = later_error(chain)
     for _ in range(_MOST_MOVES):
         error, _, option = min((later_error(each), n, each) for n, each in enumerate(_neighbours(best)))
-        if error > lowest * (1 - _LEAST_GAIN / 4):
+        if error > lowest * (1 - _LEAST_GAIN / 10):
             break
         best = option
         lowest = error

@@ -13,7 +13,9 @@ _FEW_REFERENCES = 300
 """With no more than these, any number of tags is quick to fit."""
 _LOSS_SHARE = 0.003
 """Of the mean squared error, that leaving out one input may cost."""
-_TOTAL_LOSSES = 8
+_TOTAL_LOSS_SHARE = 0.025
+_CHANCE_REFERENCES = 5
+"""A tag that does nothing still explains about so many references' share of that error, at its best delay."""
 _PENALTY = 1e-3
 """On the change of an input's share, so that a nearly idle input is not blown up to stand in for another."""
 
@@ -33,7 +35,8 @@ def needed_shares(effects: Array, mean_square: float) -> Array:
     """A factor on each input's effect: 0 where the others can stand in for it (backward elimination)."""
     centred = effects - effects.mean(axis=0)
     gram = centred.T @ centred / len(effects)
-    allowed = mean_square * (_LOSS_SHARE + 0.5 / len(effects))
+    allowed = mean_square * (_LOSS_SHARE + _CHANCE_REFERENCES / len(effects))
+    allowed_in_all = mean_square * (_TOTAL_LOSS_SHARE + 2 * _CHANCE_REFERENCES / len(effects))
     kept = np.flatnonzero(gram.diagonal() > 0) if gram.any() else np.arange(1)
     penalised = gram + np.diag(_PENALTY * (gram.diagonal() + mean_square) + 1e-30)
     shares = np.zeros(len(gram))
@@ -47,7 +50,7 @@ def needed_shares(effects: Array, mean_square: float) -> Array:
         changed[kept] -= inverse[least] * shares[kept[least]] / inverse[least, least]
         changed[kept[least]] = 0
         loss = float((1 - changed) @ gram @ (1 - changed))
-        if len(kept) <= _MOST_INPUTS and (loss - lost > allowed or loss > _TOTAL_LOSSES * allowed):
+        if len(kept) <= _MOST_INPUTS and (loss - lost > allowed or loss > allowed_in_all):
             break
         shares = changed
         lost = loss

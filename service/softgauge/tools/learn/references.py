@@ -1,6 +1,6 @@
 """The known values of the target, from a column of the history or from files of samples."""
 
-from collections import Counter
+from statistics import mode
 from typing import NamedTuple
 
 import numpy as np
@@ -60,13 +60,10 @@ def from_samples(recording: Recording, request: Request, settings: DataSettings)
     if not closeness(request.target, name):
         aliases = (*settings.sample_columns, f"{name}={request.target}")
         settings = settings.model_copy(update={"sample_columns": aliases})
-    stated = Counter(
-        each.stated_unit
-        for path in request.samples
-        for each in read_samples(path, {name: ""}, recording.time_form, settings)[0]
-        if each.stated_unit
-    )
-    unit = tag_for(name, stated.most_common(1)[0][0] if stated else None, ()).unit
+    stated: list[str] = []
+    for path in request.samples:
+        read_samples(path, {name: ""}, recording.time_form, settings, stated_units=stated)
+    unit = tag_for(name, mode(stated) if stated else None, ()).unit
     deliveries = samples_for(recording, request.samples, {name: unit}, settings)
     rows = {
         (each.sample.taken_at, each.sample.value): (each.sample.sd or np.nan, each.reported_at)
