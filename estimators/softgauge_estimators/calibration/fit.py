@@ -2,33 +2,46 @@
 
 The cost is minus the log likelihood of the Kalman filter's innovations (the prediction-error method; Ljung,
 1999), plus that of the references given the filter's estimates, plus the model's declared uncertainties.
+The parameters are fitted without samples, since a sensor has to do without the laboratory too. Then the
+filter is given the samples as the sensor will be, and the levels that weigh them are fitted again.
 """
 
 import copy
 from collections.abc import Callable, Collection, Sequence
 from functools import partial
+from statistics import fmean
 from typing import Any
 
 import casadi as ca
 import numpy as np
-from scipy import stats
+from scipy import special
 
+from softgauge_estimators.calibration.dead_times import fit_dead_times
 from softgauge_estimators.calibration.intervals import certainties
 from softgauge_estimators.calibration.problem import Mapper, Problem
 from softgauge_estimators.calibration.results import Calibration, Changes, Fitted, applied, changes_of
+from softgauge_estimators.calibration.screening import substeps_of
 from softgauge_estimators.calibration.search import Optimum, minimise
 from softgauge_estimators.calibration.segments import Run
+from softgauge_estimators.calibration.uncertainty import JointUncertainty
 from softgauge_estimators.calibration.unknowns import choose
 from softgauge_estimators.errors import DivergenceError, InputError, OperationError
-from softgauge_estimators.model.integration import STABLE_STEP, Integrator
+from softgauge_estimators.model.declarations import Range
+from softgauge_estimators.model.kernel import Array
+from softgauge_estimators.model.tuning import with_prior_sds
 from softgauge_estimators.sensor.sensor import Sensor
 from softgauge_estimators.sensor.wiring import signal_units, wired_system
 
-_NO_CHANGES: Changes = {"parameters": {}, "states": {}, "inputs": {}, "measurements": {}}
 _MEASUREMENTS_SHARE = 0.2
 """When the references lead, all measurements together count for this share of them."""
 _TRIAL_ITERATIONS = 8
 _MOST_AUTOCORRELATION = 0.5
+_DRIFT_STARTS = (-np.inf, 0.0, 1.2, 2.3, 3.5, 4.6, 6.9)
+"""Logarithms of factors on the declared drifts."""
+_SUSPECT_SD = 5.0
+_SUSPECT_AUTOCORRELATION = 0.1
+_UNCHANGED_COST = 0.05
+_RANGE_MARGIN_SHARE = 0.05
 
 
 def _one_by_one(work: Callable[[Any], Any], jobs: Sequence[Any]) -> list[Any]:
@@ -50,7 +63,7 @@ def calibrate(
     """
     first = runs[0].sensor
     signals = {name: rules for run in runs for name, rules in run.sensor.signals.items()}
-    system = wired_system(first.model, signals)
+    system = wired_system(with_prior_sds(first.model), signals)
     read = [name for name in signals if name in first.model.parameters]
     differing = [
         name
@@ -64,31 +77,33 @@ def calibrate(
     shared = [each.name for each in chosen if not each.per_run]
     own = [name for name in dict.fromkeys([*given, *differing]) if name not in shared]
 
-    def described(optimum: Optimum) -> list[Fitted]:
-        found = certainties(optimum.evaluation, problem.prior, optimum.position)
-        labels = [each.label for each in problem.unknowns]
-        entries = zip(problem.unknowns, optimum.position.tolist(), found, strict=True)
-        return [Fitted.of(*entry, labels) for entry in entries]
-
     progress("checking the data", 0)
-    problem = Problem(system, [_screened(run, _NO_CHANGES, ()) for run in runs], chosen, mapper)
+    continuous = [each for each in chosen if each.kind != "delay"]
+    problem = Problem(system, [_screened(run, {}, ()) for run in runs], continuous, mapper)
     try:
         optimum = _weigh_and_fit(problem, progress)
-        # Spikes, and where to resume after a break, were judged by a sensor that was not yet calibrated.
-        progress("checking the data again", 0)
-        changes = changes_of(system, described(optimum))
-        if problem.screen([_screened(run, changes, own) for run in runs]):
+        delays = [each for each in chosen if each.kind == "delay"]
+        optimum, dead_times = fit_dead_times(
+            problem, optimum, delays, first.period, partial(progress, "fitting dead times")
+        )
+        if delays or _needs_screening_again(problem, optimum):
+            progress("checking the data again", 0)
+            changes = changes_of(system, [*_described(problem, optimum)[0], *dead_times])
+            problem.screen([_screened(run, changes, own) for run in runs])
             position = np.pad(optimum.position, (0, len(problem.unknowns) - len(optimum.position)))
-            optimum = _continued(optimum, minimise(problem, position, partial(progress, "refining"), 10))
+            is_same = len(position) == len(optimum.position)
+            if not is_same or abs(problem.cost(position) - optimum.evaluation.cost) > _UNCHANGED_COST:
+                optimum = _continued(optimum, minimise(problem, position, partial(progress, "refining"), 10))
+        fitted, covariance = _described(problem, optimum)
+        sample_sds = _weigh_samples(problem, optimum, fitted, partial(progress, "weighing the samples"))
     except DivergenceError as error:
         raise OperationError(
-            f"the model cannot be run over the data ({error}); replay it to see where, and start from better "
-            "values"
+            f"the model cannot be run over the data ({error}); mend that formula, or start from better values"
         ) from None
-    fitted, (steps, _, references) = described(optimum), problem.counts()
+    steps, _, references = problem.counts()
     return Calibration(
-        fitted,
-        changes_of(system, fitted),
+        [*fitted, *dead_times],
+        changes_of(system, [*fitted, *dead_times]),
         own,
         steps,
         references,
@@ -96,15 +111,89 @@ def calibrate(
         optimum.iterations,
         optimum.converged,
         optimum.evaluation.outliers,
+        [each for screening in problem.screenings for each in screening.left_out],
+        JointUncertainty.of(system.model, problem.unknowns, optimum.position, covariance, problem.prior),
+        _ranges(problem),
+        sample_sds,
     )
 
 
+def _needs_screening_again(problem: Problem, optimum: Optimum) -> bool:
+    """Whether a calibrated sensor may judge the data otherwise, or would be in another state at a start."""
+    found = optimum.evaluation
+    return bool(
+        found.largest_score > _SUSPECT_SD
+        or found.autocorrelation > _SUSPECT_AUTOCORRELATION
+        or problem.system.model.functions
+        or any(each.left_out for each in problem.screenings)
+        or any(part.segment.taken_over for part in problem.parts)
+    )
+
+
+def _described(problem: Problem, optimum: Optimum) -> tuple[list[Fitted], Array]:
+    """Also the covariance of the positions."""
+    found, covariance = certainties(optimum.evaluation, problem.prior, optimum.position)
+    labels = [each.label for each in problem.unknowns]
+    is_tied = np.count_nonzero(problem.prior, axis=1) > 1
+    entries = enumerate(zip(problem.unknowns, optimum.position.tolist(), found, strict=True))
+    return [Fitted.of(*entry, labels, is_tied=is_tied[index]) for index, entry in entries], covariance
+
+
+def _weigh_samples(
+    problem: Problem, optimum: Optimum, fitted: list[Fitted], tell: Callable[[float], None]
+) -> dict[str, float]:
+    """Fit the drifts and the references' noise again, in `fitted` too. Returns the samples' sds.
+
+    So far the noise of a reference has taken in all that the model misses. The part of that which lasts
+    belongs to the drifts, where it widens the band and a sample can correct it.
+    """
+    sampled = problem.feed_samples(optimum.evaluation.outliers)
+    drifts = [index for index, each in enumerate(problem.unknowns) if each.kind == "drift"]
+    free = [index for index, each in enumerate(problem.unknowns) if each.kind in ("drift", "scatter")]
+    is_band_only = drifts and len(free) > len(drifts) and not problem.system.measurements
+    if not (sampled or is_band_only) or not free:
+        return {}
+    if drifts:
+        problem.limit_scatters()
+    # Far too small a drift has no effect, and so no slope to follow.
+    low, high = np.array([each.limits for each in problem.unknowns]).T
+    raised = np.isin(np.arange(len(low)), drifts)
+    starts = [
+        np.where(raised, np.maximum(optimum.position, level), optimum.position) for level in _DRIFT_STARTS
+    ]
+    start = min((np.clip(each, low, high) for each in starts), key=problem.cost)
+    weighed = _described(problem, minimise(problem, start, tell, free=free))[0]
+    scatters: dict[str, list[float]] = {}
+    for index in free:
+        fitted[index] = each = weighed[index]
+        if each.unknown.kind == "scatter" and each.unknown.subject in sampled:
+            scatters.setdefault(each.unknown.subject, []).append(each.value**2)
+    return {name: float(f"{fmean(variances) ** 0.5:.3g}") for name, variances in scatters.items()}
+
+
+def _ranges(problem: Problem) -> dict[str, dict[str, Range]]:
+    """Of the arguments of each fitted function: what this data covers, and what earlier data did."""
+    fitted = {each.name for each in problem.unknowns}
+    found: dict[str, dict[str, Range]] = {}
+    for name, function in problem.system.model.functions.items():
+        for argument, points in () if fitted.isdisjoint(function.parameters) else function.points.items():
+            earlier = function.ranges[argument]
+            covered = [span for each in problem.screenings if (span := each.covered(argument))] or [earlier]
+            ends = np.add(
+                [np.min(covered), np.max(covered)], np.array([-1, 1]) * _RANGE_MARGIN_SHARE * np.ptp(covered)
+            )
+            if earlier != (points[0], points[-1]):
+                ends = np.array([min(ends[0], earlier[0]), max(ends[1], earlier[1])])
+            digits = 2 - int(np.floor(np.log10(points[-1] - points[0])))
+            low, high = np.clip(ends.round(digits + 1), points[0], points[-1]).tolist()
+            found.setdefault(name, {})[argument] = low, high
+    return found
+
+
 def affordable_steps(sensor: Sensor) -> int:
-    """As many steps of a run as can be fitted in a minute or two."""
+    """As many steps of a run as can be fitted in well under a minute."""
     system = sensor.system
-    rate = Integrator(system).rate(system.nominal_state, system.nominal_inputs, system.nominal_parameters)
-    substeps = min(1 + np.nan_to_num(rate) * sensor.period / STABLE_STEP, 64)
-    operations = 5 * ca.n_nodes(system.f) * substeps + system.size**3
+    operations = 5 * ca.n_nodes(system.f) * substeps_of(sensor) + system.size**3
     return 1000 * int(np.clip(20_000 / operations, 3, 20))
 
 
@@ -121,7 +210,7 @@ def _weigh_and_fit(problem: Problem, progress: Callable[[str, float], None]) -> 
         return minimise(problem, start, partial(progress, "fitting"))
     problem.weight = low_weight
     led = minimise(problem, start, partial(progress, "fitting to the references"))
-    tolerated = led.evaluation.reference_cost + stats.chi2.ppf(0.99, size) / 2
+    tolerated = led.evaluation.reference_cost + special.chdtri(size, 0.01) / 2
 
     def is_sound(optimum: Optimum) -> bool:
         found = optimum.evaluation
@@ -144,9 +233,12 @@ def _continued(earlier: Optimum, later: Optimum) -> Optimum:
 
 def _screened(run: Run, changes: Changes, own: Collection[str]) -> Run:
     """With a plain Kalman filter to judge the data, whatever estimator and advisors the sensor has."""
-    sensor, model = run.sensor, copy.copy(run.sensor.model)
+    sensor = run.sensor
+    kind = "ekf" if sensor.system.measurements else "open_loop"
+    if not changes and sensor.observer.kind == kind and sensor.variables == tuple(sensor.spec.variables):
+        return run
+    model = copy.copy(sensor.model)
     model.advice = []
     signals = {name: rules for name, rules in sensor.signals.items() if name in signal_units(model)}
     model, signals = applied(changes, model, signals, own)
-    kind = "ekf" if sensor.system.measurements else "open_loop"
     return run._replace(sensor=Sensor(model, kind, period=sensor.period, signals=signals))

@@ -11,13 +11,13 @@ from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
-from scipy import stats
+from scipy import special
 
 from softgauge_estimators.calibration.problem import Evaluation
 from softgauge_estimators.model.kernel import Array
 
 CONFIDENCE = 0.95
-_NORMAL = float(stats.norm.ppf((1 + CONFIDENCE) / 2))
+_NORMAL = float(special.ndtri((1 + CONFIDENCE) / 2))
 _BY_CHANCE, _RUNS_BY_CHANCE = 0.05, 0.3
 """How unlikely a disagreement must be before it counts. Runs are few, so their test is weak: it is eased once
 some unknown shows that the model is off. Not before, since between two runs it widens sevenfold or more."""
@@ -41,27 +41,33 @@ class Certainty(NamedTuple):
     """Unknowns whose change could make up for a change of this one."""
 
 
-def certainties(optimum: Evaluation, prior: Array, position: Array) -> list[Certainty]:
-    # In units of the prior's sd, where the prior's information is the identity.
-    unit = prior**-0.5
-    informations = optimum.block_informations * np.outer(unit, unit)
+def certainties(optimum: Evaluation, prior: Array, position: Array) -> tuple[list[Certainty], Array]:
+    """Also the positions' covariance. `prior` is the information about them before the data."""
+    if not len(position):
+        return [], prior
+    # In units of each one's sd before the data.
+    unit = np.sqrt(np.diag(np.linalg.inv(prior)))
+    units = np.outer(unit, unit)
+    informations = optimum.block_informations * units
     total = informations.sum(axis=0)
-    values, vectors = np.linalg.eigh(total)
-    root = vectors / np.sqrt(np.maximum(values, 0) + 1)
+    before = np.linalg.cholesky(np.linalg.inv(prior * units))
+    values, vectors = np.linalg.eigh(before.T @ total @ before)
+    root = before @ vectors / np.sqrt(np.maximum(values, 0) + 1)
     covariance = root @ root.T
     # At a bound all blocks pull the same way, which is no disagreement: judge them where they would lead.
     gradients = optimum.block_gradients * unit - informations @ covariance @ (optimum.gradient * unit)
     plain = np.sqrt(np.diag(covariance))
-    sd = np.sqrt(plain**2 + np.diag(covariance @ (optimum.repetition * np.outer(unit, unit)) @ covariance))
+    lasting = covariance + covariance @ (optimum.repetition * units) @ covariance
+    sd = np.sqrt(np.diag(lasting))
     reach = _NORMAL * sd
     for robust, freedom, counts in _disagreements(root, gradients, informations, optimum.block_runs):
-        wider = robust * stats.t.ppf((1 + CONFIDENCE) / 2, freedom)
+        wider = robust * special.stdtrit(freedom, (1 + CONFIDENCE) / 2)
         sd, reach = np.maximum(sd, counts * robust), np.maximum(reach, counts * wider)
     # Disagreement cannot make it less certain than it was before, unless it has moved further than that.
     ceiling = np.maximum(_NORMAL, np.abs(position) / unit)
     sd, reach = np.minimum(sd, ceiling / _NORMAL), np.minimum(reach, ceiling)
     alone = 1 / (np.diag(total) + 1)
-    return [
+    found = [
         Certainty(
             float(sd[i] * unit[i]),
             float(reach[i] * unit[i]),
@@ -71,6 +77,7 @@ def certainties(optimum: Evaluation, prior: Array, position: Array) -> list[Cert
         )
         for i in range(len(prior))
     ]
+    return found, lasting * units
 
 
 def _disagreements(
@@ -81,7 +88,7 @@ def _disagreements(
     for members, eased in ((np.eye(len(runs)), _BY_CHANCE), (by_run, _RUNS_BY_CHANCE)):
         if len(members) > 1:
             robust, freedom = _sandwich(root, members @ gradients, np.tensordot(members, informations, 1))
-            chances = stats.chi2.sf(freedom * robust**2 / np.sum(root**2, axis=1), freedom)
+            chances = special.chdtrc(freedom, freedom * robust**2 / np.sum(root**2, axis=1))
             least = min(least, chances.min())
             yield robust, freedom, chances < (eased if least < _BY_CHANCE / len(root) else _BY_CHANCE)
 

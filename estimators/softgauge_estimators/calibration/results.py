@@ -2,13 +2,18 @@
 
 import math
 from collections.abc import Collection, Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from statistics import fmean
 from typing import Any, NamedTuple
 
+import numpy as np
+
 from softgauge_estimators.calibration.intervals import Certainty
 from softgauge_estimators.calibration.problem import Outlier
+from softgauge_estimators.calibration.screening import LeftOut
+from softgauge_estimators.calibration.uncertainty import JointUncertainty
 from softgauge_estimators.calibration.unknowns import Unknown, drifts
+from softgauge_estimators.model.declarations import Range
 from softgauge_estimators.model.expressions import Expr
 from softgauge_estimators.model.language import Model
 from softgauge_estimators.model.system import System
@@ -17,34 +22,41 @@ from softgauge_estimators.sensor.settings import SignalRules
 
 Changes = dict[str, dict[str, dict[str, Any]]]
 """By group, as `tuned` takes them."""
-_UNMOVED, _SURPRISING = 0.25, 3.0
-"""Of the sd before the data."""
+_UNMOVED_SD = 0.25
+_SURPRISING_SD = 3.0
+"""Both in sds before the data."""
 
 
 class Fitted(NamedTuple):
+    """What became of one unknown."""
+
     unknown: Unknown
     value: float
     sd: float
     low: float
     high: float
     """`low` and `high` bound the 95 % interval."""
-    widened: float
+    widened: float = 1.0
     """The interval's width over what independent innovations would give."""
-    determined: bool
+    determined: bool = True
     """The data would say much about it if the other unknowns were known."""
-    kept: bool
+    kept: bool = False
     """The data gives no reason to change it."""
-    held_up: bool
+    held_up: bool = False
     """It would have come out lower, had it been allowed to."""
-    at_limit: bool
-    surprising: bool
+    at_limit: bool = False
+    surprising: bool = False
     """It is further from where it started than its declared sd allows."""
-    partners: tuple[str, ...]
+    partners: tuple[str, ...] = ()
     """The unknowns that the data cannot separate it from."""
 
     @classmethod
-    def of(cls, unknown: Unknown, position: float, found: Certainty, labels: list[str]) -> "Fitted":
-        kept = abs(position) < (1e-6 * unknown.stride if found.informed else _UNMOVED * unknown.prior_sd)
+    def of(
+        cls, unknown: Unknown, position: float, found: Certainty, labels: list[str], *, is_tied: bool
+    ) -> "Fitted":
+        """`is_tied`: its error is correlated with that of others, so it has to move with them."""
+        least = 1e-6 * unknown.stride if found.informed or is_tied else _UNMOVED_SD * unknown.prior_sd
+        kept = abs(position) < least
         held_up = unknown.only_raised and position < 1e-6 and (found.informed or not kept)
         kept = kept or held_up
         lowest, highest = unknown.limits
@@ -62,13 +74,15 @@ class Fitted(NamedTuple):
             kept,
             held_up,
             at_limit and not held_up,
-            not unknown.is_level and abs(position) > _SURPRISING * unknown.prior_sd,
+            not unknown.is_level and abs(position) > _SURPRISING_SD * unknown.prior_sd,
             tuple(labels[index] for index in found.partners),
         )
 
 
 @dataclass(frozen=True)
 class Calibration:
+    """The outcome of a fit."""
+
     fitted: list[Fitted]
     changes: Changes
     own: list[str]
@@ -80,21 +94,45 @@ class Calibration:
     iterations: int
     converged: bool
     outliers: list[Outlier]
+    left_out: list[LeftOut]
+    uncertainty: JointUncertainty
+    ranges: dict[str, dict[str, Range]]
+    """For each fitted function, what the data covered of each of its arguments."""
+    sample_sds: dict[str, float]
+    """For the variables that the filter had samples of."""
 
-    def narrowed(self, model: Model) -> "Calibration":
-        """With the `sd` of fixed parameters lowered to what the fit left of it, by a factor of ten at most.
-
-        An `sd` also stands for how the next run may differ from these, so this needs checking on other data.
-        """
-        parameters = dict(self.changes["parameters"])
-        for each in self.fitted:
-            declared = model.parameters.get(name := each.unknown.name)
-            if declared and declared.sd and declared.drift is None and not each.unknown.per_run:
-                left = (each.high - each.low) / 4 / (abs(each.value) if declared.relative else 1.0)
-                if left < declared.sd / 2:
-                    sd = float(f"{max(left, declared.sd / 10):.2g}")
-                    parameters[name] = parameters.get(name, {}) | {"sd": sd}
-        return replace(self, changes=self.changes | {"parameters": parameters})
+    def stated(self, model: Model, widening: float) -> Changes:
+        """The `changes` with the parameters' joint uncertainty, and with each function as one table."""
+        sds, correlations = self.uncertainty.tables(widening)
+        parameters = {name: dict(keys) for name, keys in self.changes["parameters"].items()}
+        for name in self.uncertainty.names:
+            declared = model.parameters[name]
+            prior_sd = (declared.sd or 0.0) if declared.prior_sd is None else declared.prior_sd
+            if name in sds or declared.prior_sd is not None:
+                keys = parameters.setdefault(name, {})
+                keys["sd"] = sds.get(name, prior_sd)
+                correlations.setdefault(name, {})
+                if name not in self.uncertainty.learned:
+                    keys["prior_sd"] = prior_sd
+        functions = {}
+        for name, ranges in self.ranges.items():
+            function = model.functions[name]
+            table: dict[str, Any] = {
+                "points": dict(function.points),
+                "range": {k: list(v) for k, v in ranges.items()},
+            }
+            for key, keyword in (("values", "value"), ("sd", "sd")):
+                numbers = [
+                    parameters.get(each, {}).pop(keyword, getattr(model.parameters[each], keyword))
+                    for each in function.parameters
+                ]
+                table[key] = np.reshape(numbers, function.shape).tolist()
+            functions[name] = table
+        parameters = {name: keys for name, keys in parameters.items() if keys}
+        # An empty row is what cancels the correlations that a parameter had.
+        tied = {name for pair in model.correlations for name in pair}
+        correlations = {name: row for name, row in correlations.items() if row or name in tied}
+        return self.changes | {"parameters": parameters, "functions": functions, "correlations": correlations}
 
 
 def changes_of(system: System, fitted: list[Fitted]) -> Changes:
@@ -115,8 +153,8 @@ def changes_of(system: System, fitted: list[Fitted]) -> Changes:
             change(name, "parameters", value=value)
         elif kind == "drift":
             change(name, "states" if name in model.states else "parameters", drift=value)
-        elif kind == "noise":
-            change(name, "inputs" if name in model.inputs else "measurements", noise=value)
+        elif kind in ("noise", "delay"):
+            change(name, "inputs" if name in model.inputs else "measurements", **{kind: value})
         elif kind == "initial" and not _follows_something(system, name):
             change(name, "states", initial=value)
     # A default drift follows the noise and the initial values, so the one that the fit used is spelled out.
@@ -131,14 +169,18 @@ def applied(
     changes: Changes, model: Model, signals: Mapping[str, SignalRules], own: Collection[str] = ()
 ) -> tuple[Model, dict[str, SignalRules]]:
     """A sensor's model and signals with the changes. What a run has of its `own` keeps its value."""
-    chosen = {
-        group: {
-            name: {key: value for key, value in keys.items() if name not in own or key in ("drift", "noise")}
-            for name, keys in entries.items()
+    chosen = dict(changes)
+    for group in ("parameters", "states"):
+        chosen[group] = {
+            name: {key: value for key, value in keys.items() if name not in own or key == "drift"}
+            for name, keys in changes.get(group, {}).items()
         }
-        for group, entries in changes.items()
-    }
-    refitted = changes["inputs"].keys() | changes["measurements"].keys()
+    refitted = [
+        name
+        for group in ("inputs", "measurements")
+        for name, keys in changes.get(group, {}).items()
+        if "noise" in keys
+    ]
     return tuned(model, **chosen), {
         name: rules.model_copy(update={"noise": None}) if name in refitted else rules
         for name, rules in signals.items()

@@ -5,18 +5,23 @@ from collections.abc import Collection, Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from typing import Literal
 
+import numpy as np
+
 from softgauge_estimators.errors import InputError
-from softgauge_estimators.model.declarations import Parameter, Range
+from softgauge_estimators.model.correlations import correlation_matrix
+from softgauge_estimators.model.declarations import Input, Measurement, Parameter, Range
 from softgauge_estimators.model.expressions import Expr
+from softgauge_estimators.model.kernel import Array
+from softgauge_estimators.model.language import Model
 from softgauge_estimators.model.system import System
 from softgauge_estimators.naming import unknown
 
-Kind = Literal["value", "initial", "noise", "drift", "scatter"]
-"""`scatter` is the noise of a reference: it has to be known for the fit, but is no part of a sensor."""
+Kind = Literal["value", "initial", "noise", "drift", "scatter", "delay"]
+"""`scatter` is the noise of a reference. Of one that the sensor is given, it becomes the `sample_sd`."""
 
 DECADE = math.log(10)
 _LEVEL_RANGE = {"noise": (1e-3, 1e3), "drift": (1e-3, 1e5), "scatter": (0.03, 1e3)}
-_GROUPS = ("parameters", "noise", "drift")
+_GROUPS = ("parameters", "noise", "drift", "delays")
 
 
 @dataclass(frozen=True)
@@ -87,10 +92,17 @@ def initial(system: System, name: str, start: float) -> Unknown:
     return Unknown(name, "initial", state.unit, start, False, sd, sd, state.bounds, per_run=True)
 
 
+def prior_information(model: Model, unknowns: Sequence[Unknown]) -> Array:
+    """The inverse of the positions' covariance before the data."""
+    names = [each.label if each.kind == "value" else "" for each in unknowns]
+    sds = np.array([math.copysign(each.prior_sd, each.slope(0.0)) for each in unknowns])
+    return np.asarray(np.linalg.inv(correlation_matrix(model.correlations, names)) / np.outer(sds, sds))
+
+
 def choose(
     system: System, fit: Sequence[str], per_run: Sequence[str] = (), given: Collection[str] = ()
 ) -> list[Unknown]:
-    """The unknowns that `fit` and `per_run` name; by default the groups parameters, noise and drift.
+    """The unknowns that `fit` and `per_run` name; by default the four groups.
 
     The group of parameters leaves out those that are `given` with the data.
     """
@@ -99,13 +111,17 @@ def choose(
     for name in fit or _GROUPS:
         if name in offered:
             chosen[name] = offered[name]
+        elif name in system.model.functions:
+            chosen |= {each: offered[each] for each in system.model.functions[name].parameters}
         elif name in _GROUPS:
             chosen = {each.name: each for each in _group(system, name, offered.values(), given)} | chosen
         else:
-            raise InputError(f"cannot fit {_refusal(system, name, [*offered, *_GROUPS])}")
+            raise InputError(
+                f"cannot fit {_refusal(system, name, [*offered, *system.model.functions, *_GROUPS])}"
+            )
     for name in per_run:
-        if name not in offered or offered[name].is_level:
-            known = [each.name for each in offered.values() if not each.is_level]
+        known = [each.name for each in offered.values() if each.kind in ("value", "initial")]
+        if name not in known:
             raise InputError(f"cannot fit for each run: {unknown('parameter or state', name, known)}")
         chosen[name] = replace(offered[name], per_run=True)
     if not chosen:
@@ -123,7 +139,8 @@ def _offered(system: System) -> Iterator[Unknown]:
     model = system.model
     yield from (parameter(each, each.value) for each in system.parameters)
     for state, start in zip(system.states, system.nominal_state.tolist(), strict=False):
-        yield initial(system, state.name, start)
+        if not state.internal:
+            yield initial(system, state.name, start)
     for signal in system.inputs:
         if signal.noise:
             yield level(signal.name, "noise", signal.unit, signal.noise)
@@ -133,7 +150,11 @@ def _offered(system: System) -> Iterator[Unknown]:
     for each, scale, drift in zip(system.estimated, system.scale, drifts(system).values(), strict=True):
         unit = "1" if isinstance(each, Parameter) and each.relative else each.unit
         small = 1e-3 * scale * math.sqrt(model.seconds_per_time_unit / model.period)
-        yield level(each.name, "drift", unit, drift or float(small))
+        if not each.internal:
+            yield level(each.name, "drift", unit, drift or float(small))
+    signals: list[Input | Measurement] = [*system.inputs, *system.measurements]
+    for line in signals:
+        yield Unknown(line.name, "delay", "s", line.delay, False, math.inf, model.period, (0.0, math.inf))
 
 
 def _group(
@@ -145,7 +166,9 @@ def _group(
         if group == "parameters" and each.kind == "value":
             if each.subject in (doubted or model.parameters) and each.subject not in given:
                 yield each
-        elif group == each.kind == "noise" and each.subject in model.measurements:
+        elif (group == each.kind == "noise" and each.subject in model.measurements) or (
+            group == "delays" and each.kind == "delay" and each.start
+        ):
             yield each
         elif group == each.kind == "drift" and declared[each.subject]:
             # A record without an upset is no evidence that none will come, so learning is never slowed.

@@ -36,7 +36,7 @@ class Declared:
         for label, pair in (("bounds", self.bounds), ("span", self.span)):
             if pair is not None and not (len(pair) == 2 and pair[0] < pair[1]):
                 raise ModelError(f"{label} of {self.name!r} must be (low, high), not {pair}")
-        for label in ("initial_sd", "sd", "drift", "noise", "accuracy", "delay"):
+        for label in ("initial_sd", "sd", "prior_sd", "drift", "noise", "accuracy", "delay"):
             size = getattr(self, label, None)
             if isinstance(size, str):
                 raise ModelError(f"{label} of {self.name!r} must be a bare number, not {size!r}")
@@ -62,6 +62,8 @@ class Parameter(Declared):
     sd: float | None
     drift: float | None
     relative: bool
+    prior_sd: float | None = None
+    """If `sd` comes from a calibration: what it was before, or 0 if there was none."""
 
     def __post_init__(self) -> None:
         super().__post_init__()

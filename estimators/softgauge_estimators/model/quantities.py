@@ -174,12 +174,13 @@ class Quantities(Tables):
         unit: str,
         formula: Value,
         *,
+        bounds: Bounds | None = None,
         span: Range | None = None,
         description: str = "",
         display_unit: str | None = None,
     ) -> Expr:
-        """A formula to publish beside the states."""
-        common = self._common(name, unit, description, display_unit, span)
+        """A formula to publish beside the states. Its published value and its band stop at the `bounds`."""
+        common = self._common(name, unit, description, display_unit, span, bounds)
         common["symbol"] = named(as_formula(formula, f"output {name!r}"), name)
         return self._add(self.outputs, Output(**common))
 

@@ -44,8 +44,23 @@ def rosenbrock(slope: Any, x: Any, givens: Any, scale: Any, excess: Callable[[An
 
     `excess(end, error)` is a sub-step's error in units of the tolerance.
     """
-    size, writer = x.numel(), Writer()
-    start, given, dt = writer.arguments(size, givens.numel(), 1)
+    writer = Writer()
+    operands = writer.arguments(x.numel(), givens.numel(), 1)
+    return writer.finish(write_rosenbrock(writer, slope, x, givens, scale, excess, operands))
+
+
+def write_rosenbrock(
+    writer: Writer,
+    slope: Any,
+    x: Any,
+    givens: Any,
+    scale: Any,
+    excess: Callable[[Any, Any], Any],
+    operands: Any,
+) -> Any:
+    """`rosenbrock` as a part of a routine, whose `operands` stand for x, the givens and dt."""
+    size = x.numel()
+    start, given, dt = operands
     scaling = ca.diag(ca.DM(scale))
     at = ca.Function("slope", [x, givens], [slope / scale])
     jacobian = ca.Function("jacobian", [x, givens], [ca.jacobian(slope / scale, x) @ scaling])
@@ -77,4 +92,4 @@ def rosenbrock(slope: Any, x: Any, givens: Any, scale: Any, excess: Callable[[An
             ahead, coupling = writer.apply(next_stage(index), point, h, *stages)
             stages.append(divide(writer, writer.apply(at, ahead, given).T + coupling.T, factors).T)
         writer.update([point, remaining, h, attempts], conclude, ahead, stages[-1])
-    return writer.finish(writer.apply(lambda x, time: ca.if_else(time > 0, np.nan, x), point, remaining))
+    return writer.apply(lambda x, time: ca.if_else(time > 0, np.nan, x), point, remaining)

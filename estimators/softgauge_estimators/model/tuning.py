@@ -14,7 +14,7 @@ from softgauge_estimators.units import quantity
 
 # The first key is the one that a bare number stands for.
 _KEYS = {
-    "parameters": ("value", "sd", "drift", "relative", "bounds"),
+    "parameters": ("value", "sd", "prior_sd", "drift", "relative", "bounds"),
     "states": ("initial", "initial_sd", "drift", "from_reading", "bounds"),
     "inputs": ("nominal", "noise", "accuracy", "delay"),
     "measurements": ("noise", "accuracy", "delay"),
@@ -53,6 +53,19 @@ def tuned(model: Model, **changes: Mapping[str, Any]) -> Model:
 def with_fixed_parameters(model: Model) -> Model:
     """A copy that learns nothing: every parameter keeps the value it is given."""
     return tuned(model, parameters={name: {"drift": False} for name in model.parameters})
+
+
+def with_prior_sds(model: Model) -> Model:
+    """A copy with the doubts that it had before any calibration, so that the next one is free to differ."""
+    result = copy.copy(model)
+    narrowed = {name: each for name, each in model.parameters.items() if each.prior_sd is not None}
+    result.parameters = model.parameters | {
+        n: replace(each, sd=each.prior_sd or None) for n, each in narrowed.items()
+    }
+    result.correlations = {
+        pair: each for pair, each in model.correlations.items() if pair.isdisjoint(narrowed)
+    }
+    return result
 
 
 def _set_correlations(model: Model, entries: Mapping[str, Any]) -> Iterator[str]:

@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from softgauge import Frame, InputError, Model, Sensor, log
+from softgauge import Frame, InputError, Model, Sensor, log, root
 from softgauge_estimators.calibration.fit import calibrate
 from softgauge_estimators.calibration.segments import Reference, Run
 from softgauge_estimators.calibration.unknowns import choose
@@ -114,6 +114,66 @@ def test_a_dead_time_lines_up_inputs_readings_and_references():
     assert found["lag"].sd < 0.3
 
 
+@pytest.mark.parametrize(("declared", "true"), [(2.0, 9), (9.0, 3), (4.0, 4)])
+def test_the_dead_time_of_a_measurement(declared, true):
+    data = recorded(3, 400, start=(0, 0))
+    data["wall"] = np.append(np.full(true, np.nan), data["wall"][:-true])
+    calibration = calibrate([run_of(data, build(delay=declared), laboratory(data))])
+    found = by_label(calibration)
+    assert found["wall.delay"].value == true and found["wall.delay"].high - found["wall.delay"].low == 1
+    assert calibration.changes["measurements"]["wall"].get("delay", declared) == true
+    assert_recovered(found, TRUTH)
+
+
+def test_the_dead_time_of_an_input_that_declares_none_is_fitted_if_named():
+    data = recorded(3, 400, start=(0, 0))
+    data["power"] = np.roll(data["power"], -17)
+    data = {name: column[:-17] for name, column in data.items()}
+    found = by_label(calibrate([run_of(data)], ["parameters", "noise", "drift", "power.delay"]))
+    assert found["power.delay"].value == 17
+    assert_recovered(found, ["gain", "loss", "wall.noise"])
+
+
+def test_a_false_pulse_that_the_sensor_finds_in_hindsight_is_left_out():
+    data = recorded(2, 600)
+    data["wall"][300:312] += 8
+    calibration = calibrate([run_of(data, tuned(build(), parameters={"gain": 1.9, "loss": 0.1}))])
+    (struck,) = calibration.left_out
+    assert struck.signal == "wall" and 12 <= struck.readings <= 14  # its edges are found to within a step
+    assert_recovered(by_label(calibration), ["gain", "loss", "wall.noise", "wall.drift"])
+
+
+def test_a_measurement_without_a_value_names_its_formula():
+    model = Model("acid")
+    x = model.state("x", "1", initial=1.0)
+    model.derivative(x, -model.parameter("decay", "1/s", 0.01) * x)
+    model.measure(model.output("ph", "pH", root(lambda ph: ph**2 + x, 7.0)), noise=0.1)
+    frames = [Frame(float(time), {"ph": 7.0}) for time in range(30)]
+    with pytest.raises(OperationError, match="root found no solution in output 'ph'"):
+        calibrate([Run("run", Sensor(model), frames)])
+
+
+def test_the_joint_uncertainty_is_that_of_a_bayesian_regression():
+    model = Model("line")
+    load = model.input("load", "kg")
+    model.derivative(model.state("unused", "1", initial=0.0), 0.0)
+    slope, offset = model.parameter("slope", "1", -1.0, sd=2.0), model.parameter("offset", "kg", 0.0, sd=3.0)
+    model.correlate(slope, offset, 0.6)
+    model.measure(slope * load + offset, name="weight", unit="kg", noise=1.0)
+    loads = np.linspace(10, 11, 40)
+    weights = -2 * loads + 1 + np.random.default_rng(0).standard_normal(40)
+    frames = [Frame(float(t), {"load": loads[t], "weight": weights[t]}) for t in range(40)]
+    calibration = calibrate([Run("run", Sensor(model), frames)], ["parameters"])
+    written = System(tuned(model, **calibration.stated(model, 1.0)))
+    design = np.column_stack([loads, np.ones(40)])
+    covariance = np.linalg.inv(design.T @ design + np.linalg.inv([[4, 3.6], [3.6, 9]]))
+    mean = [-1, 0] + covariance @ design.T @ (weights + loads)
+    assert written.nominal_parameters == pytest.approx(mean, abs=0.02)
+    for load in (0.0, 10.5):  # the second is where the errors cancel
+        sd = np.linalg.norm([load, 1] @ written.offset_map[1:3])
+        assert sd == pytest.approx(np.sqrt([load, 1] @ covariance @ [load, 1]), rel=0.1)
+
+
 def test_the_noise_of_an_input_does_not_shrink_its_gain():
     model = Model("pipe")
     flow = model.input("flow", "L/s", noise=0.1)
@@ -204,8 +264,8 @@ def test_data_that_cannot_be_fitted():
         calibrate([run_of(data, references={"outside": Reference(data["time"], data["inside"])})])
     model = build()
     model.derivatives["inside"] = log(0.5 - model.states["wall"].symbol)
-    with pytest.raises(OperationError, match="the model cannot be run over the data"):
+    with pytest.raises(OperationError, match="log of a negative number in the derivative of 'inside'"):
         calibrate([run_of(data, model)])
     data["power"][:] = np.nan
-    with pytest.raises(InputError, match="run: there is no step with all inputs"):
+    with pytest.raises(InputError, match=r"run: there is no step with all inputs.*waiting for power"):
         calibrate([run_of(data)])

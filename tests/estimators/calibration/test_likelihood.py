@@ -1,4 +1,4 @@
-"""The cost is the real filter's, and its derivatives are exact."""
+"""The cost is the real filter's, and its derivatives are right."""
 
 import numpy as np
 import pytest
@@ -9,24 +9,27 @@ from scipy.integrate import solve_ivp
 from scipy.linalg import expm
 
 from softgauge import Frame, Model, Sensor, sqrt
-from softgauge_estimators.calibration import filtering
+from softgauge_estimators.calibration import filter_routine, filtering
 from softgauge_estimators.calibration.problem import Problem
 from softgauge_estimators.calibration.segments import Reference, Run
 from softgauge_estimators.calibration.unknowns import choose
+from softgauge_estimators.model.tuning import tuned
+from softgauge_estimators.native.jit import compiling
 from softgauge_estimators.plants import load_plant
 from tests.estimators.calibration import tank
 
 
 def problem_of(run, fit=()):
     system = run.sensor.system
-    return Problem(system, [run], choose(system, fit), lambda work, jobs: [work(job) for job in jobs])
+    chosen = [each for each in choose(system, fit) if each.kind != "delay"]
+    return Problem(system, [run], chosen, lambda work, jobs: [work(job) for job in jobs])
 
 
 def innovations_of(problem):
-    passage, beginning, _ = problem.parts[0]
-    kalman = filtering.filter_for(problem._equations, False)
-    errors, variances = kalman.run(passage, beginning, np.array([each.start for each in problem.unknowns]))
-    return errors[:, 0], variances[:, 0]
+    part = problem.parts[0]
+    trial = problem.trial(part, np.zeros(len(problem.unknowns)))
+    errors, variances = filtering.filter_for(problem._equations).run(part.segment, part.visits, trial)
+    return errors[0], variances[0]
 
 
 def assert_exact(problem, position):
@@ -78,7 +81,11 @@ def test_the_cost_is_the_log_likelihood_of_another_kalman_filter():
 
 
 def test_it_predicts_what_the_sensor_does_through_a_dead_time():
-    run = tank.run_of(tank.recorded(0, 60, gain=0.6), tank.build(delay=3.0))
+    """With a model that suits the data, or the sensor would raise its drifts."""
+    data = tank.recorded(0, 60, start=(1, 0))
+    data["wall"] = np.append(np.full(3, np.nan), data["wall"][:-3])
+    suited = {"parameters": {"gain": 2.0, "loss": 0.1}, "states": {"wall": {"initial_sd": 5}}}
+    run = tank.run_of(data, tuned(tank.build(delay=3.0), **suited))
     errors, variances = innovations_of(problem_of(run))
     sensor = run.sensor.twin()
     live = [sensor.step(frame).innovations.get("wall") for frame in run.frames]
@@ -86,9 +93,44 @@ def test_it_predicts_what_the_sensor_does_through_a_dead_time():
     assert [z for z in live if z is not None] == pytest.approx(ours[[z is not None for z in live]], abs=2e-3)
 
 
-@pytest.mark.parametrize("fused", [True, False])
-def test_derivatives_of_every_kind_of_unknown(fused, monkeypatch):
-    monkeypatch.setattr(filtering, "_MOST_FUSED_NODES", 10**9 if fused else 0)
+@pytest.mark.parametrize(("every", "delay"), [(10, 1), (10, 4), (7, 7), (6, 15)])
+def test_each_row_is_predicted_from_just_the_samples_reported_by_then(every, delay):
+    data = tank.recorded(0, 60)
+    times, values = data["time"], data["inside"]
+    reported = np.where(times % every == 3, times + delay, np.inf)
+    run = tank.run_of(data, references={"inside": Reference(times, values, np.full(60, 0.2), reported)})
+    problem = problem_of(
+        run._replace(sensor=Sensor(tank.build(), signals={"power": {}, "wall": {"spike": 0}}))
+    )
+    problem.feed_samples([])
+    exact = expm(np.array([[-0.2, 0, 1.2], [0.2, -0.2, 0], [0, 0, 0]]))
+
+    def error_at(now):
+        other = KalmanFilter(2, 1)
+        other.F, other.B, other.Q = exact[:2, :2], exact[:2, 2:], np.diag([0.02**2, 0])
+        for row in range(now + 1):
+            other.update(data["wall"][row], 0.3**2, np.array([[1.0, 0.0]]))
+            if reported[row] <= now:
+                other.update(values[row], 0.2**2, np.array([[0.0, 1.0]]))
+            if row < now:
+                other.predict(np.array([[data["power"][row]]]))
+        return values[now] - other.x[1, 0]
+
+    assert innovations_of(problem)[0][:, 1] == pytest.approx(list(map(error_at, range(60))), abs=2e-3)
+
+
+def test_machine_code_and_the_interpreter_give_the_same_innovations():
+    problem = problem_of(tank.run_of(tank.recorded(0, 600)))
+    with compiling("off"):
+        interpreted = innovations_of(problem)
+    routine = filtering.filter_for(problem._equations)._explicit
+    assert routine.compilation.note(10**6)
+    assert np.array_equal(innovations_of(problem), interpreted)
+
+
+@pytest.mark.parametrize("symbolic", [True, False])
+def test_derivatives_of_every_kind_of_unknown(symbolic, monkeypatch):
+    monkeypatch.setattr(filter_routine, "_LARGEST_SYMBOLIC_SIZE", 10 if symbolic else 0)
     problem = problem_of(reactor_run(), ["parameters", "noise", "drift", "volume", "c_a", "feed_flow.noise"])
     kinds = {each.kind for each in problem.unknowns}
     assert kinds == {"value", "initial", "noise", "drift", "scatter"}

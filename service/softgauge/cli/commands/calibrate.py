@@ -1,3 +1,5 @@
+"""`softgauge calibrate`."""
+
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -30,8 +32,8 @@ def command(
         Many,
         typer.Option(
             metavar="A,B...",
-            help="Parameters, states, SIGNAL.noise, NAME.drift, or the groups parameters, noise and drift. "
-            "By default the three groups.",
+            help="Parameters, learned functions, states, SIGNAL.noise, SIGNAL.delay, NAME.drift, or the "
+            "groups parameters, noise, drift and delays. By default the four groups.",
         ),
     ] = None,
     per_run: Annotated[
@@ -41,6 +43,12 @@ def command(
         Many, typer.Option(metavar="NAME=COLUMN", help="A column with known values of an estimate.")
     ] = None,
     samples: Samples = None,
+    sample_every: Annotated[
+        str | None, typer.Option(metavar="TIME", help="Tune for a sample of each reference this often.")
+    ] = None,
+    sample_delay: Annotated[
+        str | None, typer.Option(metavar="TIME", help="Tune for results that come this long after sampling.")
+    ] = None,
     values: RunValues = None,
     validate: Annotated[
         list[Path] | None, typer.Option(metavar="DATA", help="Data to score on, not to fit. Can be repeated.")
@@ -64,7 +72,7 @@ def command(
     *,
     data_options: dict[str, Any],
 ) -> None:
-    """Fit a sensor's parameters, noise and drift to recorded data, and write the new configuration."""
+    """Fit a sensor's parameters, noise, drift and dead times to data, and write the new configuration."""
     import json
     import sys
 
@@ -72,6 +80,7 @@ def command(
     from softgauge.config import load_target
     from softgauge.tools.calibrate import report
     from softgauge.tools.calibrate.records import CalibrationRequest
+    from softgauge.tools.calibrate.references import Schedule
     from softgauge.tools.calibrate.study import study
     from softgauge.tools.parallel import Workers
     from softgauge.tools.progress import progress_bar
@@ -79,8 +88,9 @@ def command(
 
     config, chosen = load_target(target, sensor)
     settings = checked_settings(data_settings(data_options, config.data), reference or [], config, [chosen])
+    schedule = Schedule.parse(sample_every, sample_delay)
     request = CalibrationRequest(
-        data, validate or [], out, each, values or [], samples or [], hold_back, max_steps
+        data, validate or [], out, each, values or [], samples or [], hold_back, max_steps, schedule
     )
     with progress_bar() as progress, Workers(jobs, scheduler) as workers:
         summary = study(

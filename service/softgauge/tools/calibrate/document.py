@@ -58,6 +58,7 @@ def calibrated_text(
     changes: Changes,
     *,
     wired: Collection[str],
+    sample_sds: Mapping[str, float] = {},
     runs: Collection[str] = (),
     intervals: Mapping[str, tuple[float, float]] = {},
 ) -> str:
@@ -71,17 +72,19 @@ def calibrated_text(
                 _merge(_table(own, group), name, keys, bare_key)
                 if name in intervals:
                     _annotate(own[group], name, *intervals[name])
-        noises = changes.get("inputs", {}) | changes.get("measurements", {})
+        for name, keys in changes.get("functions", {}).items():
+            function = _table(_table(own, "functions", holds_tables=True), name)
+            for key, value in keys.items():
+                _put(function, key, _compact(function, value))
+        _replace_correlations(own, changes.get("correlations", {}))
+        for name, sd in sample_sds.items():
+            _put(_table(_table(own, "quality", holds_tables=True), "sample_sd"), name, sd)
+        signals = changes.get("inputs", {}) | changes.get("measurements", {})
         # Listing one signal ends the default of using all, so the others have to be listed as well.
-        for name in wired if noises else ():
-            if name in noises or not sensor.signals or name in sensor.model.measurements:
+        for name in wired if signals else ():
+            if name in signals or not sensor.signals or name in sensor.model.measurements:
                 signal = _table(_table(own, "signals", holds_tables=True), name)
-                if name in noises:
-                    settings = Conditioning(
-                        **{k: v for k, v in signal.items() if k in ("unit", "gauge", "difference")}
-                    )
-                    scale = Conditioner(settings, sensor.units[name]).to_model.scale
-                    _put(signal, "noise", float(f"{noises[name]['noise'] / scale:.6g}"))
+                _set_signal(signal, signals.get(name, {}), sensor.units[name])
         return document
 
     text = re.sub(rf"\A{_HEADING}.*\n", "", text)
@@ -92,6 +95,35 @@ def calibrated_text(
         written = kept if tomllib.loads(kept) == expected else None
     names = re.sub(r"[\x00-\x1f\x7f]", " ", ", ".join(runs))
     return f"{_HEADING}{names}.\n{written or tomlkit.dumps(expected)}"
+
+
+def _set_signal(signal: Tables, keys: Mapping[str, float], model_unit: str) -> None:
+    if "noise" in keys:
+        settings = Conditioning(**{k: v for k, v in signal.items() if k in ("unit", "gauge", "difference")})
+        scale = Conditioner(settings, model_unit).to_model.scale
+        _put(signal, "noise", float(f"{keys['noise'] / scale:.6g}"))
+    if "delay" in keys:
+        _put(signal, "delay", f"{keys['delay']:.9g} s")
+
+
+def _replace_correlations(sensor: Tables, rows: Mapping[str, Mapping[str, float]]) -> None:
+    for others in sensor.get("correlations", {}).values():
+        for name in rows.keys() & others.keys():
+            del others[name]
+    for name, others in rows.items():
+        table = _table(sensor, "correlations")
+        _put(table, name, _compact(table, others))
+
+
+def _compact(within: Tables, value: Any) -> Any:
+    """A table on one line, and rows of numbers on a line each."""
+    if type(within) is dict:
+        return value
+    if isinstance(value, Mapping):
+        entry = tomlkit.inline_table()
+        entry.update(value)
+        return entry
+    return tomlkit.item(value).multiline(isinstance(value[0], list))
 
 
 def _table(within: Tables, key: str, *, holds_tables: bool = False) -> Tables:
@@ -154,7 +186,7 @@ def _rebase(document: Tables, old: Path, new: Path) -> None:
         for table in _found(document, place):
             written = str(table.get(key, ""))
             file, name = re.match(r"(.*?)((?:(?<=\.py):\w+)?)$", written).groups()  # type: ignore[union-attr]
-            if file and not Path(file).is_absolute() and (key != "model" or file.endswith(".py")):
+            if file and not Path(file).is_absolute() and (key != "model" or file.endswith((".py", ".json"))):
                 table[key] = _path_from(new, old / file).as_posix() + name
 
 

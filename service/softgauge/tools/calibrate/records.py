@@ -2,26 +2,27 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from itertools import chain, compress, islice
-from math import nan
 from pathlib import Path
 
 import numpy as np
 from numpy.typing import NDArray
 
 from softgauge.config import Config, SensorConfig
+from softgauge.tools.calibrate.references import Schedule, references_of
 from softgauge.tools.progress import Progress
 from softgauge.tools.replay import runs as files
 from softgauge.tools.replay.job_list import input_files
 from softgauge.tools.replay.prepare import Prepared, prepare
 from softgauge_drivers.files import check_output
 from softgauge_drivers.historian.frames import Timeline
+from softgauge_drivers.historian.samples import Delivery
 from softgauge_drivers.historian.settings import DataSettings
 from softgauge_drivers.historian.table import counted
 from softgauge_estimators.calibration.fit import affordable_steps
 from softgauge_estimators.calibration.segments import Reference, Run
 from softgauge_estimators.errors import InputError
-from softgauge_estimators.readings import Frame
+from softgauge_estimators.sensor.blocks import Rows
+from softgauge_estimators.sensor.sensor import Sensor
 
 _MOST_WINDOWS = 10
 _BATCH_STEPS = 50_000
@@ -32,6 +33,8 @@ _STEPS_INTO_SILENCE = 20
 
 @dataclass
 class CalibrationRequest:
+    """What the command line says of the data."""
+
     data: Sequence[Path]
     validate: Sequence[Path]
     out: Path
@@ -40,26 +43,42 @@ class CalibrationRequest:
     samples: Sequence[str]
     hold_back: float
     max_steps: int | None
+    schedule: Schedule
 
 
 @dataclass
 class RecordedRun:
+    """The steps of one run that are used."""
+
     source: files.RunFiles
     prepared: Prepared
-    windows: list[list[Frame]]
-    """Consecutive steps each. There are several only if the run is too long to take whole."""
+    sensor: Sensor
+    """As it is before the calibration. Its twins share what it has compiled."""
+    blocks: list[Rows]
+    """There are gaps in them if the run is too long to take whole."""
     references: dict[str, Reference]
+    deliveries: list[Delivery]
+    """The samples, on the schedule to tune for."""
     fitted_steps: int
     """The steps from here on are kept out of the fit."""
 
     @property
     def steps(self) -> int:
-        return sum(map(len, self.windows))
+        return sum(len(each.times) for each in self.blocks)
+
+    def parts(self) -> tuple[list[Rows], list[Rows]]:
+        """The blocks to fit, and those kept out."""
+        fitted, held = [], []
+        left = self.fitted_steps
+        for rows in self.blocks:
+            fitted += [rows.part(slice(left))] if left else []
+            held += [rows.part(slice(left, None))] if left < len(rows.times) else []
+            left = max(0, left - len(rows.times))
+        return fitted, held
 
     def for_fit(self) -> Run:
-        frames = list(islice(chain.from_iterable(self.windows), self.fitted_steps))
         actions = [(event.time, event.apply) for event in self.prepared.events]
-        return Run(self.source.name, self.prepared.sensor(), frames, self.references, actions)
+        return Run(self.source.name, self.sensor, self.parts()[0], self.references, actions)
 
 
 def read_records(
@@ -72,7 +91,7 @@ def read_records(
     def read(each: bool) -> list[RecordedRun]:
         fitted, validated = _sources(request, each)
         check_output(request.out, input_files(config, [sensor], fitted + validated))
-        records = [_record(sensor, run, settings, request.max_steps, progress) for run in fitted + validated]
+        records = [_record(sensor, run, settings, request, progress) for run in fitted + validated]
         if validated:
             return [*records[: len(fitted)], *(replace(e, fitted_steps=0) for e in records[len(fitted) :])]
         return _held_back(records, request.hold_back)
@@ -96,6 +115,9 @@ def read_records(
     for name, column in settings.references.items():
         if column != config.data.references.get(name) and not any(name in e.references for e in records):
             raise InputError(f"--reference {name}: the data has no values of {column!r}")
+    if request.schedule != Schedule() and not any(each.deliveries for each in records):
+        needed = "--reference or --samples" if request.schedule.every else "--sample-every or --samples"
+        raise InputError(f"a schedule for samples needs {needed}")
     return records
 
 
@@ -127,22 +149,32 @@ def _record(
     sensor: SensorConfig,
     run: files.RunFiles,
     settings: DataSettings,
-    max_steps: int | None,
+    request: CalibrationRequest,
     progress: Progress,
 ) -> RecordedRun:
     prepared = prepare(sensor, run, settings, progress)
-    wanted = _with_data(prepared)
-    frames, total = compress(prepared.frames(), wanted), int(wanted.sum())
-    most = max_steps or (_BATCH_STEPS if prepared.model.batch else affordable_steps(sensor.build()))
+    with_data = _with_data(prepared)
+    candidates = np.flatnonzero(with_data)
+    total = len(candidates)
+    most = request.max_steps or (_BATCH_STEPS if prepared.model.batch else affordable_steps(sensor.build()))
     count = 1 if total <= most or prepared.model.batch else min(max(most // 1000, 2), _MOST_WINDOWS)
-    starts = [0, *((total - most) // (count - 1) for _ in range(count - 1))]
-    windows = [list(islice(frames, start, start + most // count)) for start in starts]
-    if (steps := sum(map(len, windows))) < total:
+    wanted = np.zeros_like(with_data)
+    for window in range(count):
+        first = window * (most // count + (total - most) // max(count - 1, 1))
+        wanted[candidates[first : first + most // count]] = True
+    blocks = []
+    for rows in prepared.timeline.blocks():
+        own, wanted = np.split(wanted, [len(rows.times)])
+        edges = np.flatnonzero(np.diff(own, prepend=False, append=False)).reshape(-1, 2)
+        blocks += [rows.part(slice(*each)) for each in edges.tolist()]
+    if (steps := sum(len(each.times) for each in blocks)) < total:
         where = (
             f"in {count} spans" if count > 1 else "from the start, since a batch cannot be joined half-way"
         )
         prepared.notes.append(f"using {steps:,} of {total:,} steps, {where}; --max-steps allows more")
-    return RecordedRun(run, prepared, windows, _references(prepared, settings), steps)
+    return RecordedRun(
+        run, prepared, prepared.sensor(), blocks, *references_of(prepared, settings, request.schedule), steps
+    )
 
 
 def _with_data(prepared: Prepared) -> NDArray[np.bool_]:
@@ -158,23 +190,6 @@ def _with_data(prepared: Prepared) -> NDArray[np.bool_]:
         found.append(times - latest <= patience)
         heard_at = latest[-1]
     return np.concatenate(found)
-
-
-def _references(prepared: Prepared, settings: DataSettings) -> dict[str, Reference]:
-    """The columns that the user has named, and the samples. A `true_` column is not taken unasked."""
-    rows: dict[str, list[np.ndarray]] = {}
-    for name, series in prepared.references.items():
-        if name in settings.references:
-            good = series.points[series.points["verdict"] == 0]
-            rows[name] = [np.column_stack([good["time"], good["value"], np.full(len(good), nan)])]
-    for _, sample, _ in prepared.deliveries:
-        rows.setdefault(sample.variable, []).append(
-            np.array([[sample.taken_at, sample.value, sample.sd or nan]])
-        )
-    tables = {name: np.concatenate(parts) for name, parts in rows.items()}
-    return {
-        name: Reference(*table[np.argsort(table[:, 0])].T) for name, table in tables.items() if len(table)
-    }
 
 
 def _held_back(records: list[RecordedRun], share: float) -> list[RecordedRun]:

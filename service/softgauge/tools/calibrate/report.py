@@ -1,36 +1,36 @@
 """What a calibration tells: one summary, printed as JSON or as text."""
 
 from collections.abc import Iterator, Sequence
-from math import sqrt
+from itertools import product
+from math import isfinite
 from pathlib import Path
-from typing import Any
 
 from softgauge.config import SensorConfig
+from softgauge.tools.calibrate.passes import FIT
 from softgauge.tools.calibrate.records import RecordedRun
-from softgauge.tools.calibrate.validation import AFTER, BEFORE, FIT, MODEL_ALONE, VALIDATION
+from softgauge.tools.calibrate.validation import AFTER, BEFORE, MODEL_ALONE, WITH_SAMPLES, Validation
+from softgauge.tools.calibrate.warnings import Summary, good_share, score_of, stray_samples, warnings_of
 from softgauge.tools.replay.summary import percent
 from softgauge.tools.tables import table
 from softgauge_drivers.historian.table import counted
 from softgauge_estimators.calibration.results import Calibration, Fitted
 
-Summary = dict[str, Any]
-_WORSE = 1.1
-_LESS_GOOD = 0.1
-_POOR_COVERAGE = 0.8
-_WIDENED = 1.5
-_NOISIER = 100
-_CORRELATED = 0.5
+_NOTABLE_WIDENING = 1.5
 _MOST_OUTLIERS_TOLD = 10
+_MOST_NAMES_TOLD = 8
 
 
 def summary(
     sensor: SensorConfig,
     records: Sequence[RecordedRun],
     calibration: Calibration,
-    runs: list[Summary],
+    validation: Validation,
     out: Path,
 ) -> Summary:
     fitted = {each.unknown.name for each in calibration.fitted}
+    functions = {key: name for name, each in sensor.model.functions.items() for key in each.parameters}
+    written = validation.changes["parameters"] if isfinite(validation.widening) else {}
+    narrowed = {name: keys["sd"] for name, keys in written.items() if "sd" in keys}
     forms = {each.source.name: each.prepared.timeline.form for each in records}
     found = {
         "sensor": sensor.name,
@@ -40,47 +40,64 @@ def summary(
         "iterations": calibration.iterations,
         "converged": calibration.converged,
         "measurement_weight": calibration.weight,
-        "fitted": list(map(_fitted, calibration.fitted)),
+        "fitted": [_fitted(each, functions.get(each.unknown.name)) for each in calibration.fitted],
+        "functions": validation.changes["functions"],
         "not_fitted": [name for name in sensor.model.parameters if name not in fitted],
-        "narrowed": {
-            name: keys["sd"] for name, keys in calibration.changes["parameters"].items() if "sd" in keys
-        },
+        "narrowed": narrowed,
+        "correlations": validation.changes["correlations"],
+        "widening": validation.widening if isfinite(validation.widening) else None,
+        "sds_kept": [
+            name
+            for name in calibration.uncertainty.names
+            if sensor.model.parameters[name].sd and name not in (*narrowed, *functions)
+        ],
+        "sample_sd": validation.sample_sds,
+        "sample_sd_factor": validation.sample_sd_factor,
+        "left_out": [each._asdict() for each in calibration.left_out],
         "outliers": [
             each._asdict() | {"time": form.text(each.time)}
             for each in calibration.outliers
             for form in [forms.get(each.run) or forms[each.run.rpartition(" batch ")[0]]]
         ],
-        "runs": runs,
+        "runs": validation.runs,
         "notes": [
             f"{each.source.name}: {note}" if len(records) > 1 else note
             for each in records
             for note in each.prepared.notes
         ],
     }
-    return found | {"warnings": [*_stray_samples(records), *_warnings(found)]}
+    return found | {"warnings": [*stray_samples(records), *warnings_of(found)]}
 
 
 def text(found: Summary) -> str:
     runs = ", ".join(each["run"] for each in found["runs"] if each["used_for"] == FIT)
     data = counted(found["steps"], "step")
     data += f" and {counted(found['reference_values'], 'reference value')}" * bool(found["reference_values"])
+    changed = [each for each in found["fitted"] if _is_shown(each)]
     parts = [
         f"{found['sensor']}: fitted to {data} of {runs}",
-        table(["name", "unit", "before", "after", "95 % interval", "remarks"], map(_row, found["fitted"])),
-        "\n".join(_remarks(found)),
+        table(["changed", "unit", "before", "after", "95 % interval", "remarks"], map(_row, changed))
+        if changed
+        else ""
+        if found["functions"]
+        else "the data gives no reason to change a parameter or a level",
+        *(_function_table(name, found) for name in found["functions"]),
         _score_table(found["runs"]),
         _innovation_table(found["runs"]),
+        "\n".join([*_remarks(found), *_unchanged(found)]),
         "\n".join(f"warning: {line}" for line in found["warnings"]),
         f"wrote {found['out']}",
     ]
     return "\n\n".join(filter(None, parts))
 
 
-def _fitted(each: Fitted) -> Summary:
+def _fitted(each: Fitted, function: str | None) -> Summary:
     unknown = each.unknown
     return {
         "name": unknown.name,
         "run": unknown.run,
+        "function": function,
+        "changed": not each.kept,
         "unit": unknown.unit,
         "before": unknown.start,
         "value": each.value,
@@ -95,20 +112,64 @@ def _fitted(each: Fitted) -> Summary:
     }
 
 
+def _is_shown(each: Summary) -> bool:
+    """A drift of which the data only says that it is small is not worth a row."""
+    is_small = each["name"].endswith(".drift") and not each["determined"] and each["value"] < each["before"]
+    return bool(each["changed"] and not (is_small or each["function"] or each["name"].endswith(".scatter")))
+
+
+def _function_table(name: str, found: Summary) -> str:
+    function = found["functions"][name]
+    values = [each for each in found["fitted"] if each["function"] == name and not each["run"]]
+    ranges = ", ".join(f"{key} from {low:g} to {high:g}" for key, (low, high) in function["range"].items())
+    places = list(product(*function["points"].values()))
+    rows: list[list[str | float | None]] = [
+        [*place, each["value"], "{:.4g} to {:.4g}".format(*each["interval"])]
+        for place, each in zip(places, values, strict=False)
+    ]
+    lines = [f"{name} is learned for {ranges}"]
+    if len(values) == len(places):
+        lines.append(table([*function["points"], name, "95 % interval"], rows))
+    return "\n".join(lines)
+
+
+def _unchanged(found: Summary) -> Iterator[str]:
+    """A line for each reason, in place of a row for each unknown."""
+    names: dict[str, list[str]] = {}
+    for each in found["fitted"]:
+        if _is_shown(each) or each["function"] or each["name"].endswith(".scatter"):
+            continue
+        if each["changed"]:
+            reason = "lowered, since the data shows no such drift"
+        elif each["held_up"]:
+            reason = "not lowered unless named"
+        else:
+            reason = "as before" if each["determined"] else "as before, since not determined by the data"
+        names.setdefault(reason, []).append(_label(each))
+    names["not fitted (name them with --fit)"] = found["not_fitted"]
+    for reason, listed in names.items():
+        more = len(listed) - _MOST_NAMES_TOLD
+        if listed:
+            yield f"{reason}: {', '.join(listed[:_MOST_NAMES_TOLD])}" + f" and {more} more" * (more > 0)
+
+
+def _label(each: Summary) -> str:
+    return f"{each['run']}:{each['name']}" if each["run"] else str(each["name"])
+
+
 def _row(each: Summary) -> list[str | float | None]:
     low, high = each["interval"]
     digits = next((n for n in range(4, 12) if f"{low:.{n - 1}g}" != f"{high:.{n - 1}g}"), 12)
     remarks = {
         "not determined by the data": not each["determined"],
         f"inseparable from {', '.join(each['inseparable_from'])}": each["inseparable_from"],
-        "not lowered unless named": each["held_up"],
         "at its limit": each["at_limit"],
-        f"widened {each['widened']:.1f} times": each["widened"] > _WIDENED,
+        f"widened {each['widened']:.1f} times": each["widened"] > _NOTABLE_WIDENING,
     }
     return [
-        f"{each['run']}:{each['name']}" if each["run"] else each["name"],
+        _label(each),
         each["unit"],
-        None if each["name"].endswith(".scatter") else f"{each['before']:.{digits}g}",
+        f"{each['before']:.{digits}g}",
         f"{each['value']:.{digits}g}",
         f"{low:.{digits}g} to {high:.{digits}g}",
         "; ".join(remark for remark, applies in remarks.items() if applies),
@@ -116,7 +177,7 @@ def _row(each: Summary) -> list[str | float | None]:
 
 
 def _remarks(found: Summary) -> Iterator[str]:
-    if any(each["widened"] > _WIDENED for each in found["fitted"]):
+    if any(each["widened"] > _NOTABLE_WIDENING for each in found["fitted"] if _is_shown(each)):
         yield "widened: the errors are not just noise: runs or spans of time disagree, or an error lasts"
     if found["measurement_weight"] < 1:
         yield (
@@ -127,106 +188,52 @@ def _remarks(found: Summary) -> Iterator[str]:
         yield "{run}: {variable} = {value:.5g} near {time} is far off and counts little".format(**each)
     if (more := len(found["outliers"]) - _MOST_OUTLIERS_TOLD) > 0:
         yield f"and {counted(more, 'more reference value')} like that"
+    for each in found["left_out"]:
+        yield "{run}: left out {0} of {signal}: {reason}".format(counted(each["readings"], "reading"), **each)
     if found["narrowed"]:
-        lowered = ", ".join(f"{name} to {sd:g}" for name, sd in found["narrowed"].items())
-        yield f"the band still holds on the data kept out with a lower sd: {lowered}"
-    if found["not_fitted"]:
-        yield f"not fitted (name them with --fit): {', '.join(found['not_fitted'])}"
+        wider = (
+            f", {found['widening']:g} times wider so that the band holds"
+            if (found["widening"] or 1) > 1
+            else ""
+        )
+        yield f"the band now has the joint uncertainty of {', '.join(found['narrowed'])}{wider}"
+    if found["sds_kept"]:
+        yield f"no reference bears out a narrower band, so the sd stays: {', '.join(found['sds_kept'])}"
+    factor = found["sample_sd_factor"]
+    for name, sd in found["sample_sd"].items():
+        raised = f", {factor:g} times its scatter, so that samples do no harm" if factor > 1 else ""
+        yield f"a sample of {name} that states no sd now gets {sd:g}{raised}"
 
 
 def _score_table(runs: Sequence[Summary]) -> str:
+    titles = {BEFORE: "RMSE before", AFTER: "after", WITH_SAMPLES: "with samples", MODEL_ALONE: "model alone"}
+    stages = [stage for stage in titles if stage in runs[0]]
     rows = [
         [
             *(each["run"], each["used_for"], after["variable"], after["unit"]),
-            *(_score(each, stage, after["variable"]).get("rmse") for stage in (BEFORE, AFTER, MODEL_ALONE)),
+            *(score_of(each, stage, after["variable"]).get("rmse") for stage in stages),
             percent(after["coverage"]),
             f"{after['points']:,}",
         ]
         for each in runs
         for after in each[AFTER]["scores"]
     ]
-    header = ["run", "used for", "estimate", "unit", "RMSE before", "after", "model alone"]
+    header = ["run", "used for", "estimate", "unit", *map(titles.__getitem__, stages)]
     return table([*header, "in 95 % band", "points"], rows) if rows else ""
 
 
 def _innovation_table(runs: Sequence[Summary]) -> str:
     rows: list[list[str | float | None]] = []
     for each in runs:
-        about = [each["run"], each["used_for"], percent(_good(each, BEFORE)), percent(_good(each, AFTER))]
+        about = [
+            each["run"],
+            each["used_for"],
+            percent(good_share(each, BEFORE)),
+            percent(good_share(each, AFTER)),
+        ]
         for name, after in each[AFTER]["innovations"].items():
             figures = each[BEFORE]["innovations"][name]["sd"], after["sd"], after["autocorrelation"]
             rows.append([*about, name, *(None if n is None else f"{n:.2f}" for n in figures)])
             about = [""] * len(about)
     header = ["run", "used for", "good before", "after", "innovations of", "sd before", "after"]
     return table([*header, "autocorrelation"], rows) if rows else ""
-
-
-def _stray_samples(records: Sequence[RecordedRun]) -> Iterator[str]:
-    inside: dict[str, bool] = {}
-    for prepared in (each.prepared for each in records):
-        for each in prepared.deliveries:
-            within = prepared.timeline.start <= each.sample.taken_at <= prepared.timeline.end
-            inside[each.place] = within or inside.get(each.place, False)
-    if stray := [place for place in inside if not inside[place]]:
-        yield f"not used, since taken outside the data: {counted(len(stray), 'sample')}, first at {stray[0]}"
-
-
-def _warnings(found: Summary) -> Iterator[str]:
-    if not found["converged"]:
-        yield "the search did not settle; try fewer unknowns, or values nearer the truth to start from"
-    if moved := list({each["name"]: None for each in found["fitted"] if each["surprising"]}):
-        yield f"moved by over three times its declared sd; check that this is plausible: {', '.join(moved)}"
-    for each in found["fitted"]:
-        if each["name"].endswith(".noise") and each["value"] > _NOISIER * each["before"]:
-            yield f"{each['name']} is over {_NOISIER} times that declared; check the signal's unit"
-    held = [each for each in found["runs"] if each["used_for"] == VALIDATION]
-    judged, where = held or found["runs"], "the data kept out of the fit" if held else "the fitted data"
-    if not held:
-        yield "no data was kept out of the fit, so the scores flatter it"
-    compared = dict.fromkeys(e["variable"] for each in judged for e in each[AFTER]["scores"] if e["points"])
-    predicted = any(e["points"] for each in judged for e in each[AFTER]["innovations"].values())
-    if not compared and not predicted:
-        yield f"nothing was checked: {where} has no usable measurement or reference"
-    elif not compared:
-        yield (
-            f"there is no reference in {where}, so only the predictions of measured signals were checked; "
-            "give --reference or --samples to check the estimates themselves"
-        )
-    for name in compared:
-        before, after = (_pooled(judged, stage, name, "rmse", 2) for stage in (BEFORE, AFTER))
-        if before is not None and after is not None and after > _WORSE**2 * before:
-            yield f"{name} got worse on {where}: RMSE {sqrt(after):.3g}, from {sqrt(before):.3g}"
-        covered = _pooled(judged, AFTER, name, "coverage", 1)
-        if covered is not None and covered < _POOR_COVERAGE:
-            yield f"the 95 % band of {name} holds only {percent(covered)} of its reference values in {where}"
-    correlated = {
-        name: None
-        for each in found["runs"]
-        for name, innovations in each[AFTER]["innovations"].items()
-        if each["used_for"] == FIT and (innovations["autocorrelation"] or 0) > _CORRELATED
-    }
-    if correlated:
-        yield (
-            f"the errors in predicting {', '.join(correlated)} follow a pattern: the model lacks something, "
-            "or a parameter that was not fitted is wrong"
-        )
-    for each in judged:
-        if _good(each, AFTER) < _good(each, BEFORE) - _LESS_GOOD:
-            good = [percent(_good(each, stage)) for stage in (AFTER, BEFORE)]
-            yield f"{each['run']}: the estimate is good at {good[0]} of the steps, down from {good[1]}"
-
-
-def _good(run: Summary, stage: str) -> float:
-    return float(run[stage]["quality"]["good"] / run["steps"])
-
-
-def _score(run: Summary, stage: str, name: str) -> Summary:
-    """Empty if there is none: the model alone, for one, learns no parameter."""
-    return next((each for each in run[stage]["scores"] if each["variable"] == name), {})
-
-
-def _pooled(runs: Sequence[Summary], stage: str, name: str, key: str, power: int) -> float | None:
-    """The mean of a power of one figure, over all reference values."""
-    errors = [e for each in runs if (e := _score(each, stage, name)).get(key) is not None]
-    points = sum(each["points"] for each in errors)
-    return sum(each[key] ** power * each["points"] for each in errors) / points if points else None

@@ -18,7 +18,7 @@ from softgauge_estimators.calibration.problem import Mapper
 from softgauge_estimators.calibration.results import Changes
 from softgauge_estimators.errors import InputError
 
-_WORTH_WORKERS = 5.0
+_WORTH_WORKERS = 10.0
 """Seconds of work after which starting other processes pays."""
 
 
@@ -51,14 +51,15 @@ def study(
         mapper=_mapper(workers),
         progress=progress,
     )
-    calibration, scored = validated(records, calibration, progress)
+    validation = validated(records, calibration, progress)
     text = calibrated_text(
         text,
         config,
         sensor,
         request.out,
-        _with_settings(calibration.changes, request.values, fitted[0]),
+        _with_settings(validation.changes, request.values, fitted[0]),
         wired=wired,
+        sample_sds=validation.sample_sds,
         runs=[each.source.name for each in fitted],
         intervals={
             each.unknown.name: (each.low, each.high)
@@ -68,7 +69,7 @@ def study(
     )
     load_config(request.out, text)
     write_whole(request.out, text)
-    return report.summary(sensor, records, calibration, scored, request.out)
+    return report.summary(sensor, records, calibration, validation, request.out)
 
 
 def _with_settings(changes: Changes, values: Sequence[str], record: RecordedRun) -> Changes:

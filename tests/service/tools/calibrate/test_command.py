@@ -2,6 +2,7 @@ import json
 import tomllib
 from pathlib import Path
 
+import numpy as np
 import polars as pl
 import pytest
 
@@ -93,7 +94,8 @@ def test_set_values(calibrated):
     assert summary["not_fitted"] == ["gain", "lag"]
     assert summary["runs"][1]["after"]["scores"][0]["rmse"] < 0.3
     written = tomllib.loads(Path("new.toml").read_text())["sensors"]["tank"]["parameters"]
-    assert written == {"loss": pytest.approx(0.1, rel=0.03), "lag": 8}
+    assert list(written) == ["loss", "lag"]
+    assert (written["loss"]["value"], written["lag"]) == (pytest.approx(0.1, rel=0.03), 8)
 
 
 def test_a_calibration_that_makes_things_worse_says_so(calibrated):
@@ -105,14 +107,59 @@ def test_a_calibration_that_makes_things_worse_says_so(calibrated):
 
 
 @pytest.mark.parametrize(
-    ("gain", "options", "sd"), [(2.0, REFERENCE, 0.05), (3.0, REFERENCE, 0.5), (2.0, (), 0.5)]
+    ("gain", "options", "narrowed"), [(2.0, REFERENCE, True), (3.0, REFERENCE, False), (2.0, (), False)]
 )
-def test_the_band_is_narrowed_only_if_other_data_bears_it_out(calibrated, gain, options, sd):
+def test_the_band_is_narrowed_only_if_other_data_bears_it_out(calibrated, gain, options, narrowed):
     doubted = "gain = { sd = 0.5 }\nlag = { value = 8, sd = 1 }\nloss = 0.1"
     Path("tank.toml").write_text(Path("tank.toml").read_text().replace('loss = "12 1/min"', doubted))
     write_run("b.csv", 1, gain=gain)
     calibrated("tank.toml", "a.csv", "--validate", "b.csv", *options, "--out", "new.toml")
-    assert tomllib.loads(Path("new.toml").read_text())["sensors"]["tank"]["parameters"]["gain"]["sd"] == sd
+    sd = tomllib.loads(Path("new.toml").read_text())["sensors"]["tank"]["parameters"]["gain"]["sd"]
+    assert sd < 0.05 if narrowed else sd == 0.5
+
+
+def test_the_report_leads_with_what_changed(softgauge):
+    lines = softgauge("calibrate", "tank.toml", "a.csv", "--out", "new.toml").out.splitlines()
+    assert [line.split()[0] for line in lines[2:7]] == ["changed", "gain", "loss", "wall.noise", "wall.drift"]
+    assert "as before, since not determined by the data: lag" in lines[8:]
+
+
+def test_a_dead_time_and_correlations_are_written_and_can_be_calibrated_again(calibrated):
+    def write_late_run(path, seed, gain):
+        write_run(path, seed, gain=gain, start=(0, 0))
+        rows = pl.read_csv(path).with_columns(pl.col("TT1", "true_inside").shift(6, fill_value=0))
+        rows.with_columns(pl.when(pl.col("time") > 0).then("power").otherwise(0).alias("power")).write_csv(
+            path
+        )
+
+    write_late_run("a.csv", 0, 2.0)
+    fit = ["--fit", "parameters,noise,drift,power.delay"]
+    calibrated("tank.toml", "a.csv", *REFERENCE, *fit, "--hold-back", 0, "--out", "new.toml")
+    write_late_run("b.csv", 1, 3.0)
+    calibrated("new.toml", "b.csv", *REFERENCE, "--hold-back", 0, "--out", "again.toml")
+    for name in ("new.toml", "again.toml"):
+        sensor = tomllib.loads(Path(name).read_text())["sensors"]["tank"]
+        assert sensor["signals"]["power"]["delay"] == "6 s" and sensor["correlations"]["loss"]["gain"] > 0.8
+    assert sensor["parameters"]["gain"]["value"] == pytest.approx(3, rel=0.03)
+
+
+@pytest.mark.parametrize("lab_noise", [0.02, 2.0])
+def test_samples_are_weighed_by_their_scatter_and_do_no_harm(calibrated, softgauge, lab_noise):
+    """The laboratory states no sd, and the default of 1 % is far too small for the noisy one."""
+    for name, seed in (("a", 0), ("b", 1)):
+        data = write_run(f"{name}.csv", seed, 600)
+        noise = lab_noise * np.random.default_rng(seed).standard_normal(60)
+        times = data["time"][::10]
+        columns = {"taken_at": times, "reported_at": times + 5, "value": data["inside"][::10] + noise}
+        pl.DataFrame(columns | {"variable": "inside"}).write_csv(f"{name}_lab.csv")
+    summary = calibrated("tank.toml", "a.csv", "--samples", "a_lab.csv", "--out", "new.toml")
+    written = tomllib.loads(Path("new.toml").read_text())["sensors"]["tank"]["quality"]["sample_sd"]
+    assert written["inside"] / summary["sample_sd_factor"] == pytest.approx(lab_noise, rel=0.6)
+    errors = []
+    for options in ((), ("--samples", "b_lab.csv")):
+        replayed = softgauge("replay", "new.toml", "b.csv", *options, "--out", "b.out", "--json")
+        errors.append(json.loads(replayed.out)["runs"][0]["scores"][0]["rmse"])
+    assert errors[1] < 1.05 * errors[0]
 
 
 def test_the_time_between_two_files_uses_up_no_steps(calibrated):
@@ -145,6 +192,10 @@ def test_a_long_record_is_fitted_in_spans(calibrated):
         (["a.csv", "--hold-back", 0.99], "too few"),
         (["a.csv", "--validate", "a.csv"], "already among"),
         (["a.csv", "--reference", "inside=lab"], "no values of 'lab'"),
+        (["a.csv", "--sample-every", "10 s"], "needs --reference or --samples"),
+        (["a.csv", *REFERENCE, "--sample-delay", "10 s"], "needs --sample-every or --samples"),
+        (["a.csv", *REFERENCE, "--sample-every", "3 kg"], "--sample-every: "),
+        (["a.csv", "--per-run", "wall.delay"], "cannot fit for each run"),
         (["a.csv", "--set", "z:gain=1"], "unknown run 'z'"),
     ],
 )

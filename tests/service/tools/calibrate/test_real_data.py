@@ -91,3 +91,25 @@ def test_yeast_calibrated_on_one_run(calibrated, softgauge, tmp_path):
     summary = calibrated(YEAST, real_data("yeast") / "F5", "--hold-back", 0, "--out", tmp_path / "new.toml")
     assert summary["measurement_weight"] < 0.1
     assert_beats_the_model_alone(softgauge, tmp_path / "new.toml", tmp_path / "out.csv")
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("options", [(), ("--hold-back", 0)])
+def test_the_cascaded_tanks_with_and_without_samples(calibrated, softgauge, tmp_path, options):
+    path = real_data("inferential") / "dataBenchmark.csv"
+    config, blind, lab, out = (tmp_path / name for name in ("new.toml", "blind.csv", "lab.csv", "out.csv"))
+    schedule = ["--sample-every", "100 s", "--sample-delay", "20 s"]
+    calibrated(ROOT / "examples" / "tanks.toml", path, *schedule, *options, "--out", config)
+    pump, level = np.genfromtxt(path, delimiter=",", skip_header=1, usecols=(1, 3)).T
+    pl.DataFrame({"uEst": pump}).write_csv(blind)
+    taken = 4.0 * np.arange(len(level))[::25]
+    samples = {"taken_at": taken, "reported_at": taken + 20, "variable": "lower", "value": level[::25]}
+    pl.DataFrame(samples).write_csv(lab)
+    for given, target in (((), 0.31), (("--samples", lab), 0.28)):
+        outcome = softgauge("replay", config, blind, *given, "--out", out)
+        assert outcome.code == 0, outcome.err
+        rows = pl.read_csv(out)[50:]
+        errors = rows["lower"].to_numpy() - level[50:]
+        covered = np.mean(np.abs(errors) < 1.96 * rows["lower_sd"].to_numpy())
+        print(f"RMSE {np.sqrt(np.mean(errors**2)):.3f}, {covered:.3f} in the band")
+        assert np.sqrt(np.mean(errors**2)) < target and 0.88 <= covered <= 0.99
