@@ -26,7 +26,14 @@ def test_check_opens_no_socket(tmp_path, softgauge):
     (config := tmp_path / "plant.toml").write_text(softgauge("init", "cstr").out)
     libraries, sockets = watched("check", config)
     assert "casadi" in libraries
+    assert not {"asyncua", "scipy", "polars", "llvmlite"}.intersection(libraries)
     assert not sockets
+
+
+def test_a_tiny_replay_imports_only_what_it_needs(tmp_path, softgauge):
+    softgauge("simulate", "cstr", "--duration", "2 min", "--out", data := tmp_path / "run.csv")
+    libraries, _ = watched("replay", "cstr", data, "--out", tmp_path / "out.csv")
+    assert libraries == ["casadi", "numpy", "polars", "pydantic"]
 
 
 @pytest.mark.parametrize(

@@ -17,7 +17,8 @@ from softgauge.config import loading, sensors
 from softgauge.config.analysers import AnalyserSettings
 from softgauge.config.signals import OWN_KEYS
 from softgauge.servers.http.app import build_app as build_http
-from softgauge.servers.opcua.nodes import NAMESPACE, node_names
+from softgauge.servers.opcua.checks import node_names
+from softgauge.servers.opcua.nodes import NAMESPACE
 from softgauge.servers.opcua.state import STATUS_BY_RULE
 from softgauge_drivers.cards import PRESETS, Card
 from softgauge_drivers.modbus.settings import SerialOptions

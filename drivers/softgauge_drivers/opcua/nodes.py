@@ -4,13 +4,14 @@ import re
 from base64 import b64decode
 from collections.abc import Sequence
 from functools import cache
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 from urllib.parse import unquote
 from uuid import UUID
 
-from asyncua import ua
-
 from softgauge_estimators.naming import unknown
+
+if TYPE_CHECKING:
+    from asyncua import ua
 
 _FORM = re.compile(r"(?:nsu=(?P<uri>[^;]+);|ns=(?P<index>\d+);)?(?P<kind>[isgb])=(?P<name>.+)")
 _IDENTIFIERS = {"i": int, "s": str, "g": UUID, "b": lambda text: b64decode(text, validate=True)}
@@ -64,7 +65,9 @@ class Namespaces:
             self._pinned[namespace] = self.uris[namespace]
         return self._pinned[namespace]
 
-    def resolve(self, node: str) -> ua.NodeId:
+    def resolve(self, node: str) -> "ua.NodeId":
+        from asyncua import ua  # slow to import, and checking a configuration does without it
+
         namespace, identifier = Address.parse(node)
         if namespace == 0:
             return ua.NodeId(identifier)

@@ -11,6 +11,8 @@ from softgauge_drivers.secrets import Secret
 from softgauge_drivers.source import SourceSettings
 from softgauge_estimators.settings import Duration, Settings
 
+HEALTHY_SERVICE_LEVEL = 200
+
 
 class OpcUaTag(Settings):
     node: str

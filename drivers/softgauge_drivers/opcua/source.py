@@ -1,24 +1,28 @@
-"""An OPC UA source: one server, or the better of a redundant pair."""
+"""An OPC UA source: one server, or the better of a redundant pair.
+
+What needs asyncua is imported at the first connection: it takes half of the time of `softgauge check`.
+"""
 
 import asyncio
 import logging
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
-from functools import partial
+from functools import cached_property, partial
 from pathlib import Path
+from typing import TYPE_CHECKING
 
-from asyncua import ua
-
-from softgauge_drivers.opcua.connection import HEALTHY_SERVICE_LEVEL, NOT_CONNECTED_YET, Connection
-from softgauge_drivers.opcua.details import find_details
+from softgauge_drivers.opcua.credential_files import CredentialFiles
 from softgauge_drivers.opcua.nodes import Address, Namespaces
-from softgauge_drivers.opcua.problems import explain
-from softgauge_drivers.opcua.security import Credentials
-from softgauge_drivers.opcua.settings import OpcUaSettings, OpcUaTag
-from softgauge_drivers.opcua.writing import Writer
+from softgauge_drivers.opcua.settings import HEALTHY_SERVICE_LEVEL, OpcUaSettings, OpcUaTag
 from softgauge_drivers.source import Slot, Source, WriteError
 from softgauge_estimators.errors import InputError
 from softgauge_estimators.readings import Quality, Reading
+
+if TYPE_CHECKING:
+    from asyncua import ua
+
+    from softgauge_drivers.opcua.connection import Connection
+    from softgauge_drivers.opcua.writing import Writer
 
 log = logging.getLogger(__name__)
 
@@ -31,20 +35,34 @@ class OpcUaSource(Source[OpcUaSettings, OpcUaTag]):
         super().__init__(name, settings, folder, clock)
         self._slots: dict[OpcUaTag, Slot] = {}
         self._targets: set[Address] = set()
-        self._connections: list[Connection] = []
-        uris_by_index: dict[int, str] = {}  # shared, so that an index names the same tag on both servers
-        for url in filter(None, (settings.url, settings.standby_url)):
-            is_standby = bool(self._connections)
-            credentials = partial(Credentials, settings, folder, f"sources.{name}", is_standby=is_standby)
-            credentials()  # a missing file or secret is a mistake in the configuration
-            namespaces = Namespaces(uris_by_index)
-            self._connections.append(Connection(url, settings, credentials, namespaces, clock, self._choose))
-        self._chosen = self._connections[0]
+        self._folder = folder
+        self._urls = list(filter(None, (settings.url, settings.standby_url)))
+        for url in self._urls:  # a missing file or secret is a mistake in the configuration
+            CredentialFiles(settings, folder, f"sources.{name}", is_standby=url != settings.url)
         self._outage: Reading | None = None
         self._is_running = False
         self._reported: set[str | None] = set()
         self._unfit: set[Connection] = set()
         self._unreadable: set[str] = set()
+
+    @cached_property
+    def _connections(self) -> "list[Connection]":
+        from softgauge_drivers.opcua.connection import Connection
+        from softgauge_drivers.opcua.security import Credentials
+
+        settings = self.settings
+        uris_by_index: dict[int, str] = {}  # shared, so that an index names the same tag on both servers
+        connections = []
+        for url in self._urls:
+            place = f"sources.{self.name}"
+            credentials = partial(Credentials, settings, self._folder, place, is_standby=url != settings.url)
+            namespaces = Namespaces(uris_by_index)
+            connections.append(Connection(url, settings, credentials, namespaces, self.clock, self._choose))
+        return connections
+
+    @cached_property
+    def _chosen(self) -> "Connection":
+        return self._connections[0]
 
     def watch(self, tag: OpcUaTag) -> Slot:
         address = tag.node if tag.index is None else f"{tag.node}[{tag.index}]"
@@ -63,6 +81,8 @@ class OpcUaSource(Source[OpcUaSettings, OpcUaTag]):
             await writer.write(node, value)
 
     async def is_bit(self, tag: OpcUaTag) -> bool:
+        from asyncua import ua
+
         with self._writing(tag) as (writer, node):
             return await writer.type_of(node) is ua.VariantType.Boolean
 
@@ -81,6 +101,8 @@ class OpcUaSource(Source[OpcUaSettings, OpcUaTag]):
             await asyncio.wait(tasks)
 
     async def probe(self) -> None:
+        from softgauge_drivers.opcua.details import find_details
+
         self._chosen.serve(list(self._slots.items()))
         first = self._chosen
         try:
@@ -100,7 +122,9 @@ class OpcUaSource(Source[OpcUaSettings, OpcUaTag]):
                 await connection.close()
 
     @contextmanager
-    def _writing(self, tag: OpcUaTag) -> Iterator[tuple[Writer, ua.NodeId]]:
+    def _writing(self, tag: OpcUaTag) -> "Iterator[tuple[Writer, ua.NodeId]]":
+        from softgauge_drivers.opcua.problems import explain
+
         chosen = self._chosen
         if chosen.writer is None:
             raise WriteError(f"{tag.node}: {self.problem}")
@@ -172,7 +196,7 @@ class OpcUaSource(Source[OpcUaSettings, OpcUaTag]):
                     log.info("source %s reads %s again", self.name, slot.address)
 
 
-def _fitness(connection: Connection) -> tuple[bool, bool, int]:
+def _fitness(connection: "Connection") -> tuple[bool, bool, int]:
     return (
         not connection.problem,
         bool(connection.writer),

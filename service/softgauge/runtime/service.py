@@ -180,6 +180,7 @@ class Service:
         slots = [
             each.slot for live in self.site.sensors.values() for each in live.bindings.values() if each.slot
         ]
+        await asyncio.sleep(0)  # a source may import its library as it starts
         deadline = elapsed() + _FIRST_READINGS_SECONDS
         while elapsed() < deadline and any(math.isnan(slot.reading.time) for slot in slots):  # noqa: ASYNC110
             await asyncio.sleep(0.02)

@@ -52,12 +52,13 @@ def _check_servers(config: Config, sensors: Mapping[str, LiveSensor], problems: 
     with problems.at(""):
         load_diagrams(sensors)
     if config.opcua.enabled:
-        from softgauge.servers.opcua.server import OpcUaServer
+        from softgauge.servers.opcua.checks import ServerFiles, claim_node_names
 
         if collide(config.http.listen, config.opcua.listen):
             problems.add("opcua.listen", f"{config.opcua.listen} is the port of http.listen; choose another")
         with problems.at("opcua"):
-            server = OpcUaServer(config.opcua, config.folder, config.folder / config.storage.state_dir)
+            ServerFiles(config.opcua, config.folder, config.folder / config.storage.state_dir)
+            taken: set[str] = set()
             for name, live in sensors.items():
                 with problems.at(f"sensors.{name}"):
-                    server.add_sensor(name, live.sensor.variables, live.sensor.period)
+                    claim_node_names(taken, name, live.sensor.variables)

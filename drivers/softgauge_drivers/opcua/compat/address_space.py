@@ -1,11 +1,12 @@
 """A server's address space whose nodes are built when a client first asks for them.
 
 Built eagerly, the 6000 standard nodes and some 45 for each sensor take seconds and hundreds of megabytes,
-though clients visit few of them. Here they wait as declarations.
+though clients visit few of them. Here they wait as declarations, or are not even declared yet.
 """
 
 from collections import defaultdict
 from collections.abc import Callable, Iterable
+from functools import cached_property
 from typing import Any
 
 from asyncua import ua
@@ -17,6 +18,7 @@ from asyncua.server.standard_address_space.standard_address_space_services impor
 
 _HAS_TYPE = ua.NodeId(ua.ObjectIds.HasTypeDefinition)
 _VALUE = ua.AttributeIds.Value
+_MOST_ID_PARTS = 16
 
 
 class LiveValue(AttributeValue):  # type: ignore[misc]
@@ -53,6 +55,21 @@ class LazyInternals(InternalServer):  # type: ignore[misc]
         await super().stop()
 
 
+class _Node(NodeData):  # type: ignore[misc]
+    """Only browsing needs a node's references, so reading and subscribing do not build them."""
+
+    def __init__(
+        self, node_id: ua.NodeId, find_references: Callable[[ua.NodeId], list[ua.ReferenceDescription]]
+    ) -> None:
+        super().__init__(node_id)
+        del self.references
+        self._find_references = find_references
+
+    @cached_property
+    def references(self) -> list[ua.ReferenceDescription]:
+        return self._find_references(self.nodeid)
+
+
 class LazyNodes(dict[ua.NodeId, NodeData]):
     """Stands in for the dictionary inside asyncua's `AddressSpace`."""
 
@@ -60,6 +77,7 @@ class LazyNodes(dict[ua.NodeId, NodeData]):
         self._service = service
         self._declared: dict[ua.NodeId, ua.AddNodesItem] = {}
         self._value_makers: dict[ua.NodeId, Callable[[], LiveValue]] = {}
+        self._postponed: dict[ua.NodeId, Callable[[], None]] = {}
         self._links: dict[ua.NodeId, list[tuple[ua.NodeId, ua.NodeId, bool]]] = defaultdict(list)
         self._alike: dict[tuple[int, int], NodeData] = {}
         create_standard_address_space_Services(self)
@@ -71,6 +89,10 @@ class LazyNodes(dict[ua.NodeId, NodeData]):
         self._links[item.ParentNodeId].append((item.ReferenceTypeId, node_id, True))
         if make_value:
             self._value_makers[node_id] = make_value
+
+    def declare_later(self, parent: ua.NodeId, declare_children: Callable[[], None]) -> None:
+        """Each child's id must be the parent's string id, a dot and a name."""
+        self._postponed[parent] = declare_children
 
     def attach(
         self, node_id: ua.NodeId, read: Callable[[], ua.DataValue], write: Callable[[ua.DataValue], None]
@@ -89,7 +111,7 @@ class LazyNodes(dict[ua.NodeId, NodeData]):
             self._links[item.SourceNodeId].append((item.ReferenceTypeId, item.TargetNodeId, item.IsForward))
 
     def __contains__(self, node_id: object) -> bool:
-        return node_id in self._declared or super().__contains__(node_id)
+        return super().__contains__(node_id) or self._is_declared(node_id)
 
     def get(self, node_id: ua.NodeId, default: Any = None) -> Any:
         try:
@@ -98,26 +120,45 @@ class LazyNodes(dict[ua.NodeId, NodeData]):
             return default
 
     def __missing__(self, node_id: ua.NodeId) -> NodeData:
+        if not self._is_declared(node_id):
+            raise KeyError(node_id)
         item = self._declared[node_id]
-        node = self[node_id] = NodeData(item.RequestedNewNodeId)
+        node = self[item.RequestedNewNodeId] = _Node(item.RequestedNewNodeId, self._references)
         self._fill_attributes(node, item)
-        own = [(item.ReferenceTypeId, item.ParentNodeId, False), (_HAS_TYPE, item.TypeDefinition, True)]
-        for kind, target, forward in dict.fromkeys([*own, *self._links.pop(node_id, ())]):
-            if other := self._declared.get(target):
-                node.references.append(
-                    ua.ReferenceDescription(
-                        ReferenceTypeId=kind,
-                        IsForward=forward,
-                        NodeId=target,
-                        BrowseName=other.BrowseName,
-                        DisplayName=other.NodeAttributes.DisplayName,
-                        NodeClass=other.NodeClass,
-                        TypeDefinition=other.TypeDefinition,
-                    )
-                )
         if make_value := self._value_makers.pop(node_id, None):
             node.attributes[_VALUE] = make_value()
         return node
+
+    def _is_declared(self, node_id: Any) -> bool:
+        if node_id not in self._declared and isinstance(getattr(node_id, "Identifier", None), str):
+            parts = node_id.Identifier.split(".", _MOST_ID_PARTS)
+            for end in range(1, len(parts)):
+                self._declare_children(ua.NodeId(".".join(parts[:end]), node_id.NamespaceIndex))
+                if node_id in self._declared:
+                    break
+        return node_id in self._declared
+
+    def _declare_children(self, parent: ua.NodeId) -> None:
+        if declare := self._postponed.pop(parent, None):
+            declare()
+
+    def _references(self, node_id: ua.NodeId) -> list[ua.ReferenceDescription]:
+        self._declare_children(node_id)
+        item = self._declared[node_id]
+        own = [(item.ReferenceTypeId, item.ParentNodeId, False), (_HAS_TYPE, item.TypeDefinition, True)]
+        return [
+            ua.ReferenceDescription(
+                ReferenceTypeId=kind,
+                IsForward=forward,
+                NodeId=target,
+                BrowseName=other.BrowseName,
+                DisplayName=other.NodeAttributes.DisplayName,
+                NodeClass=other.NodeClass,
+                TypeDefinition=other.TypeDefinition,
+            )
+            for kind, target, forward in dict.fromkeys([*own, *self._links.pop(node_id, ())])
+            if (other := self._declared.get(target))
+        ]
 
     def _fill_attributes(self, node: NodeData, item: ua.AddNodesItem) -> None:
         """Nodes declared with the very same name and attributes share all but their id and value."""

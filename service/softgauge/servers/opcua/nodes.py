@@ -1,12 +1,13 @@
 """The nodes of a sensor: their ids, types and engineering units."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from functools import cache, partial
 from math import nan
 from typing import Any
 
 from asyncua import ua
 
+from softgauge.servers.opcua.checks import FACTS
 from softgauge.servers.opcua.state import SensorState
 from softgauge_drivers.opcua.compat.address_space import LazyNodes
 from softgauge_estimators.readings import Quality
@@ -16,7 +17,7 @@ NAMESPACE, NAMESPACE_INDEX = "urn:softgauge", 2
 
 _Id = ua.ObjectIds
 _READ = ua.AccessLevel.CurrentRead.mask
-_FACTS = {
+_FACT_ATTRIBUTES = {
     "heartbeat": (_Id.UInt32, "Counts the steps since the service started"),
     "quality": (_Id.UInt32, "0 bad, 1 uncertain, 2 good"),
     "reasons": (_Id.String, "Why the quality is not good"),
@@ -39,12 +40,6 @@ _standard = cache(ua.NodeId)
 _name = cache(ua.QualifiedName)
 
 
-def node_names(sensor: str, variables: Sequence[Variable]) -> list[str]:
-    """The string ids that a sensor takes, leaving out its properties."""
-    inner = [*_FACTS, *(variable.name + suffix for variable in variables for suffix in ("", ".sd"))]
-    return [sensor, *(f"{sensor}.{name}" for name in inner)]
-
-
 def declare_sensor(nodes: LazyNodes, state: SensorState) -> None:
     sensor = ua.NodeId(state.name, NAMESPACE_INDEX)
     nodes.declare(
@@ -58,9 +53,44 @@ def declare_sensor(nodes: LazyNodes, state: SensorState) -> None:
             TypeDefinition=_standard(_Id.BaseObjectType),
         )
     )
+    nodes.declare_later(sensor, partial(_SensorNodes(nodes, state).declare_variables, sensor))
 
-    def add(
-        parent: ua.NodeId, attributes: Any, kind: int, read: Callable[[], Any] | None = None
+
+class _SensorNodes:
+    """Declares the nodes below a sensor, level by level as clients come to them."""
+
+    def __init__(self, nodes: LazyNodes, state: SensorState) -> None:
+        self._nodes = nodes
+        self._state = state
+
+    def declare_variables(self, sensor: ua.NodeId) -> None:
+        state = self._state
+        for index, variable in enumerate(state.variables):
+            node = self._add_analog(sensor, variable, partial(state.value, index))
+            self._nodes.declare_later(node, partial(self._declare_below_estimate, node, index))
+        for name in FACTS:
+            kind = _Id.MultiStateDiscreteType if name == "quality" else _Id.BaseDataVariableType
+            node = self._add(sensor, _variable(name, *_FACT_ATTRIBUTES[name]), kind, getattr(state, name))
+            if name == "quality":
+                self._add(node, _quality_names(), _Id.PropertyType)
+
+    def _declare_below_estimate(self, node: ua.NodeId, index: int) -> None:
+        variable = self._state.variables[index]
+        self._declare_properties(node, variable)
+        sd = Variable("sd", variable.unit, variable.kind, "One standard deviation of the estimate")
+        sd_node = self._add_analog(node, sd, partial(self._state.sd, index))
+        self._nodes.declare_later(sd_node, partial(self._declare_properties, sd_node, sd))
+
+    def _declare_properties(self, node: ua.NodeId, variable: Variable) -> None:
+        self._add(node, _unit(variable.unit), _Id.PropertyType)
+        self._add(node, _range(*(variable.span or (nan, nan))), _Id.PropertyType)  # NaN says "not known"
+
+    def _add_analog(self, parent: ua.NodeId, variable: Variable, read: Callable[[], Any]) -> ua.NodeId:
+        attributes = _variable(variable.name, _Id.Double, variable.description, history=True)
+        return self._add(parent, attributes, _Id.AnalogItemType, read)
+
+    def _add(
+        self, parent: ua.NodeId, attributes: Any, kind: int, read: Callable[[], Any] | None = None
     ) -> ua.NodeId:
         name = attributes.DisplayName.Text
         item = ua.AddNodesItem(
@@ -72,25 +102,8 @@ def declare_sensor(nodes: LazyNodes, state: SensorState) -> None:
             NodeAttributes=attributes,
             TypeDefinition=_standard(kind),
         )
-        nodes.declare(item, read and partial(state.live_value, read))
+        self._nodes.declare(item, read and partial(self._state.live_value, read))
         return item.RequestedNewNodeId
-
-    def add_analog(parent: ua.NodeId, variable: Variable, read: Callable[[], Any]) -> ua.NodeId:
-        attributes = _variable(variable.name, _Id.Double, variable.description, history=True)
-        node = add(parent, attributes, _Id.AnalogItemType, read)
-        add(node, _unit(variable.unit), _Id.PropertyType)
-        add(node, _range(*(variable.span or (nan, nan))), _Id.PropertyType)  # NaN says "not known"
-        return node
-
-    for index, variable in enumerate(state.variables):
-        node = add_analog(sensor, variable, partial(state.value, index))
-        sd = Variable("sd", variable.unit, variable.kind, "One standard deviation of the estimate")
-        add_analog(node, sd, partial(state.sd, index))
-    for name, (data_type, description) in _FACTS.items():
-        kind = _Id.MultiStateDiscreteType if name == "quality" else _Id.BaseDataVariableType
-        node = add(sensor, _variable(name, data_type, description), kind, getattr(state, name))
-        if name == "quality":
-            add(node, _quality_names(), _Id.PropertyType)
 
 
 def _attributes(name: str, data_type: int, access: int = _READ, rank: int = -1, **more: Any) -> Any:

@@ -2,7 +2,6 @@
 
 import asyncio
 import time
-from collections import Counter
 from collections.abc import Callable, Sequence
 from contextlib import AsyncExitStack, suppress
 from pathlib import Path
@@ -13,14 +12,13 @@ from asyncua import ua
 from softgauge.config.opcua import OpcUaServerSettings
 from softgauge.host.sockets import bind
 from softgauge.host.supervisor import Supervisor
-from softgauge.servers.opcua.access import AllowList, stored_identity, warn_about
+from softgauge.servers.opcua.access import stored_identity, warn_about
+from softgauge.servers.opcua.checks import ServerFiles, claim_node_names
 from softgauge.servers.opcua.core import build_core
 from softgauge.servers.opcua.history import History, RecentHistory
 from softgauge.servers.opcua.history_read import HistoryService
-from softgauge.servers.opcua.nodes import declare_sensor, node_names
+from softgauge.servers.opcua.nodes import declare_sensor
 from softgauge.servers.opcua.state import SensorState
-from softgauge_drivers.opcua.certificates import Identity
-from softgauge_estimators.errors import InputError
 from softgauge_estimators.sensor.results import Result
 from softgauge_estimators.variables import Variable
 
@@ -43,7 +41,7 @@ class OpcUaServer:
     ) -> None:
         """Paths in `settings` are relative to `folder`. Without `history`, recent steps stay in memory."""
         self.settings = settings
-        self._own_folder = state_dir / "opcua"
+        self._files = ServerFiles(settings, folder, state_dir)
         self.url = f"opc.tcp://{settings.advertise or settings.listen}"
         self.certificate_expiry: float | None = None
         """Unix time, once started with security."""
@@ -56,23 +54,10 @@ class OpcUaServer:
         self._changed: dict[SensorState, None] = {}
         self._news = asyncio.Event()
         self._exit = AsyncExitStack()
-        self._allow_list: AllowList | None = None
-        self._identity: Identity | None = None
-        if settings.clients:
-            self._allow_list = AllowList(folder / settings.clients, self._own_folder / "rejected")
-        if settings.certificate and settings.private_key:
-            files = folder / settings.certificate, folder / settings.private_key
-            self._identity = Identity.load(*files, "opcua.certificate")
-            self._identity.application_uri("opcua.certificate")
 
     def add_sensor(self, name: str, variables: Sequence[Variable], period: float) -> None:
         """`period` is in seconds of the clock. When the sensor stalls, its values turn bad."""
-        names = Counter(node_names(name, variables))
-        if taken := [each for each, count in names.items() if count > 1 or each in self._names]:
-            raise InputError(
-                f"sensors.{name}: the OPC UA node {taken[0]!r} would mean two things; rename one"
-            )
-        self._names.update(names)
+        claim_node_names(self._names, name, variables)
         self._sensors[name] = SensorState(name, variables, period)
 
     def publish(self, sensor: str, result: Result, wall_time: float) -> None:
@@ -88,11 +73,12 @@ class OpcUaServer:
             listening = stack.enter_context(bind(self.settings.listen, "OPC UA server"))
             if not self.settings.advertise:  # port 0 has become a real one
                 self.url = f"{self.url.rpartition(':')[0]}:{listening.getsockname()[1]}"
+            identity = self._files.identity
             if self.settings.security != "none":
-                self._identity = self._identity or stored_identity(self.settings, self._own_folder)
-                self.certificate_expiry = self._identity.certificate.not_valid_after_utc.timestamp()
-                warn_about(self._identity, self.settings)
-            self._core = core = await build_core(self.settings, self._identity, self.url)
+                identity = identity or stored_identity(self.settings, self._files.own_folder)
+                self.certificate_expiry = identity.certificate.not_valid_after_utc.timestamp()
+                warn_about(identity, self.settings)
+            self._core = core = await build_core(self.settings, identity, self.url)
             for state in self._sensors.values():
                 declare_sensor(core.address_space, state)
                 await asyncio.sleep(0)
@@ -100,7 +86,7 @@ class OpcUaServer:
             if history is None:
                 history = self._recent = RecentHistory(self._sensors)
             read_history = HistoryService(self._sensors, history, core.address_space).read
-            await stack.enter_async_context(core.serving(listening, read_history, self._allow_list))
+            await stack.enter_async_context(core.serving(listening, read_history, self._files.allow_list))
             stack.push_async_callback(self._announce_shutdown)
             jobs = {"opcua server values": self._keep_current, "opcua server sessions": self._keep_house}
             await stack.enter_async_context(self._supervisor.running(jobs))
