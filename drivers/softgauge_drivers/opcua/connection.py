@@ -15,7 +15,7 @@ from softgauge_drivers.opcua.polling import PollingReader
 from softgauge_drivers.opcua.problems import explain, is_refusal
 from softgauge_drivers.opcua.security import Credentials
 from softgauge_drivers.opcua.session import Session, item
-from softgauge_drivers.opcua.settings import HEALTHY_SERVICE_LEVEL, OpcUaSettings, OpcUaTag
+from softgauge_drivers.opcua.settings import HEALTHY_SERVICE_LEVEL, NOT_CONNECTED_YET, OpcUaSettings, OpcUaTag
 from softgauge_drivers.opcua.structures import Structures
 from softgauge_drivers.opcua.subscribing import SubscribingReader
 from softgauge_drivers.opcua.tag_list import TagList
@@ -30,7 +30,6 @@ _LONGEST_BACK_OFF_SECONDS = 5.0
 _LONGEST_BACK_OFF_WHEN_REFUSED_SECONDS = 30.0  # failed logins fill audit logs and lock accounts
 _PROBE_INTERVAL_SECONDS = 0.1
 _PROBE_TIMEOUTS = 10
-NOT_CONNECTED_YET = "not connected yet"
 
 _Id = ua.ObjectIds
 _SERVER_STATUS = [

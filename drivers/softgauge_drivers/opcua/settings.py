@@ -11,6 +11,7 @@ from softgauge_drivers.secrets import Secret
 from softgauge_drivers.source import SourceSettings
 from softgauge_estimators.settings import Duration, Settings
 
+NOT_CONNECTED_YET = "not connected yet"
 HEALTHY_SERVICE_LEVEL = 200
 
 

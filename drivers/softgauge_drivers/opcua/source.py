@@ -13,7 +13,7 @@ from typing import TYPE_CHECKING
 
 from softgauge_drivers.opcua.credential_files import CredentialFiles
 from softgauge_drivers.opcua.nodes import Address, Namespaces
-from softgauge_drivers.opcua.settings import HEALTHY_SERVICE_LEVEL, OpcUaSettings, OpcUaTag
+from softgauge_drivers.opcua.settings import HEALTHY_SERVICE_LEVEL, NOT_CONNECTED_YET, OpcUaSettings, OpcUaTag
 from softgauge_drivers.source import Slot, Source, WriteError
 from softgauge_estimators.errors import InputError
 from softgauge_estimators.readings import Quality, Reading

@@ -34,6 +34,8 @@ _FIRST_READINGS_SECONDS = 2.0
 _STALLED_LOOP_SECONDS = 5.0
 _START_SECONDS_PER_SENSOR = 0.003
 """A sensor's first step takes several times as long as the later ones."""
+_MOST_PHASES = 200
+"""Beyond this, sensors step in groups: waking the loop for each alone costs more than its step."""
 _NEW_OBJECTS_PER_SENSOR = 100
 
 
@@ -243,6 +245,7 @@ def _phases(runners: Sequence[Runner]) -> Iterable[tuple[Runner, float]]:
         groups.setdefault(runner.clock, []).append(runner)
     for clock, group in groups.items():
         needed = _START_SECONDS_PER_SENSOR * len(group) * clock.speed
+        together = math.ceil(len(group) / _MOST_PHASES)
         for position, runner in enumerate(group):
             window = max(min(runner.sensor.period, clock.speed), needed)
-            yield runner, window * position / len(group)
+            yield runner, window * (position - position % together) / len(group)

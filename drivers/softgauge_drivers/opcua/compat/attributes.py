@@ -9,6 +9,7 @@ from asyncua.server.address_space import AddressSpace
 from softgauge_drivers.opcua.compat.requests import refusal
 
 _Timestamps = ua.TimestampsToReturn
+_DOUBLE = ua.VariantType.Double
 _INDEX_RANGE = re.compile(r"([0-9]{1,10})(?::([0-9]{1,10}))?((?:,[0-9]+(?::[0-9]+)?)*)")
 
 
@@ -24,6 +25,16 @@ def with_timestamps(data: ua.DataValue, asked: ua.TimestampsToReturn) -> ua.Data
     source = data.SourceTimestamp if asked == _Timestamps.Source else None
     server = data.ServerTimestamp if asked == _Timestamps.Server else None
     return ua.DataValue(data.Value, data.StatusCode, source, server)
+
+
+def double_variant(value: float) -> ua.Variant:
+    """`ua.Variant(value, ua.VariantType.Double)`, without the checks that take most of its time."""
+    variant = object.__new__(ua.Variant)
+    variant.Value = value
+    variant.VariantType = _DOUBLE
+    variant.Dimensions = None
+    variant.is_array = False
+    return variant
 
 
 def read_attribute(space: AddressSpace, item: ua.ReadValueId) -> ua.DataValue:

@@ -24,6 +24,9 @@ _UNMONITORABLE = (
 )
 _Mode, _Trigger, _Deadband = ua.MonitoringMode, ua.DataChangeTrigger, ua.DeadbandType
 _DOUBLE_NOTIFICATION = struct.Struct("<IBBdIqq")  # handle, fields present, type, value, status, two times
+_DOUBLE = ua.VariantType.Double
+_SOURCE_TIME = ua.TimestampsToReturn.Source
+_BOTH_TIMES = ua.TimestampsToReturn.Both
 _ticks = lru_cache(maxsize=16)(ua.datetime_to_win_epoch)
 
 
@@ -88,7 +91,7 @@ class MonitoredItem:
             return []
         taken = self._queue[:most]
         del self._queue[:most]
-        return [_encoded(self._handle, with_timestamps(data, self._timestamps)) for data in taken]
+        return [_encoded(self._handle, data, self._timestamps) for data in taken]
 
     def _sample(self, data: ua.DataValue) -> None:
         data = within_range(data, self._target.IndexRange)
@@ -128,24 +131,23 @@ class MonitoredItem:
         return asked
 
 
-def _encoded(handle: int, data: ua.DataValue) -> bytes:
+def _encoded(handle: int, data: ua.DataValue, timestamps: ua.TimestampsToReturn) -> bytes:
     """asyncua's general encoder would hold up the loop over thousands of values."""
     value = data.Value.Value
     time = data.SourceTimestamp
-    if data.Value.VariantType is ua.VariantType.Double and isinstance(value, float):
-        if time and time == data.ServerTimestamp:
-            ticks = _ticks(time)
-            return _DOUBLE_NOTIFICATION.pack(handle, 0b1111, 11, value, data.StatusCode.value, ticks, ticks)
-        if time and not data.ServerTimestamp:
-            return _DOUBLE_NOTIFICATION.pack(
-                handle, 0b111, 11, value, data.StatusCode.value, _ticks(time), 0
-            )[:-8]
-    return bytes(struct_to_binary(ua.MonitoredItemNotification(handle, data)))
+    if time and data.Value.VariantType is _DOUBLE and isinstance(value, float):
+        status = data.StatusCode.value
+        ticks = _ticks(time)
+        if timestamps == _SOURCE_TIME:
+            return _DOUBLE_NOTIFICATION.pack(handle, 0b111, 11, value, status, ticks, 0)[:-8]
+        if timestamps == _BOTH_TIMES and time == data.ServerTimestamp:
+            return _DOUBLE_NOTIFICATION.pack(handle, 0b1111, 11, value, status, ticks, ticks)
+    return bytes(struct_to_binary(ua.MonitoredItemNotification(handle, with_timestamps(data, timestamps))))
 
 
 def _is_news(reported: ua.DataValue | None, new: ua.DataValue, asked: DataChangeFilter | None) -> bool:
     """A deadband counts from the value last reported, and never hides a change of status."""
-    if reported is None or reported.StatusCode != new.StatusCode:
+    if reported is None or reported.StatusCode.value != new.StatusCode.value:
         return True
     before, now = reported.Value.Value, new.Value.Value
     if asked:

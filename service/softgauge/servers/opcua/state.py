@@ -7,6 +7,7 @@ from math import inf, isfinite
 from asyncua import ua
 
 from softgauge_drivers.opcua.compat.address_space import LiveValue
+from softgauge_drivers.opcua.compat.attributes import double_variant
 from softgauge_drivers.stall import stall_limit
 from softgauge_estimators.readings import Quality
 from softgauge_estimators.sensor.results import Result
@@ -45,7 +46,7 @@ def number(value: float | None, status: ua.StatusCode, time: datetime | None) ->
     """A bad value is absent, and an absent value is bad."""
     if not status.value >> 31:
         if value is not None and isfinite(value):
-            return ua.DataValue(ua.Variant(float(value), _Type.Double, is_array=False), status, time, time)
+            return ua.DataValue(double_variant(float(value)), status, time, time)
         status = _NO_SD
     return ua.DataValue(ua.Variant(None, _Type.Null), status, time, time)
 

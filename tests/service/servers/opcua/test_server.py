@@ -12,6 +12,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from softgauge.servers.opcua.state import STATUS_BY_RULE
+from softgauge_drivers.opcua.compat.attributes import double_variant, with_timestamps
 from softgauge_drivers.opcua.compat.monitored_items import _encoded
 from softgauge_estimators.errors import InputError, OperationError
 from softgauge_estimators.loading import load_model
@@ -148,7 +149,10 @@ async def test_a_deadband_hides_neither_a_slow_drift_nor_a_change_of_status(tmp_
 @given(st.floats(), st.integers(0, 2**32 - 1), st.datetimes(timezones=st.just(UTC)), st.booleans())
 def test_the_quick_encoding_of_a_notification_equals_asyncuas(value, number, time, both):
     data = ua.DataValue(ua.Variant(value), ua.StatusCode(number), time, time if both else None)
-    assert _encoded(number, data) == struct_to_binary(ua.MonitoredItemNotification(number, data))
+    assert repr(double_variant(value)) == repr(data.Value)
+    for asked in list(ua.TimestampsToReturn)[:4]:
+        general = ua.MonitoredItemNotification(number, with_timestamps(data, asked))
+        assert _encoded(number, data, asked) == struct_to_binary(general)
 
 
 async def test_a_client_that_stops_reading_is_dropped_and_delays_nobody(tmp_path):
