@@ -82,7 +82,9 @@ def build() -> Model:
 
     model.measure(temperature, **thermometer)
     model.measure(jacket, **thermometer)
-    model.output("conversion", "1", 1 - c_a / c_in, span=(0, 1), description="Conversion of A")
+    model.output(
+        "conversion", "1", 1 - c_a / c_in, bounds=(None, 1), span=(0, 1), description="Conversion of A"
+    )
     model.valid_if(feed_flow > 0.02 * FEED_FLOW, "there is no feed, so the heat balance cannot correct c_a")
     model.tune("luenberger", time_constant=800, follow=["jacket_temperature"])
     model.tune("asymptotic", time_constant=60)

@@ -80,8 +80,9 @@ def build() -> Model:
     model.derivative(s2, dilution * (s2_in - s2) + k2 * mu1 * x1 - k3 * mu2 * x2)
 
     methane = model.output(
-        "methane_flow", "mmol/(L d)", k6 * mu2 * x2, span=(0, 200), description="Methane per liquid volume"
-    )
+        "methane_flow", "mmol/(L d)", k6 * mu2 * x2, bounds=(0, None), span=(0, 200),
+        description="Methane per liquid volume",
+    )  # fmt: skip
     model.measure(s1, noise=0.05, accuracy=0.03, bounds=(-0.5, None))
     model.measure(s2, noise=0.3, accuracy=0.15, bounds=(-3, None))
     model.measure(methane, noise=0.02 * maximum(methane, 5), accuracy=0.4, bounds=(-2, None))

@@ -105,11 +105,11 @@ def build(**given: Any) -> Model:
     usual_bottoms = model.parameter("bottoms_flow", "mol/min", 1.01554)
     least_vapor = model.parameter("least_vapor_flow", "mol/min", 0.05 * VAPOR_FLOW)
 
-    fraction: dict[str, Any] = {"span": (0, 1)}
+    fraction: dict[str, Any] = {"span": (0, 1), "bounds": (0, 1)}
     labels = [stage.replace("_", " ").capitalize() for stage in stages]
     x = [
         model.state(
-            f"x_{stage}", "mol/mol", initial=told, initial_sd=0.02, bounds=(0, 1), **fraction,
+            f"x_{stage}", "mol/mol", initial=told, initial_sd=0.02, **fraction,
             drift=1e-4 if stage == "reboiler" else 1e-3, description=f"{label}: composition",
         )
         for stage, label in zip(stages, labels, strict=True)

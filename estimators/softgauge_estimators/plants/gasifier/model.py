@@ -126,7 +126,14 @@ def _gasifier(*, pressure_loop: bool) -> Model:
     warming = (feed.heat + heater - lost - absorbed) / capacity
     model.derivative(temperature, warming)
 
-    model.output("y_h2_dry", "mol/mol", y[3] / (1 - y[0]), span=(0, 0.4), description="H2 in the dry gas")
+    model.output(
+        "y_h2_dry",
+        "mol/mol",
+        y[3] / (1 - y[0]),
+        bounds=(0, None),
+        span=(0, 0.4),
+        description="H2 in the dry gas",
+    )
     model.valid_if((temperature > 950) & (temperature < 1400), "the bed is not between 950 and 1400 K")
     model.tune("asymptotic", time_constant="3 s", smoothing="5 s", unsmoothed=["c_char"])
     model.tune("sliding", time_constant="30 s")
