@@ -16,6 +16,7 @@ RACES = {
     "run": "sensors",
     "mhe": "steps",
     "trays": "steps",
+    "costs": "costs",
     "replay": "replays",
     "fleet": "service",
     "ticks": "service",

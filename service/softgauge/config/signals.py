@@ -3,6 +3,7 @@
 import re
 from collections.abc import Mapping
 from dataclasses import dataclass
+from functools import lru_cache
 from typing import Any
 
 from softgauge.config.problems import Problems
@@ -69,10 +70,10 @@ def parse_signal(
     conditioner = None
     if conditioning and model_unit:
         with problems.at(place):
-            conditioner = Conditioner(conditioning, model_unit, cards)
+            conditioning, conditioner = _shared_conditioner(conditioning, model_unit, tuple(cards.items()))
     if not (origin and conditioning and conditioner and rules and model_unit):
         return None
-    rules = conditioner.rules(rules)
+    rules = _shared_rules(conditioner, rules)
     constant = None
     if origin.value is not None:
         rules = rules.model_copy(update={"frozen_after": 0})
@@ -81,6 +82,17 @@ def parse_signal(
     return SignalConfig(
         name, origin.source, tag, origin.column, constant, origin.delay, rules, conditioning, conditioner
     )
+
+
+@lru_cache(maxsize=1024)
+def _shared_conditioner(
+    conditioning: Conditioning, model_unit: str, cards: tuple[tuple[str, Card], ...]
+) -> tuple[Conditioning, Conditioner]:
+    """Signals that are scaled alike share these, which keeps a large fleet in the processor's cache."""
+    return conditioning, Conditioner(conditioning, model_unit, dict(cards))
+
+
+_shared_rules = lru_cache(maxsize=1024)(Conditioner.rules)
 
 
 def _check_origin(

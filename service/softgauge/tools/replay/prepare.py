@@ -28,7 +28,7 @@ from softgauge_estimators.errors import InputError
 from softgauge_estimators.model.language import Model
 from softgauge_estimators.model.tuning import tuned
 from softgauge_estimators.naming import unknown
-from softgauge_estimators.readings import STALE_INTERVALS, Frame
+from softgauge_estimators.readings import STALE_INTERVALS
 from softgauge_estimators.sensor.sensor import Sensor
 from softgauge_estimators.sensor.settings import SignalRules
 from softgauge_estimators.sensor.wiring import BATCH_SIGNAL
@@ -62,9 +62,6 @@ class Prepared:
     references: dict[str, Series]
     """By estimate and in its unit. They are for scoring only: no frame holds them."""
     notes: list[str]
-
-    def frames(self) -> Iterator[Frame]:
-        return self.timeline.frames()
 
     def sensor(self, estimator: str | Mapping[str, Any] | None = None, model: Model | None = None) -> Sensor:
         model = model or self.model
