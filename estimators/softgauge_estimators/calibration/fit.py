@@ -19,6 +19,7 @@ from scipy import special
 from softgauge_estimators.calibration.dead_times import fit_dead_times
 from softgauge_estimators.calibration.intervals import certainties
 from softgauge_estimators.calibration.problem import Mapper, Problem
+from softgauge_estimators.calibration.ranges import covered_ranges
 from softgauge_estimators.calibration.results import Calibration, Changes, Fitted, applied, changes_of
 from softgauge_estimators.calibration.screening import substeps_of
 from softgauge_estimators.calibration.search import Optimum, minimise
@@ -26,7 +27,6 @@ from softgauge_estimators.calibration.segments import Run
 from softgauge_estimators.calibration.uncertainty import JointUncertainty
 from softgauge_estimators.calibration.unknowns import choose
 from softgauge_estimators.errors import DivergenceError, InputError, OperationError
-from softgauge_estimators.model.declarations import Range
 from softgauge_estimators.model.kernel import Array
 from softgauge_estimators.model.tuning import with_prior_sds
 from softgauge_estimators.sensor.sensor import Sensor
@@ -41,7 +41,6 @@ _DRIFT_STARTS = (-np.inf, 0.0, 1.2, 2.3, 3.5, 4.6, 6.9)
 _SUSPECT_SD = 5.0
 _SUSPECT_AUTOCORRELATION = 0.1
 _UNCHANGED_COST = 0.05
-_RANGE_MARGIN_SHARE = 0.05
 
 
 def _one_by_one(work: Callable[[Any], Any], jobs: Sequence[Any]) -> list[Any]:
@@ -113,7 +112,7 @@ def calibrate(
         optimum.evaluation.outliers,
         [each for screening in problem.screenings for each in screening.left_out],
         JointUncertainty.of(system.model, problem.unknowns, optimum.position, covariance, problem.prior),
-        _ranges(problem),
+        covered_ranges(problem),
         sample_sds,
     )
 
@@ -171,25 +170,6 @@ def _weigh_samples(
     return {name: float(f"{fmean(variances) ** 0.5:.3g}") for name, variances in scatters.items()}
 
 
-def _ranges(problem: Problem) -> dict[str, dict[str, Range]]:
-    """Of the arguments of each fitted function: what this data covers, and what earlier data did."""
-    fitted = {each.name for each in problem.unknowns}
-    found: dict[str, dict[str, Range]] = {}
-    for name, function in problem.system.model.functions.items():
-        for argument, points in () if fitted.isdisjoint(function.parameters) else function.points.items():
-            earlier = function.ranges[argument]
-            covered = [span for each in problem.screenings if (span := each.covered(argument))] or [earlier]
-            ends = np.add(
-                [np.min(covered), np.max(covered)], np.array([-1, 1]) * _RANGE_MARGIN_SHARE * np.ptp(covered)
-            )
-            if earlier != (points[0], points[-1]):
-                ends = np.array([min(ends[0], earlier[0]), max(ends[1], earlier[1])])
-            digits = 2 - int(np.floor(np.log10(points[-1] - points[0])))
-            low, high = np.clip(ends.round(digits + 1), points[0], points[-1]).tolist()
-            found.setdefault(name, {})[argument] = low, high
-    return found
-
-
 def affordable_steps(sensor: Sensor) -> int:
     """As many steps of a run as can be fitted in well under a minute."""
     system = sensor.system
@@ -204,8 +184,11 @@ def _weigh_and_fit(problem: Problem, progress: Callable[[str, float], None]) -> 
     should be. With one that is not, the filter learns to bend its hidden states until it predicts the next
     reading, and the estimate that it was built for is ruined.
     """
-    measured, references, size = problem.counts()[1], problem.reference_worth(), len(problem.unknowns)
-    start, low_weight = np.zeros(size), max(_MEASUREMENTS_SHARE * references, size) / max(measured, 1)
+    measured = problem.counts()[1]
+    references = problem.reference_worth()
+    size = len(problem.unknowns)
+    start = np.zeros(size)
+    low_weight = max(_MEASUREMENTS_SHARE * references, size) / max(measured, 1)
     if references < size or low_weight > 0.5:
         return minimise(problem, start, partial(progress, "fitting"))
     problem.weight = low_weight
@@ -216,7 +199,8 @@ def _weigh_and_fit(problem: Problem, progress: Callable[[str, float], None]) -> 
         found = optimum.evaluation
         return bool(found.reference_cost <= tolerated and found.autocorrelation < _MOST_AUTOCORRELATION)
 
-    problem.weight, full = 1.0, led
+    problem.weight = 1.0
+    full = led
     for most in (_TRIAL_ITERATIONS, 30) if is_sound(led) else ():
         full = _continued(full, minimise(problem, full.position, partial(progress, "fitting"), most))
         if not is_sound(full):

@@ -17,13 +17,14 @@ from softgauge_estimators.calibration.problem import Evaluation
 from softgauge_estimators.model.kernel import Array
 
 CONFIDENCE = 0.95
-_NORMAL = float(special.ndtri((1 + CONFIDENCE) / 2))
-_BY_CHANCE, _RUNS_BY_CHANCE = 0.05, 0.3
+_INTERVAL_SDS = float(special.ndtri((1 + CONFIDENCE) / 2))
+_SIGNIFICANCE = 0.05
+_RUNS_SIGNIFICANCE = 0.3
 """How unlikely a disagreement must be before it counts. Runs are few, so their test is weak: it is eased once
 some unknown shows that the model is off. Not before, since between two runs it widens sevenfold or more."""
-_UNINFORMED = 0.5
+_UNINFORMED_SHARE = 0.5
 """The share of the variance before the data, above which the data has said little."""
-_ENTANGLED = 0.98
+_INSEPARABLE_CORRELATION = 0.98
 """The multiple correlation with the other unknowns from which one counts as inseparable."""
 
 
@@ -31,10 +32,10 @@ class Certainty(NamedTuple):
     """Of one unknown, as a position."""
 
     sd: float
-    reach: float
-    """Half the width of the interval."""
+    half_width: float
+    """Of the interval."""
     widened: float
-    """The reach over what independent innovations would give."""
+    """The width over what independent innovations would give."""
     informed: bool
     """The data would determine it if all the others were known."""
     partners: list[int]
@@ -59,21 +60,23 @@ def certainties(optimum: Evaluation, prior: Array, position: Array) -> tuple[lis
     plain = np.sqrt(np.diag(covariance))
     lasting = covariance + covariance @ (optimum.repetition * units) @ covariance
     sd = np.sqrt(np.diag(lasting))
-    reach = _NORMAL * sd
+    half_width = _INTERVAL_SDS * sd
     for robust, freedom, counts in _disagreements(root, gradients, informations, optimum.block_runs):
         wider = robust * special.stdtrit(freedom, (1 + CONFIDENCE) / 2)
-        sd, reach = np.maximum(sd, counts * robust), np.maximum(reach, counts * wider)
+        sd, half_width = np.maximum(sd, counts * robust), np.maximum(half_width, counts * wider)
     # Disagreement cannot make it less certain than it was before, unless it has moved further than that.
-    ceiling = np.maximum(_NORMAL, np.abs(position) / unit)
-    sd, reach = np.minimum(sd, ceiling / _NORMAL), np.minimum(reach, ceiling)
+    ceiling = np.maximum(_INTERVAL_SDS, np.abs(position) / unit)
+    sd, half_width = np.minimum(sd, ceiling / _INTERVAL_SDS), np.minimum(half_width, ceiling)
     alone = 1 / (np.diag(total) + 1)
     found = [
         Certainty(
             float(sd[i] * unit[i]),
-            float(reach[i] * unit[i]),
-            float(reach[i] / (_NORMAL * plain[i])),
-            bool(alone[i] < _UNINFORMED),
-            _partners(covariance, i) if alone[i] < (1 - _ENTANGLED**2) * covariance[i, i] else [],
+            float(half_width[i] * unit[i]),
+            float(half_width[i] / (_INTERVAL_SDS * plain[i])),
+            bool(alone[i] < _UNINFORMED_SHARE),
+            _partners(covariance, i)
+            if alone[i] < (1 - _INSEPARABLE_CORRELATION**2) * covariance[i, i]
+            else [],
         )
         for i in range(len(prior))
     ]
@@ -84,13 +87,14 @@ def _disagreements(
     root: Array, gradients: Array, informations: Array, runs: list[str]
 ) -> Iterator[tuple[Array, Array, Array]]:
     """Among spans, then among runs: each unknown's sd, its degrees of freedom, and whether it counts."""
-    by_run, least = (np.array(runs) == np.unique(runs)[:, None]).astype(float), 1.0
-    for members, eased in ((np.eye(len(runs)), _BY_CHANCE), (by_run, _RUNS_BY_CHANCE)):
+    by_run = (np.array(runs) == np.unique(runs)[:, None]).astype(float)
+    least = 1.0
+    for members, eased in ((np.eye(len(runs)), _SIGNIFICANCE), (by_run, _RUNS_SIGNIFICANCE)):
         if len(members) > 1:
             robust, freedom = _sandwich(root, members @ gradients, np.tensordot(members, informations, 1))
             chances = special.chdtrc(freedom, freedom * robust**2 / np.sum(root**2, axis=1))
             least = min(least, chances.min())
-            yield robust, freedom, chances < (eased if least < _BY_CHANCE / len(root) else _BY_CHANCE)
+            yield robust, freedom, chances < (eased if least < _SIGNIFICANCE / len(root) else _SIGNIFICANCE)
 
 
 def _sandwich(root: Array, gradients: Array, informations: Array) -> tuple[Array, Array]:
@@ -113,7 +117,8 @@ def _sandwich(root: Array, gradients: Array, informations: Array) -> tuple[Array
 def _partners(covariance: Array, index: int) -> list[int]:
     """The fewest others that, once known, would pin this one down."""
     found: list[int] = []
-    rest, target = covariance.copy(), 0.1 * covariance[index, index]
+    rest = covariance.copy()
+    target = 0.1 * covariance[index, index]
     while rest[index, index] > target and len(found) < len(rest) - 1:
         explained = rest[index] ** 2 / np.maximum(np.diag(rest), 1e-300)
         explained[[index, *found]] = -1

@@ -1,6 +1,5 @@
 """All the segments and all the unknowns of one calibration, as a function to minimise."""
 
-from collections import Counter
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from itertools import compress
@@ -12,6 +11,7 @@ from softgauge_estimators.calibration import unknowns as kinds
 from softgauge_estimators.calibration.equations import Trial, constants_of, equations, first_belief
 from softgauge_estimators.calibration.failure import explained
 from softgauge_estimators.calibration.likelihood import Misfit, SegmentJob, misfit, reference_weights
+from softgauge_estimators.calibration.scatter import limited, scatters_of
 from softgauge_estimators.calibration.schedule import Visits, visits_of
 from softgauge_estimators.calibration.screening import Screening
 from softgauge_estimators.calibration.segments import Run, Segment
@@ -25,7 +25,6 @@ from softgauge_estimators.naming import unknown
 Mapper = Callable[[Callable[[Any], Any], Sequence[Any]], Sequence[Any]]
 """Like `map`, but free to use other processes."""
 _BLOCKS = 20
-_VALUES_FOR_OWN_SCATTER = 50
 _DIFFERENCE_STRIDES = 1e-6
 
 
@@ -90,7 +89,7 @@ class Problem:
             if f"{system.inputs[index].name}.noise" not in fitted
         ]
         found = self._segments(runs)
-        self._local = [*chosen, *_scatters(system, self._references, [segment for _, segment in found])]
+        self._local = [*chosen, *scatters_of(system, self._references, [segment for _, segment in found])]
         self._equations = equations(system, self._references)
         self.unknowns = [each for each in self._local if not each.per_run]
         self._set_parts(found)
@@ -131,17 +130,11 @@ class Problem:
         return list(compress(self._references, is_fed))
 
     def limit_scatters(self) -> None:
-        """A reference's noise cannot be more than the changes from each of its values to the next show."""
         for index, each in enumerate(self.unknowns):
             if each.kind == "scatter":
                 column = self._references.index(each.subject)
                 series = [part.segment.references[:, column] for part in self.parts if index in part.columns]
-                bends = np.concatenate([np.diff(values[np.isfinite(values)], 2) for values in series])
-                if len(bends) >= _VALUES_FOR_OWN_SCATTER:
-                    low = each.bounds[0]
-                    self.unknowns[index] = replace(
-                        each, bounds=(low, max(float(np.mean(bends**2) / 6) ** 0.5, 2 * low))
-                    )
+                self.unknowns[index] = limited(each, series)
 
     def cost(self, position: Array) -> float:
         try:
@@ -272,24 +265,3 @@ class Problem:
             own = kinds.parameter(system.parameters[index], float(segment.parameters[index]))
         self.unknowns.append(replace(own, per_run=True, run=segment.run))
         return len(labels)
-
-
-def _scatters(system: System, references: Sequence[str], found: Sequence[Segment]) -> list[Unknown]:
-    """The noise of each reference that does not state its own, starting from a tenth of its spread.
-
-    It takes in what the model misses, which differs from run to run. Runs with enough values get one
-    each, or the run that the model suits least would bend the parameters for all.
-    """
-    units = {each.name: each.unit for each in system.published}
-    scatters = []
-    for column, name in enumerate(references):
-        own = [each.references[np.isnan(each.stated_sds[:, column]), column] for each in found]
-        counts = Counter[str]()
-        for segment, values in zip(found, own, strict=True):
-            counts[segment.run] += int(np.isfinite(values).sum())
-        if counts.total():
-            values = np.concatenate(own)
-            start = max(0.1 * np.nanstd(values), 1e-3 * np.nanmean(np.abs(values))) or 1e-3
-            per_run = len(counts) > 1 and min(counts.values()) >= _VALUES_FOR_OWN_SCATTER
-            scatters.append(replace(kinds.level(name, "scatter", units[name], float(start)), per_run=per_run))
-    return scatters

@@ -61,7 +61,7 @@ class Fitted(NamedTuple):
         kept = kept or held_up
         lowest, highest = unknown.limits
         at_limit = min(position - lowest, highest - position) < 1e-6 * unknown.stride
-        ends = max(position - found.reach, lowest), min(position + found.reach, highest)
+        ends = max(position - found.half_width, lowest), min(position + found.half_width, highest)
         low, high = sorted(map(unknown.value, ends))
         return cls(
             unknown,

@@ -131,7 +131,7 @@ class Screening:
         times = block.times
         # The step at which an estimator starts has no innovations.
         was_predicted = block.is_active & np.append(False, block.is_active[:-1])
-        was_predicted &= ~np.isin(times, [each.started_at for each in self._batches.values()])
+        was_predicted &= ~np.isin(times, np.array([each.started_at for each in self._batches.values()]))
         unused = np.isnan(block.innovations) & was_predicted[:, None]
         for index, signal in enumerate([*system.inputs, *system.measurements]):
             column = index - len(system.inputs)

@@ -10,16 +10,18 @@ from scipy.optimize import lsq_linear
 from softgauge_estimators.calibration.problem import Evaluation, Problem
 from softgauge_estimators.model.kernel import Array
 
-_CLOSE_ENOUGH = 0.01
+_SETTLED_COST = 0.01
 """Of log likelihood: a seventh of a standard deviation is still to go."""
-_NEAR = 0.5
+_NEARLY_SETTLED_COST = 0.5
 _OPEN_LEVEL_SD = 0.5
 _SLOW_GAIN = 0.3
 _SLOW_ITERATIONS = 4
 _RESTING_ITERATIONS = 4
 _RESTING_SD = 0.05
-_SMALLEST_REACH, _FRESH_REACH, _LARGEST_REACH = 1e-3, 0.05, 4.0
-"""Of the trust region, in strides."""
+_SMALLEST_RADIUS = 1e-3
+_FRESH_RADIUS = 0.05
+_LARGEST_RADIUS = 4.0
+"""The three are of the trust region, in strides."""
 
 
 class Optimum(NamedTuple):
@@ -46,12 +48,12 @@ def minimise(
     stride = np.array([each.stride for each in problem.unknowns])
     free = list(range(len(position)) if free is None else free)
     moving = free
-    reach = 1.0
+    radius = 1.0
     first = 0.0
     costs: list[float] = []
 
-    def step_within(here: Evaluation, reach: float) -> tuple[Array, float]:
-        box = np.maximum(low - position, -reach * stride), np.minimum(high - position, reach * stride)
+    def step_within(here: Evaluation, radius: float) -> tuple[Array, float]:
+        box = np.maximum(low - position, -radius * stride), np.minimum(high - position, radius * stride)
         step = np.zeros(len(position))
         if moving:
             curvature = here.curvature[np.ix_(moving, moving)]
@@ -61,36 +63,38 @@ def minimise(
     while True:
         here = problem.evaluate(position, moving)
         iterations = len(costs)
-        step, remaining = step_within(here, max(reach, 1.0))
-        has_settled = remaining < _CLOSE_ENOUGH or (remaining < _NEAR and _is_negligible(problem, here, step))
+        step, remaining = step_within(here, max(radius, 1.0))
+        has_settled = remaining < _SETTLED_COST or (
+            remaining < _NEARLY_SETTLED_COST and _is_negligible(problem, here, step)
+        )
         if has_settled and moving != free:
             moving = free
             continue
         costs.append(here.cost)
         first = first or max(remaining, 1.0)
-        closed = math.log(first / max(remaining, _CLOSE_ENOUGH)) / math.log(first / _CLOSE_ENOUGH)
+        closed = math.log(first / max(remaining, _SETTLED_COST)) / math.log(first / _SETTLED_COST)
         tell(max(closed, iterations / most))
         # A kink in a model makes the cost jagged. There a search ends by getting no further.
         creeping = iterations >= _SLOW_ITERATIONS and costs[-1 - _SLOW_ITERATIONS] - here.cost < _SLOW_GAIN
         if has_settled or creeping or iterations == most:
             break
-        reach = max(reach, _FRESH_REACH)
-        while reach > _SMALLEST_REACH:
-            step, promised = step_within(here, reach)
+        radius = max(radius, _FRESH_RADIUS)
+        while radius > _SMALLEST_RADIUS:
+            step, promised = step_within(here, radius)
             gained, length = here.cost - problem.cost(position + step), float(np.abs(step / stride).max())
             if gained > 0.1 * promised:
                 break
-            reach = length / 3
+            radius = length / 3
         else:
             break
         if gained > 0.6 * promised:
-            reach = min(max(reach, 2 * length), _LARGEST_REACH)
+            radius = min(max(radius, 2 * length), _LARGEST_RADIUS)
         else:
-            reach = length if gained > 0.3 * promised else length / 2
+            radius = length if gained > 0.3 * promised else length / 2
         # Where a level hardly matters the information overstates the curvature, and the step falls short.
         while gained > 1.3 * promised:
             further = np.clip(position + 2 * step, low, high) - position
-            if (more := here.cost - problem.cost(position + further)) <= gained + _CLOSE_ENOUGH:
+            if (more := here.cost - problem.cost(position + further)) <= gained + _SETTLED_COST:
                 break
             step, gained = further, more
         position = np.clip(position + step, low, high)

@@ -14,7 +14,7 @@ from softgauge_estimators.model.integration import Integrator
 from softgauge_estimators.model.kernel import Array
 from softgauge_estimators.model.system import System
 
-_NOTICEABLE = 0.2
+_NOTICEABLE_SHARE = 0.2
 """Of a measurement's own noise."""
 _HALF_WIDTHS = (1, 2, 4, 8, 16, 32)
 _AGREEMENT_SDS = 3.0
@@ -22,7 +22,11 @@ _AGREEMENT_SDS = 3.0
 
 def noticeable_inputs(system: System, period: float) -> list[int]:
     """Those whose noise moves a predicted measurement within one step."""
-    integrator, predict, p = Integrator(system), system.kernel(system.h), system.nominal_parameters
+    if not system.input_noise.any():
+        return []
+    integrator = Integrator(system)
+    predict = system.kernel(system.h)
+    p = system.nominal_parameters
 
     def after_a_step(u: Array) -> Array:
         return predict(integrator.advance(system.nominal_state, u, p, period), u, p)
@@ -32,7 +36,7 @@ def noticeable_inputs(system: System, period: float) -> list[int]:
         moved = [after_a_step(system.nominal_inputs + shift) for shift in np.diag(system.input_noise)]
     except DivergenceError:
         return []
-    limit = _NOTICEABLE * system.nominal_noise
+    limit = _NOTICEABLE_SHARE * system.nominal_noise
     return [index for index, each in enumerate(moved) if np.any(np.abs(each - plain) > limit)]
 
 
@@ -46,9 +50,11 @@ def smooth(series: Sequence[Array], noise: float) -> float:
     noise = min(noise, 1.25 * float(np.median(np.abs(changes))))  # a fifth above what the record shows
     variances = []
     for values in series:
-        steps, sums = np.arange(len(values)), np.append(0, np.cumsum(values - values[0]))
+        steps = np.arange(len(values))
+        sums = np.append(0, np.cumsum(values - values[0]))
         low, high = values - _AGREEMENT_SDS * noise, values + _AGREEMENT_SDS * noise
-        origin, used = values[0], np.ones(len(values))
+        origin = values[0]
+        used = np.ones(len(values))
         for half in _HALF_WIDTHS if noise else ():
             first, last = np.maximum(steps - half, 0), np.minimum(steps + half + 1, len(values))
             mean = origin + (sums[last] - sums[first]) / (last - first)

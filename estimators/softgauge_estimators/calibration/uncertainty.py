@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from typing import Self
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from softgauge_estimators.calibration.unknowns import Unknown
 from softgauge_estimators.model.kernel import Array
@@ -51,10 +52,10 @@ class JointUncertainty:
         names = [unknowns[index].subject for index in chosen]
         is_relative = [parameters[name].relative for name in names]
 
-        def in_sds(matrix: Array, at: Array) -> Array:
+        def in_sds(matrix: ArrayLike, at: Array) -> Array:
             slopes = np.array([unknowns[index].slope(at[index]) for index in chosen])
             slopes = np.where(is_relative, np.sign(slopes), slopes)
-            return np.asarray(matrix[np.ix_(chosen, chosen)] * np.outer(slopes, slopes))
+            return np.asarray(np.asarray(matrix)[np.ix_(chosen, chosen)] * np.outer(slopes, slopes))
 
         learned = {name for each in model.functions.values() for name in each.parameters}
         return cls(names, in_sds(covariance, position), in_sds(np.linalg.inv(prior), 0 * position), learned)

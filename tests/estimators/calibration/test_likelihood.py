@@ -90,7 +90,8 @@ def test_it_predicts_what_the_sensor_does_through_a_dead_time():
     sensor = run.sensor.twin()
     live = [sensor.step(frame).innovations.get("wall") for frame in run.frames]
     ours = (errors / np.sqrt(variances))[:, 0]
-    assert [z for z in live if z is not None] == pytest.approx(ours[[z is not None for z in live]], abs=2e-3)
+    live = [z for z in live if z is not None]
+    assert len(live) > 50 and live == pytest.approx(ours[-len(live) :], abs=2e-3)
 
 
 @pytest.mark.parametrize(("every", "delay"), [(10, 1), (10, 4), (7, 7), (6, 15)])

@@ -16,7 +16,7 @@ from softgauge_drivers.historian.table import counted
 from softgauge_estimators.calibration.results import Calibration, Fitted
 
 _NOTABLE_WIDENING = 1.5
-_MOST_OUTLIERS_TOLD = 10
+_MOST_OUTLIERS_TOLD = 5
 _MOST_NAMES_TOLD = 8
 
 

@@ -44,7 +44,9 @@ def validated(records: Sequence[RecordedRun], calibration: Calibration, progress
         return calibration.stated(records[0].prepared.model, widening)
 
     def stepped(
-        widening: float, estimator: str | None = None, sample_sds: Mapping[str, float] | None = None
+        widening: float,
+        estimator: Mapping[str, Any] | None = None,
+        sample_sds: Mapping[str, float] | None = None,
     ) -> list[Pass]:
         found = []
         for record in records:
@@ -104,7 +106,7 @@ def _least_widening(
             limits = BAND_SD * np.sqrt(variance + _noise_variances(each, scatters.get(name, 0.0)))
             if np.isfinite(limits).any():
                 shares.append(np.mean((np.abs(each.errors) <= limits)[np.isfinite(limits)]))
-        return bool(shares) and min(shares) >= _ENOUGH_COVERAGE
+        return bool(shares and min(shares) >= _ENOUGH_COVERAGE)
 
     narrow = stepped(1.0)
     if holds(once := _pooled(_judged(narrow))):

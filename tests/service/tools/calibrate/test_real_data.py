@@ -105,11 +105,13 @@ def test_the_cascaded_tanks_with_and_without_samples(calibrated, softgauge, tmp_
     taken = 4.0 * np.arange(len(level))[::25]
     samples = {"taken_at": taken, "reported_at": taken + 20, "variable": "lower", "value": level[::25]}
     pl.DataFrame(samples).write_csv(lab)
+    found = {}
     for given, target in (((), 0.31), (("--samples", lab), 0.28)):
         outcome = softgauge("replay", config, blind, *given, "--out", out)
         assert outcome.code == 0, outcome.err
         rows = pl.read_csv(out)[50:]
         errors = rows["lower"].to_numpy() - level[50:]
         covered = np.mean(np.abs(errors) < 1.96 * rows["lower_sd"].to_numpy())
-        print(f"RMSE {np.sqrt(np.mean(errors**2)):.3f}, {covered:.3f} in the band")
-        assert np.sqrt(np.mean(errors**2)) < target and 0.88 <= covered <= 0.99
+        found[target] = np.sqrt(np.mean(errors**2)), covered
+    print(found)
+    assert all(error < target and 0.88 <= covered <= 0.99 for target, (error, covered) in found.items())
