@@ -53,14 +53,11 @@ def fitted_numbers(path):
     return numbers | {name: each["noise"] for name, each in sensor["signals"].items() if "noise" in each}
 
 
-def work(target, data, out, **environment):
+def work(target, data, out, package="softgauge.tools", **environment):
     """CPU-seconds beyond those of the imports."""
-    start = cost(
-        "timeit", "-n1", "-r1", "import softgauge.cli, softgauge.tools.calibrate.study", **environment
-    )
-    return (
-        cost("softgauge", "calibrate", target, data, "--jobs", 1, "--out", out, **environment).cpu - start.cpu
-    )
+    start = cost("timeit", "-n1", "-r1", f"import softgauge.cli, {package}.calibrate.study", **environment)
+    whole = cost("softgauge", "calibrate", target, data, "--jobs", 1, "--out", out, **environment)
+    return whole.cpu - start.cpu
 
 
 def calibrate(size):
@@ -76,7 +73,7 @@ def calibrate(size):
                 yield Line(title, duration(seconds), check=f"{len(fitted_numbers(ours))} numbers fitted")
                 continue
             path = os.pathsep.join(str(Path(release, each)) for each in ("service", "estimators", "drivers"))
-            released = work(*given, theirs, PYTHONPATH=path)
+            released = work(*given, theirs, "softgauge", PYTHONPATH=path)
             new, old = fitted_numbers(ours), fitted_numbers(theirs)
             worst = max(abs(new.get(key, np.inf) / value - 1) for key, value in old.items())
             check = f"the fitted numbers differ by {100 * worst:.2f} % at most", worst < LARGEST_DIFFERENCE
