@@ -112,8 +112,10 @@ class Review:
         onset = found.faults[-1].onset
         alone = np.diag(usual)
         sizes = [alone[index] * factor for index in np.flatnonzero(is_learned) for factor in _JUMP_VARIANCES]
-        sizes += [each for each in (usual * ~is_learned, usual) if each.any()]
+        sizes += [each for each in (usual * is_learned, usual * ~is_learned, usual) if each.any()]
         ratios = np.array([jump(onset, each).ratio for each in sizes])
+        # A state that jumps breaks a balance that the hidden states rest on, so it needs more evidence.
+        ratios -= LIKELIHOOD_LIMIT / 2 * np.array([each[~is_learned].any() for each in sizes])
         weights = np.exp((ratios - ratios.max()) / 4)  # tempered, since the model is not exact
         return [jump(onset, weights @ sizes / weights.sum())]
 

@@ -162,6 +162,7 @@ def state_layout(spec: Specification, memory_size: int, finding_count: int) -> S
         "isolated": zeros(readings),
         "no_prediction": zeros(readings),
         "means": zeros(readings * len(MEAN_STEPS)),
+        "bias_levels": full(readings, 1.0),  # the mean square of the middle one of those, over its variance
         "last_scores": zeros(readings),
         "white_levels": full(readings, 1.0),  # the part of a level that is plain noise
         "last_signals": full(inputs + readings, nan),

@@ -50,7 +50,17 @@ _TRACK_KEYS = (
         "excess_drift",
         "drift_seconds",
     ),
-    *("levels", "outliers", "disputed", "isolated", "no_prediction", "means", "last_scores", "white_levels"),
+    *(
+        "levels",
+        "outliers",
+        "disputed",
+        "isolated",
+        "no_prediction",
+        "means",
+        "bias_levels",
+        "last_scores",
+        "white_levels",
+    ),
     *("last_signals", "usual_changes", "usual_level", "is_gross", "was_gross", "doubt_until", "biased_until"),
     *("review_step", "review_pause", "review_debt", "has_rates", "rates", "adjustments"),
 )

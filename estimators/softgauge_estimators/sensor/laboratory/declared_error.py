@@ -17,6 +17,8 @@ from softgauge_estimators.sensor.stages.correct import confidence_kept
 
 _FURTHEST_SHARE = 0.9
 """Of the way to zero, or for a fixed parameter to a bound. Many formulas have no value at either."""
+_FOLLOWING_DOUBT = 0.5
+"""An output follows the correction of a state, but its formula may be wrong for the same reason."""
 _SIGNED_SD = 0.5
 """A quantity that is declared at least this many sd from zero keeps its sign."""
 
@@ -62,7 +64,7 @@ class DeclaredError:
         if covariances[index] <= 0:
             return np.zeros(len(covariances))
         following = self._by_state[:, index] if index < len(self._system.states) else 0
-        shares: Array = covariances / covariances[index] - following
+        shares: Array = np.hypot(covariances / covariances[index] - following, _FOLLOWING_DOUBT * following)
         return shares
 
     def updated(self, pull: float, precision: float, value: float) -> tuple[Belief, Array, Array]:

@@ -1,10 +1,11 @@
 """Correct: the published values and their sds, with what the laboratory has taught.
 
     value    = g(x) + bias + gain d                        d = g(x) - its value at the last sample
-    variance = G P G' + r C r' + V + 2 c d + W d^2 + growth t
+    variance = k G P G' + r C r' + V + 2 c d + W d^2 + growth t
 
-r is the effect of each declared offset, and C the offsets' covariance. The other terms are the undeclared
-error (see undeclared_error.py), a time t after the last sample. Outputs follow the correction of a state.
+k is 1 while the innovations are as the filter expects. r is the effect of each declared offset, and C the
+offsets' covariance. The other terms are the undeclared error (see undeclared_error.py), a time t after the
+last sample. Outputs follow the correction of a state.
 """
 
 import math
@@ -19,8 +20,10 @@ from softgauge_estimators.model.system import System
 from softgauge_estimators.native.fold import Stage, StateLayout
 from softgauge_estimators.sensor.specification import Specification
 from softgauge_estimators.sensor.stages.estimate import shifts
-from softgauge_estimators.sensor.stages.logic import at_least, at_most, column, where
+from softgauge_estimators.sensor.stages.logic import at_least, at_most, column, in_pairs, where
 
+_CHANCE_LEVEL = 0.5
+"""By chance alone, a level of the innovations' bias can be this much above 1."""
 OFFSET_LIFETIME = 30 * 86400.0
 """Instruments wander, so the confidence that samples give in their offsets fades over this many seconds."""
 
@@ -49,7 +52,7 @@ def correct(spec: Specification, layout: StateLayout) -> Stage:
         covariance = ca.reshape(s.memory[n : n + n * n], n, n)
         inherited = flat(ca.SX(count, 1), by_state[count:, :count] ** 2 @ variances[:count, 0])
         variances += s.borrowed_variance + where(s.error_horizon, 0, inherited)  # its own samples know better
-        variances += ca.sum2((by_state @ covariance) * by_state) + ca.sum2(by_noise**2)
+        variances += _variance_factor(s) * ca.sum2((by_state @ covariance) * by_state) + ca.sum2(by_noise**2)
         variances += offset_variances(system, s, system.g, x, *givens, s.track_time)
     updates = {
         "uncorrected": uncorrected,
@@ -91,6 +94,12 @@ def offset_variances(
 
 def confidence_kept(seconds: Any) -> Any:
     return 1 / (1 + seconds * (1 / OFFSET_LIFETIME)) ** 2
+
+
+def _variance_factor(s: Any) -> Any:
+    """A filter whose innovations keep leaning further than it expects is as much too sure of its estimate."""
+    levels = where(s.isolated, 0, s.bias_levels).nonzeros()
+    return at_least(in_pairs(at_least, levels, 0) - _CHANCE_LEVEL, 1)
 
 
 def _error(s: Any, values: Any) -> Any:

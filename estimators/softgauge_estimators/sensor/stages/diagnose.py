@@ -29,6 +29,7 @@ LEVEL_STEPS = 30
 """The squared scores are averaged over this many steps."""
 LONGEST_SPIKE = 2
 FIRST_PAUSE_STEPS = 2
+_BIAS_LEVEL_STEPS = 256
 _AGREEING_LEVEL = 2.0
 _GROSS_SD = 6.0
 _MOST_DOUBT_PERIODS = 1000
@@ -192,6 +193,7 @@ def _review_schedule(spec: Specification, s: Any, steps: Any, mismatch: Any) -> 
         alarms.append(
             both(finite(scores), means[-1] ** 2 > ALARM_SD**2 * (white / (2 * count - 1) + lasting))
         )
+    bias = where(finite(scores), means[1] ** 2 / (1 / (2 * MEAN_STEPS[1] - 1) + lasting), math.nan)
     has_jumped = any_of(s.outliers > LONGEST_SPIKE)
     biased_until = where(either(any_of(flat(*alarms)), has_jumped), steps + MEAN_STEPS[1], s.biased_until)
     alarm = either(steps < biased_until, mismatch)
@@ -204,6 +206,7 @@ def _review_schedule(spec: Specification, s: Any, steps: Any, mismatch: Any) -> 
     is_quiet = both(no(alarm), steps >= review_step)
     return {
         "means": flat(*means),
+        "bias_levels": averaged(s.bias_levels, at_most(bias, ALARM_SD**2), _BIAS_LEVEL_STEPS),
         "white_levels": averaged(s.white_levels, differences, LEVEL_STEPS),
         "last_scores": where(finite(scores), scores, s.last_scores),
         "biased_until": biased_until,
