@@ -70,7 +70,10 @@ class Engine:
                 if self.track.problem and self.track.problem != self.notes.problem:
                     self.notes = self.notes._replace(problem=self.track.problem)
         except Exception as error:  # a user's model and the solvers can raise anything
-            self._diverge(error)
+            cause = str(error) or type(error).__name__
+            if stage != StageIndex.DIAGNOSE and self.estimation.retry_without_sample(cause):
+                return position - stage + StageIndex.ALIGN
+            self._diverge(cause)
             self.fields.active[0] = 0
             self.fields.diverged[0] = 1
             return position - stage + StageIndex.DIAGNOSE
@@ -128,8 +131,8 @@ class Engine:
             kind, name, self.fields.memory[: system.size], tick.inputs, tick.parameters
         )
 
-    def _diverge(self, error: Exception) -> None:
-        self.notes = self.notes._replace(diverged=str(error) or type(error).__name__)
+    def _diverge(self, cause: str) -> None:
+        self.notes = self.notes._replace(diverged=cause)
         self._restart(
             self.track.lessons.after_restart(), "the estimator restarted in the middle of the batch"
         )
@@ -150,7 +153,7 @@ class Engine:
         )
         running = batches.running
         if running and is_starting:
-            self._restart(self.track.lessons.for_next_batch(now))
+            self._restart(self.track.lessons.for_next_batch(now, self.track.steps * self.spec.period))
             self.advice[:] = [None] * len(self.advice)
             fields.parameters[:] = [
                 running.parameters.get(e.name, e.value) for e in self.spec.system.parameters

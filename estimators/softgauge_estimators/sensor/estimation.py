@@ -12,6 +12,7 @@ from softgauge_estimators.sensor.faults import Fault
 from softgauge_estimators.sensor.journal import Journal, Position
 from softgauge_estimators.sensor.laboratory.lessons import Lessons
 from softgauge_estimators.sensor.laboratory.samples import Samples, sample_id
+from softgauge_estimators.sensor.results import SampleRecord
 from softgauge_estimators.sensor.stages.program import Program
 from softgauge_estimators.sensor.state import PAGE_STEPS
 from softgauge_estimators.sensor.timeline import Timeline
@@ -31,6 +32,7 @@ class Estimation:
         self.samples = Samples(program.spec)
         self.live: Timeline | None = None
         self.redo: Timeline | None = None
+        self._suspect: tuple[float, SampleRecord] | None = None
         speed = "fused" if program.is_fused else "slow" if program.spec.observer.is_slow else "ordinary"
         self._catch_up_steps = _CATCH_UP_STEPS[speed]
         self.track.fields.is_reviewed[0] = 1
@@ -103,6 +105,32 @@ class Estimation:
         if not problem:  # also for a held one, which a later sample could have agreed with
             self.go_back(self.samples.due(record.sample))
             self._catch_up()
+
+    def retry_without_sample(self, cause: str) -> bool:
+        """The live step has failed. True if it is worth taking again, as the latest sample is now left out.
+
+        If it then fails again, the sample was not to blame.
+        """
+        samples, now = self.samples, self.track.fields.time.item()
+        if self._suspect and self._suspect[0] == now:
+            samples.restore([self._suspect[1]])
+            return False
+        recent = (
+            key
+            for due, key in reversed(samples.queue)
+            if 0 <= self.track.time - due < PAGE_STEPS * self._spec.period
+        )
+        record = next(
+            (samples.records[key] for key in recent if samples.records[key].status == "applied"), None
+        )
+        if record is None or self.redo or self._out_of_reach(record.sample):
+            return False
+        self._suspect = now, record
+        samples.hold(record.id, f"it breaks the model: {cause}")
+        self.go_back(samples.due(record.sample))
+        while self.redo:
+            self._catch_up()
+        return True
 
     def go_back(self, time: float) -> None:
         """The samples that are due at this time have changed."""

@@ -205,14 +205,12 @@ class Sensor:
         )
 
     def _deliver(self, sample: Sample) -> None:
-        """One that cannot be used must not cost the results of a whole run."""
+        """One that cannot be used must not cost the results of a whole run. It may be given again."""
         try:
             self.add_sample(sample)
         except InputError as error:
-            key = sample_id(sample)
-            self._stepper.engine.estimation.samples.records[key] = SampleRecord(
-                key, sample, "held", str(error)
-            )
+            refused = SampleRecord(sample_id(sample), sample, "withdrawn", str(error))
+            self._stepper.engine.estimation.samples.restore([refused])
 
     def _batch_mode(self) -> Batches:
         if not (batches := self._stepper.engine.batches):

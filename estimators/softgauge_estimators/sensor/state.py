@@ -87,6 +87,7 @@ def state_layout(spec: Specification, memory_size: int, finding_count: int) -> S
         "jitter": zeros(signals),  # the mean size of the changes that turn back on the one before
         "jitter_kept": full(signals, 1.0),
         "used_at": full(readings, nan),
+        "line_time": nan,
         "skipped_periods": 0,
         "dead_times": full(sum(delays), nan),  # the lines one after the other, the oldest value first
         "entering": zeros(len(delays)),

@@ -95,9 +95,9 @@ def run_table(
     rows: Rows,
     reports: Sequence[tuple[float, Sample]],
 ) -> dict[str, NDArray[Any]]:
-    """A sample is delivered after the first row at or after the time of its report."""
+    """A sample is delivered after the first row that is as late as its report, or else after the last."""
     count = len(rows.times)
-    after = np.searchsorted(rows.times, [time for time, _ in reports]) + 1
+    after = np.minimum(np.searchsorted(rows.times, [time for time, _ in reports]) + 1, count)
     waiting = deque(zip(after.tolist(), (sample for _, sample in reports), strict=True))
     values, sds = np.empty((2, len(variables), count))
     qualities = np.empty(count, dtype=np.int8)

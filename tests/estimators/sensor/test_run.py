@@ -96,5 +96,5 @@ def test_a_sample_that_cannot_be_used_is_kept_with_its_reason():
     gauge = REACTOR.twin()
     assert len(gauge.run(columns(quiet_rows(20)), [Sample("c_a", 1100, -600)])["c_a"]) == 20
     assert [(each.status, each.reason) for each in gauge.samples] == [
-        ("held", "the sample was taken before the sensor last started")
+        ("withdrawn", "the sample was taken before the sensor last started")
     ]

@@ -86,6 +86,8 @@ def test_one_wild_sample_is_held_and_two_that_agree_are_used():
     gauge = still()
     result = sampled(gauge, [100, 160])
     assert (result.quality, result.values[0]) == ("good", pytest.approx(100))
+    assert result.sds[0] > 60 / 3
+    assert sampled(still(), [100, 1000]).sds[0] < 2
     result = sampled(gauge, [162], start=20)
     assert result.reasons == ("the laboratory contradicts the estimate of x",)
     assert [each.status for each in gauge.samples] == ["applied"] * 3
@@ -223,6 +225,46 @@ def test_a_dead_time_line_does_not_replay_what_came_before_a_gap():
     assert not any("match" in each for each in found["reasons"])
 
 
+@pytest.mark.parametrize(("spacing", "jitter"), [(1, 0.3), (1, 0.45), (0.8, 0), (1.3, 0)])
+def test_a_dead_time_is_kept_by_the_clock_whatever_the_steps(spacing, jitter):
+    model = Model("pipe")
+    model.derivative(model.state("x", "1", initial=0), 0)
+    model.output("arrived", "s", model.input("sent", "s", delay=60))
+    times = spacing * np.arange(600) + np.random.default_rng(0).uniform(-jitter, jitter, 600)
+    found = Sensor(model).run({"time": times, "sent": times})
+    assert (times - found["arrived"])[100:] == pytest.approx(60, abs=2)
+
+
+def test_a_slow_analyser_that_disagreed_and_then_died_is_given_up_in_time():
+    model = Model("slow")
+    model.derivative(
+        x := model.state("x", "1", initial=5, initial_sd=0.01, drift=1e-5, from_reading=False), 0
+    )
+    model.measure(x, noise=0.1)
+    readings = [
+        None if step % 10 or step > 1000 else 5 + 50 * (step > 100) + 1e-3 * step for step in range(1100)
+    ]
+    assert Sensor(model, signals={"x": {"stale_after": 25}}).run({"x": readings})["quality"][-1] == "bad"
+
+
+def test_a_sample_drawn_during_a_gap_is_held():
+    gauge = still()
+    gauge.run({"time": np.r_[0:20, 500:520]}, [(Sample("x", 101, 200), 510)])
+    assert gauge.samples[0][2:4] == ("held", "there was no estimate at that time")
+    assert not gauge.validation()
+
+
+def test_an_unsampled_batch_is_doubted_as_the_last_one_deserved():
+    model = Model("kettle", batch=True, warm_up=1)
+    model.derivative(model.state("x", "kg", initial=100, initial_sd=0.1, drift=0), -0.1)
+    gauge, truth = Sensor(model), 100 - 0.15 * np.arange(200)
+    gauge.run({"time": np.arange(200)}, [Sample("x", truth[time], time, 0.1) for time in range(20, 200, 20)])
+    gauge.start_batch()
+    found = gauge.run({"time": np.arange(200, 400)})
+    assert (np.abs(found["x"] - truth) < 3 * found["x_sd"]).all()
+    assert found["x_sd"][1] < 1
+
+
 def test_running_if_on_a_learned_parameter_lets_go_again():
     model = Model("pump")
     x = model.state("x", "1", initial=1, drift=1e-3)
@@ -234,7 +276,8 @@ def test_running_if_on_a_learned_parameter_lets_go_again():
     assert (found["reasons"][125], found["quality"][-1]) == ("the pump has stopped", "good")
 
 
-def test_a_sample_that_breaks_the_model_is_held_with_the_cause_and_costs_nothing_else():
+@pytest.mark.parametrize("taken_at", [10, 39])
+def test_a_sample_that_breaks_the_model_is_held_with_the_cause_and_costs_nothing_else(taken_at):
     model = Model("edge")
     x = model.state("x", "1", initial=100, initial_sd=10, drift=0)
     model.derivative(x, 0)
@@ -242,10 +285,10 @@ def test_a_sample_that_breaks_the_model_is_held_with_the_cause_and_costs_nothing
     gauge = Sensor(model)
     expected = gauge.twin().run({"time": np.arange(41)})["y"][-1]
     gauge.run({"time": np.arange(40)})
-    record = gauge.add_sample(Sample("x", 85, 10, 0.1, confirmed=True))
+    gauge.add_sample(Sample("x", 85, taken_at, 0.1, confirmed=True))
+    result, (record,) = gauge.step(Frame(40, {})), gauge.samples
     assert record.status == "held"
     assert "breaks the model" in record.reason and "y" in record.reason
-    result = gauge.step(Frame(40, {}))
     assert (result.quality, result.values[1]) == ("good", expected)
 
 

@@ -34,7 +34,7 @@ _STATUSES = {
 def restore(stepper: Stepper, state: dict[str, Any], parts: Mapping[str, bytes]) -> None:
     engine = stepper.engine
     spec, fields, estimation = engine.spec, engine.fields, engine.estimation
-    fields.time[0] = math.nan if state["time"] is None else state["time"]
+    fields.time[0] = fields.line_time[0] = math.nan if state["time"] is None else state["time"]
     fields.warm_at[0] = state["warm_at"]
     fields.recovered_at[0] = state["recovered_at"]
     fields.parameters[:] = state["parameters"]

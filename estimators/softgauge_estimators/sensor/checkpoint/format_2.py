@@ -38,7 +38,7 @@ CHANNEL_KEYS = (
     *("value", "stamp", "verdict", "seen_at", "usable", "usable_at", "previous", "repeats", "last_change"),
     *("smallest_change", "jitter", "jitter_kept"),
 )
-_STANDING_KEYS = ("time", "used_at", "warm_at", "recovered_at", "substituted")
+_STANDING_KEYS = ("time", "line_time", "used_at", "warm_at", "recovered_at", "substituted")
 _TRACK_KEYS = (
     *(
         "started",
@@ -263,6 +263,7 @@ def _encoded_lessons(lessons: Lessons) -> tuple[str, bytes]:
                 "error": each.error and each.error._asdict(),
                 "spread": each.spread,
                 "held": each.held and [each.held[0], each.held[1]._asdict()],
+                "held_doubt": each.held_doubt,
                 "surprise": each.surprise,
                 "is_contradicted": each.is_contradicted,
             }
@@ -289,6 +290,7 @@ def _lessons(engine: Engine, entry: dict[str, Any]) -> Lessons:
                 and UndeclaredError(**error | {key: np.array(error[key]) for key in ("weights", "moments")}),
                 {other: share for other, share in each["spread"].items() if other in names},
                 held and (held[0], Observation(**held[1])),
+                each["held_doubt"],
                 each["surprise"],
                 each["is_contradicted"],
             )

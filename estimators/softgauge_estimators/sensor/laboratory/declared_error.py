@@ -17,8 +17,7 @@ from softgauge_estimators.sensor.stages.correct import confidence_kept
 
 _FURTHEST_SHARE = 0.9
 """Of the way to zero, or for a fixed parameter to a bound. Many formulas have no value at either."""
-_FOLLOWING_DOUBT = 0.5
-"""An output follows the correction of a state, but its formula may be wrong for the same reason."""
+_SHARED_DOUBT = 0.5
 _SIGNED_SD = 0.5
 """A quantity that is declared at least this many sd from zero keeps its sign."""
 
@@ -57,14 +56,27 @@ class DeclaredError:
             self._state_variance + self.lasting_variance + float(by_noise[index] @ by_noise[index])
         )
 
+    @property
+    def initial_sd(self) -> float:
+        """A change of the variable that matters."""
+        return float(np.abs(self._by_state[self._index]) @ self._system.scale)
+
     def spread(self) -> Array:
-        """Each variable's likely error for a unit error of this one, beyond what follows by formula."""
-        index = self._index
+        """Each variable's likely error for a unit error of this one, beyond what follows by formula.
+
+        That is by their declared correlation. But a model that is wrong here is unlikely to be right
+        elsewhere, so whatever no instrument reads is doubted in proportion to its declared error too.
+        """
+        index, system = self._index, self._system
         covariances = self._by_state @ self._with_state + self._offset_rows @ self._offset_rows[index]
         if covariances[index] <= 0:
             return np.zeros(len(covariances))
-        following = self._by_state[:, index] if index < len(self._system.states) else 0
-        shares: Array = np.hypot(covariances / covariances[index] - following, _FOLLOWING_DOUBT * following)
+        variances = ((self._by_state @ self._belief.covariance) * self._by_state).sum(axis=1)
+        variances += (self._offset_rows**2).sum(axis=1)
+        variances[list(system.measured_states)] = 0
+        following = self._by_state[:, index] if index < len(system.states) else 0
+        unrelated = np.maximum(np.sqrt(np.abs(variances) / covariances[index]), np.abs(following))
+        shares: Array = np.hypot(covariances / covariances[index] - following, _SHARED_DOUBT * unrelated)
         return shares
 
     def updated(self, pull: float, precision: float, value: float) -> tuple[Belief, Array, Array]:

@@ -21,6 +21,8 @@ class Sampled(NamedTuple):
     """The share of its undeclared error that other variables may have too, by their declared correlation."""
     held: tuple[str, Observation] | None = None
     """Its last sample, with the id, if that was too wild to be used."""
+    held_doubt: float = 0.0
+    """What the band gains meanwhile, as an sd, if that sample could be true."""
     surprise: float = 0.0
     """By how many sd its last sample was off."""
     is_contradicted: bool = False
@@ -40,8 +42,12 @@ class Lessons:
         """The offsets go with the estimator's memory. How wrong the model is has not changed."""
         return replace(self, offsets=None, offset_covariance=None)
 
-    def for_next_batch(self, time: float) -> Self:
-        kept = {name: Sampled(e.error.for_next_batch(time)) for name, e in self.variables.items() if e.error}
+    def for_next_batch(self, time: float, duration: float) -> Self:
+        kept = {
+            name: Sampled(e.error.for_next_batch(time, duration))
+            for name, e in self.variables.items()
+            if e.error
+        }
         return type(self)(variables=kept)
 
     def numbers(self, program: Program) -> Array:
@@ -63,9 +69,11 @@ class Lessons:
             jitter = 1e-12 * np.eye(len(self.offsets))
             fields.offset_root[:] = np.linalg.cholesky(self.offset_covariance + jitter).ravel()
         places = {each.name: index for index, each in enumerate(system.published)}
+        doubts = np.zeros(len(places))
         for name, sampled in self.variables.items():
             index = places[name]
             fields.lab_mismatch[index] = sampled.is_contradicted
+            doubts[index] = sampled.held_doubt**2
             if not sampled.error:
                 continue
             summary = sampled.error.summary()
@@ -73,9 +81,11 @@ class Lessons:
             fields.error_anchor[index] = sampled.error.anchor
             for key, value in summary._asdict().items():
                 getattr(fields, f"error_{key}")[index] = value
+            size = summary.bias**2 + summary.variance + 2 * summary.growth * sampled.error.interval
             for other, share in sampled.spread.items():
-                fields.borrowed_variance[places[other]] += share**2 * (summary.bias**2 + summary.variance)
+                fields.borrowed_variance[places[other]] += share**2 * size
         fields.borrowed_variance[fields.error_horizon > 0] = 0  # its own samples know better
+        fields.borrowed_variance[:] += doubts
 
 
 NOTHING_LEARNED = Lessons()

@@ -60,9 +60,9 @@ class Samples:
         """Apply those that the track has reached, and announce the next. True if there were any."""
         fields = track.fields
         first, end = (self._after(time) for time in (fields.sampled_until[0], track.time))
-        for _, key in self.queue[first:end]:
+        for due, key in self.queue[first:end]:
             sample = self.records[key].sample
-            outcome = apply_sample(track, key, sample)
+            outcome = apply_sample(track, key, sample, due)
             if known := math.isfinite(outcome.estimate):
                 numbers = sample.taken_at, sample.value, outcome.sample_sd, outcome.estimate, outcome.sd
                 self.scores[key] = Score(key, sample.variable, *numbers)

@@ -36,10 +36,10 @@ _FIRST_FAR_CHANCE = 0.4
 _PAST_INTERVALS = 6
 """Before the first sample, the bias has had this long to grow, by its wander and by its scatter."""
 
-_EVIDENCE_TO_WIDEN = (0.5, 0.8)
+_EVIDENCE_TO_WIDEN = (0.4, 0.7)
 _EVIDENCE_TO_MOVE = (0.8, 0.97)
 """Probabilities of an undeclared error. Between them, the bank goes from no say to its full say."""
-_DOUBT_VARIANCES = 1.6
+_DOUBT_VARIANCES = 1.9
 """Without evidence, the bank adds at most this many times the declared variance to the band."""
 _CAUTION = 0.95
 """With evidence, the band uses a wander and a scatter that are not exceeded with this probability."""
@@ -104,9 +104,17 @@ class UndeclaredError(NamedTuple):
     def unknown(cls, time: float, interval: float) -> Self:
         return cls(time, interval, _PRIOR, np.zeros((5, len(_PRIOR))))
 
-    def for_next_batch(self, time: float) -> Self:
-        """The error starts from nothing again, and is expected to grow as it did."""
-        return self._replace(time=time, samples=0, bias=0.0, gain=0.0, moments=np.zeros_like(self.moments))
+    def for_next_batch(self, time: float, duration: float) -> Self:
+        """The error starts from nothing again, and may grow as it did in a batch of this length."""
+        reached = self.bias**2 * self.interval / max(duration, self.interval)
+        return self._replace(
+            time=time,
+            samples=0,
+            bias=0.0,
+            gain=0.0,
+            moments=np.zeros_like(self.moments),
+            surprise_variance=max(self.surprise_variance, reached),
+        )
 
     def updated(
         self, seen: Observation, *, is_certain: bool = False, is_unsettled: bool = False

@@ -51,13 +51,13 @@ def correct(spec: Specification, layout: StateLayout) -> Stage:
         by_state, by_noise = with_state(system, s, slopes, x, *givens)
         covariance = ca.reshape(s.memory[n : n + n * n], n, n)
         inherited = flat(ca.SX(count, 1), by_state[count:, :count] ** 2 @ variances[:count, 0])
-        variances += s.borrowed_variance + where(s.error_horizon, 0, inherited)  # its own samples know better
+        variances += where(s.error_horizon, 0, inherited)  # its own samples know better
         variances += _variance_factor(s) * ca.sum2((by_state @ covariance) * by_state) + ca.sum2(by_noise**2)
         variances += offset_variances(system, s, system.g, x, *givens, s.track_time)
     updates = {
         "uncorrected": uncorrected,
         "estimates": estimates,
-        "estimate_sds": ca.sqrt(ca.fabs(variances)),
+        "estimate_sds": ca.sqrt(ca.fabs(variances + s.borrowed_variance)),
         "conditions": conditions,
     }
     return Stage(updates, only_if="active")

@@ -116,7 +116,7 @@ def signal_findings(spec: Specification, s: Any, status: Any, used_at: Any = Non
     def patience(channel: Channel, spikes: Any = 0) -> Any:
         """A slow instrument gets the time between its readings on top, and that again for each spike."""
         interval = max(0.0, channel.stale_after - STALE_INTERVALS * spec.period)
-        return spec.give_up_after + interval * (1 + spikes)
+        return spec.give_up_after + interval * (1 + where(spikes <= LONGEST_SPIKE, spikes, 0))
 
     missing = status[spec.inputs, 0] > Status.UNCERTAIN
     # With most inputs missing, their fallbacks have nothing left to go on.

@@ -8,7 +8,7 @@ import casadi as ca
 import numpy as np
 
 from softgauge_estimators.native.fold import Copy, Stage, StateLayout
-from softgauge_estimators.sensor.specification import Channel, Specification
+from softgauge_estimators.sensor.specification import GAP_PERIODS, Channel, Specification
 from softgauge_estimators.sensor.stages.fallbacks import substituted
 from softgauge_estimators.sensor.stages.judge import signal_findings
 from softgauge_estimators.sensor.stages.logic import any_of, at_most, both, column, either, finite, no, where
@@ -16,6 +16,7 @@ from softgauge_estimators.sensor.state import Given, Status
 
 _JITTER_STEPS = 20.0
 _JITTER_KEPT = 1 - 1 / _JITTER_STEPS
+_JITTER_PERIODS = 0.9
 _RESTING_RULES = ("no_data", "input_lost")
 """Under these, as while the plant is shut down, the estimator could only learn something false."""
 
@@ -27,8 +28,11 @@ def validate(spec: Specification, layout: StateLayout) -> Stage:
     event = ca.SX(spec.system.model.batch)
     skipped = ca.SX(0)
     if s.dead_times.numel():
-        periods = (s.row_time - s.time) / spec.period
-        skipped = where(periods >= 1.5, ca.floor(periods - 0.5), 0)
+        # The lines keep a clock of their own, so that the jitter of the steps does not add up.
+        late = (s.row_time - s.line_time) / spec.period - 1
+        skipped = where(ca.fabs(late) > _JITTER_PERIODS, ca.floor(late + 0.5), 0)
+        on_grid = s.line_time + (1 + skipped) * spec.period
+        updates["line_time"] = where(late < GAP_PERIODS, on_grid, s.row_time)
         unfilled = [
             both(finite(updates["usable"][index]), no(ca.fabs(s.dead_times[line.start]) <= math.inf))
             for index, line in dead_time_lines(spec)
@@ -156,10 +160,19 @@ def dead_time_lines(spec: Specification) -> Iterator[tuple[int, slice]]:
 
 
 def fill_dead_times(spec: Specification, fields: Any) -> None:
-    """Move the lines on by the periods that had no step. An input's unseen past is taken as its present."""
+    """Move the lines on by the periods that had no step, or back for a step too many.
+
+    An input's unseen past is taken as its present.
+    """
     for index, span in dead_time_lines(spec):
-        line = fields.dead_times[span]
+        line, is_input = fields.dead_times[span], index < spec.inputs.stop
         skipped = int(min(fields.skipped_periods[0], len(line)))
-        line[:] = np.concatenate([line[skipped:], np.full(skipped, np.nan)])
-        if index < spec.inputs.stop:
+        if skipped >= 0:
+            line[:] = np.concatenate([line[skipped:], np.full(skipped, np.nan)])
+        else:  # room is made where that costs no reading, if possible
+            empty = np.flatnonzero(np.isnan(line))
+            line[:] = np.insert(
+                np.delete(line, empty[-1] if len(empty) else -1), 0, line[0] if is_input else np.nan
+            )
+        if is_input:
             line[np.isnan(line)] = fields.usable[index]
