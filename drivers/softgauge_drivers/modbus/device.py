@@ -12,6 +12,7 @@ from softgauge_drivers.modbus.writing import FunctionChoice
 
 FIRST_MERGE_SECONDS = 5.0
 _LONGEST_MERGE_SECONDS = 600.0
+_REPLY_TIME_DECAY = 0.999  # for each reply, so that one slow spell is forgotten in the end
 
 
 @dataclass(slots=True)
@@ -45,6 +46,9 @@ class Device(Health):
     blocks: list[ReadBlock] = field(default_factory=list)
     losses: int = 0
     """Requests in a row that it has missed although it answered them the time before."""
+    drops_requests: bool = False
+    """It has lost a request, and has sent no late reply since."""
+    slowest_reply_seconds: float = 0.0
     unanswered_write: str | None = None
     """Why the last write failed, until the device answers again."""
     register_writes: FunctionChoice = field(default_factory=lambda: FunctionChoice(16, 6))
@@ -74,12 +78,16 @@ class Device(Health):
         self.unanswered_write = None
         self.recovered()
 
+    def note_reply_time(self, seconds: float) -> None:
+        self.slowest_reply_seconds = max(seconds, _REPLY_TIME_DECAY * self.slowest_reply_seconds)
+
     def survives_miss(self, block: ReadBlock) -> bool:
         """Note a request without a usable reply. False if that shows the whole device to be away."""
         is_loss = any(point.is_answered for point in block.points)
         for point in block.points:
             point.is_answered = False
         self.losses += is_loss
+        self.drops_requests |= is_loss
         return self.losses < 2 if is_loss else any(point.is_answered for point in self.points)
 
     def note_whole_poll(self) -> None:

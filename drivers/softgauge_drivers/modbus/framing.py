@@ -32,6 +32,9 @@ class Framing(ABC):
         self.buffer = bytearray()
         self.heard: set[int] = set()
         """Devices that have answered, even if too late, since they were last asked."""
+        self.late: set[int] = set()
+        """Devices that have answered a request after it was given up. The poller takes them out."""
+        self._is_given_up = False
 
     def marker_for(self, request: ModbusPDU) -> ModbusPDU | None:
         """A request to send first, if a late reply could otherwise pass for the reply to this one."""
@@ -64,6 +67,7 @@ class TcpFraming(Framing):
         if self._is_answered:  # some devices pad their replies
             self.buffer.clear()
         self._is_answered = False
+        self._is_given_up = False
         request.transaction_id = self._transaction = self._framer.next_transaction_id(self._transaction)
         self._device = request.dev_id
         self.heard.discard(request.dev_id)
@@ -81,7 +85,10 @@ class TcpFraming(Framing):
             frame = bytes(buffer[:end])
             del buffer[:end]
             self.heard.add(device := frame[6])
-            if int.from_bytes(frame[:2]) == self._transaction:
+            is_latest = int.from_bytes(frame[:2]) == self._transaction
+            if self._is_given_up or not is_latest:
+                self.late.add(device)
+            if is_latest:
                 self._is_answered = True
                 if device != self._device:
                     raise DeviceError(f"device {device} answered a request to device {self._device}")
@@ -89,6 +96,7 @@ class TcpFraming(Framing):
         return None
 
     def give_up(self, timeout: float) -> DeviceError:
+        self._is_given_up = True
         if self.buffer:  # the next reply would be read as the rest of this one
             return OutOfStepError("a reply broke off")
         return DeviceError("no reply")

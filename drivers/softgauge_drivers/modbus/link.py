@@ -84,6 +84,8 @@ class Link:
         frame_gap = max(3.5 * self._byte_time, 0.00175) if endpoint.rtu else 0.0
         self._pause = max(settings.pause or 0.0, frame_gap)
         self._free_at = 0.0
+        self.reply_seconds = 0.0
+        """How long the last exchange took."""
         self._connection = _Connection(self.framing)
         self._turn = asyncio.Lock()
 
@@ -124,12 +126,14 @@ class Link:
         transport = await self._connect()
         frame = self.framing.frame(request)
         self._connection.reply = reply = asyncio.get_running_loop().create_future()
+        sent_at = monotonic()
         transport.write(frame)
         try:
             # Unlike a timeout, `wait` keeps a reply that arrived while this process was held up.
             await asyncio.wait([reply], timeout=patience + _LONGEST_EXCHANGE_BYTES * self._byte_time)
         finally:
             self._connection.reply = None
+            self.reply_seconds = monotonic() - sent_at
             self._free_at = monotonic() + self._pause
         outcome: bytes | Exception = reply.result() if reply.done() else self.framing.give_up(self._timeout)
         if isinstance(outcome, LinkError | OutOfStepError):

@@ -21,6 +21,7 @@ log = logging.getLogger(__name__)
 _SILENCES_BEFORE_RECONNECT = 2
 _MISSES_BEFORE_SPLIT = 3
 _SHORT_PATIENCE_SECONDS = 0.5
+_REPLY_TIME_MARGIN = 3
 _CURED_BY_ASKING_FOR_LESS = (2, 3, 4, None)  # devices differ in how they refuse a hole or a long request
 _BUSY = (5, 6)
 
@@ -77,20 +78,30 @@ class Poller:
     async def ask(
         self, device: Device, request: ModbusPDU, *, repeatable: bool, doubted: bool = False
     ) -> bytes:
-        """A short wait for a `doubted` request, or an absent device, keeps the other tags fresh."""
-        is_absent = device.problem and device.id not in self.link.framing.heard
-        patience = None
-        if (
-            self.interval
-            and (doubted or is_absent)
-            and any(not each.problem for each in self.devices.values())
-        ):
-            # A slow device is still heard, and then gets its full time.
-            patience = min(self._settings.timeout, max(self.interval, _SHORT_PATIENCE_SECONDS))
+        patience = self._patience(device, is_read=repeatable, doubted=doubted)
         try:
-            return await self.link.request(request, patience=patience, repeatable=repeatable)
+            reply = await self.link.request(request, patience=patience, repeatable=repeatable)
         finally:
             self._silences = 0 if device.id in self.link.framing.heard else self._silences + 1
+        device.note_reply_time(self.link.reply_seconds)
+        return reply
+
+    def _patience(self, device: Device, *, is_read: bool, doubted: bool) -> float | None:
+        """A wait shorter than the timeout where no reply is likely to come. It keeps the other tags fresh."""
+        framing = self.link.framing
+        if device.id in framing.late:
+            framing.late.remove(device.id)
+            device.drops_requests = False
+        if not self.interval or all(each.problem for each in self.devices.values()):
+            return None
+        short = max(self.interval, _SHORT_PATIENCE_SECONDS)
+        # A slow device is still heard, and then gets its full time.
+        if doubted or (device.problem and device.id not in framing.heard):
+            return min(self._settings.timeout, short)
+        # The request after a miss gets its full time, in case the reply was only late.
+        if is_read and device.drops_requests and not device.losses and not device.problem:
+            return min(self._settings.timeout, max(short, _REPLY_TIME_MARGIN * device.slowest_reply_seconds))
+        return None
 
     def fail_device(self, device: Device, problem: str) -> None:
         device.failed(problem, self.interval or 0.0)
@@ -118,6 +129,8 @@ class Poller:
                     self.fail_device(device, problem)
                     return
                 self._missed(device, block, f"device {device.id}: {problem}")
+                if block.misses == 1 and waiting:  # again, once the device has answered another
+                    waiting.insert(1, block)
             else:
                 device.note_reply(block)
         device.note_whole_poll()
@@ -125,9 +138,8 @@ class Poller:
     async def _read(self, device: Device, block: ReadBlock) -> list[ReadBlock]:
         """Read a block, or return the smaller ones to try in its place."""
         asked_at = self._clock()
-        doubted = (
-            block.misses > _MISSES_BEFORE_SPLIT and block.misses % 10 != 0
-        )  # each tenth gets its full time
+        # Each tenth try gets its full time.
+        doubted = block.misses > _MISSES_BEFORE_SPLIT and block.misses % 10 != 0
         try:
             reply = await self.ask(device, block.request(), repeatable=True, doubted=doubted)
             block.misses = 0

@@ -97,6 +97,7 @@ class RtuFraming(Framing):
         if len(backlog.shapes) > _MOST_UNANSWERED:
             backlog.drop(1)
         self.heard.discard(request.dev_id)
+        self._is_given_up = False
         self.buffer.clear()
         self._sent = self._framer.buildFrame(request)
         self._unechoed = self._sent if self._echo else b""
@@ -117,6 +118,9 @@ class RtuFraming(Framing):
         reply = None
         while frame := self._next_frame():
             is_last = self._settle(frame)
+            may_refuse_marker = self._marker and frame[1] > 0x80
+            if self._is_given_up or frame[0] != self._sent[0] or not (is_last or may_refuse_marker):
+                self.late.add(frame[0])
             if frame[0] == self._sent[0] and (is_last or self._marker):  # what a marker reads is not used
                 reply = frame[1:-2]
         if (
@@ -130,6 +134,7 @@ class RtuFraming(Framing):
         return reply
 
     def give_up(self, timeout: float) -> DeviceError:
+        self._is_given_up = True
         device = self._sent[0]
         if backlog := self._backlogs.get(device):
             if device in self.heard:  # it answered, but perhaps an earlier request

@@ -9,6 +9,7 @@ import pytest
 from softgauge_drivers.modbus.blocks import merge
 from softgauge_drivers.modbus.codec import Codec
 from softgauge_drivers.modbus.framing import DeviceError
+from softgauge_drivers.modbus.link import Link
 from softgauge_drivers.modbus.points import Point
 from softgauge_drivers.modbus.rtu_framing import RtuFraming
 from softgauge_drivers.source import Slot, WriteError
@@ -126,16 +127,44 @@ async def test_requests_that_a_passing_refusal_has_split_are_merged_again(monkey
 @both_framings
 async def test_failure_23_a_lost_request_costs_one_reading_of_its_own_tags(rtu):
     async with Device(rtu, holding={0: 111, 10: 222, 20: 333}) as device:
-        device.fault = ignoring(lambda request: len(device.requests) % 20 == 0)
+        device.fault = ignoring(lambda request: len(device.requests) in (20, 40, 60, 80))
         source = connect(device.url, timeout=0.5)
         seen = [record(source.watch(tag(address))) for address in device.holding]
         async with running(source, interval=0.002):
             await until(lambda: len(device.requests) >= 90)
             assert source.up
     assert [good_values(each) for each in seen] == [{111}, {222}, {333}]
-    assert (
-        sum(reading.quality is Quality.BAD for each in seen for reading in each) == len(device.requests) // 20
-    )
+    assert sum(reading.quality is Quality.BAD for each in seen for reading in each) == 4
+
+
+@both_framings
+async def test_a_device_that_drops_requests_is_waited_for_briefly_until_a_reply_is_late(rtu, monkeypatch):
+    waits = []
+    request = Link.request
+
+    def noting_the_wait(link, asked, *, patience, repeatable):
+        waits.append(patience)
+        return request(link, asked, patience=patience, repeatable=repeatable)
+
+    monkeypatch.setattr(Link, "request", noting_the_wait)
+    async with Device(rtu, holding={0: 111, 10: 222}) as device:
+        device.fault = ignoring(lambda request: len(device.requests) == 5)
+        source = connect(device.url, timeout=1.5)
+        seen = [record(source.watch(tag(address))) for address in device.holding]
+        async with running(source):
+            await until(lambda: len(waits) > 8)
+            assert waits[:6] == [None] * 6
+            assert waits[7] is not None
+
+            async def late_once(request, frame):
+                device.fault = None
+                given_up = len(waits) + 1
+                await until(lambda: len(waits) >= given_up)
+                return frame
+
+            device.fault = late_once
+            await until(lambda: waits[-4:] == [None] * 4)
+    assert [good_values(each) for each in seen] == [{111}, {222}]
 
 
 async def test_an_rtu_device_that_ignores_every_marker_is_still_read_again():
@@ -201,3 +230,14 @@ async def test_a_malformed_tcp_reply_does_not_spoil_the_next(damage):
         async with running(source):
             await until(lambda: len(last) >= 6)
     assert not any(each.reason for each in first + last)
+
+
+async def test_a_lost_request_is_repeated_after_the_next_one():
+    async with Device(holding={0: 1, 10: 2, 20: 3}) as device:
+        device.fault = ignoring(lambda request: len(device.requests) == 4)
+        source = connect(device.url, timeout=1)
+        for address in device.holding:
+            source.watch(tag(address))
+        async with running(source):
+            await until(lambda: len(device.requests) >= 7)
+    assert [request.address for request in device.requests[3:7]] == [0, 10, 0, 20]
