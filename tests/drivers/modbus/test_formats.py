@@ -42,7 +42,13 @@ def test_bcd_is_written_digit_by_digit_or_not_at_all(number):
 
 @pytest.mark.parametrize(
     ("text", "expected"),
-    [(" +12.5 ", (12.5, 0.1)), ("12,50", (12.5, 0.01)), ("1.2E+3", (1200, 100)), ("7", (7, 1))],
+    [
+        (" +12.5 ", (12.5, 0.1)),
+        ("12,50", (12.5, 0.01)),
+        ("1.2E+3", (1200, 100)),
+        ("7", (7, 1)),
+        ("0,125", (0.125, 0.001)),
+    ],
 )
 def test_text_that_is_one_number(text, expected):
     assert parse_number(text) == pytest.approx(expected)
