@@ -5,6 +5,7 @@ from itertools import compress
 from typing import NamedTuple
 
 import numpy as np
+from scipy.sparse.csgraph import connected_components
 
 from softgauge_estimators.analysis.trajectory import NominalTrajectory, Response
 from softgauge_estimators.model.system import System
@@ -45,9 +46,14 @@ def modes(system: System, trajectory: NominalTrajectory) -> list[Mode]:
     """Of the states at the start of the trajectory, slowest first, with one entry for a complex pair."""
     count = len(system.states)
     slopes = Lineariser(system)(trajectory.states[0], trajectory.inputs[0], system.nominal_parameters)
-    values, vectors = np.linalg.eig(slopes.dynamics[:count, :count])
-    shares = np.abs(vectors * np.linalg.pinv(vectors).T)  # participation factors have no units
+    dynamics = slopes.dynamics[:count, :count]
     shown = [index for index in range(count) if not system.states[index].internal]
+    # A delay outside every loop has only its own modes. They repeat, which spoils the participation factors.
+    _, loops = connected_components(dynamics != 0, connection="strong")
+    kept = np.flatnonzero(np.isin(loops, loops[shown]))
+    values, vectors = np.linalg.eig(dynamics[np.ix_(kept, kept)])
+    shares = np.zeros((count, len(kept)))
+    shares[kept] = np.abs(vectors * np.linalg.pinv(vectors).T)  # participation factors have no units
     found = [
         Mode(float(value.real), float(value.imag), leading(system, shown, share[shown]))
         for value, share in zip(values, shares.T, strict=True)

@@ -150,3 +150,13 @@ def test_a_slip_is_told_even_if_the_model_runs_away(softgauge, tmp_path):
     lines = 'y = model.state("y", "m", initial=1)\nmodel.derivative(y, 1 + y * y)'
     code, _, err = softgauge("analyze", configured(tmp_path, 'model = "tank.py:model"', lines))
     assert code == 2 and err.startswith("warning: the derivative of 'level'") and "\nerror: " in err
+
+
+def test_the_modes_of_a_delay_are_not_put_down_to_a_state(softgauge, tmp_path):
+    lines = """feed = model.input("feed", "g/L", nominal=1, delay=2 / inflow)
+salt = model.state("salt", "g/L", initial=1)
+model.derivative(salt, inflow * (feed - salt) / 16)
+model.measure(salt, noise=0.01, delay=1 / inflow)"""
+    out = softgauge("analyze", configured(tmp_path, 'model = "tank.py:model"', lines)).out
+    rows = out.split("slowest modes")[1].split("\n\n")[0].splitlines()[1:]
+    assert [row.split()[:2] for row in rows] == [["salt", "-0.00625"], ["level", "-0.1"]]
