@@ -27,6 +27,7 @@ FAILED_LOW, SATURATED_LOW, SATURATED_HIGH, FAILED_HIGH = (
 
 STANDARD_ATMOSPHERE = 101325.0
 _GAUGE_UNITS = {"barg", "mbarg", "psig", "kPag", "MPag"}
+_ABSOLUTE_UNITS = {"bara", "psia"}
 _AT_THE_RAIL = "at the end of what the card can measure"
 
 
@@ -65,6 +66,21 @@ class Conditioning(Settings):
     def is_gauge(self) -> bool:
         return self.gauge or self.unit in _GAUGE_UNITS
 
+    def may_lose_an_atmosphere(self, model_unit: str) -> bool:
+        """Whether a plain "bar" is taken as absolute although the model's pressure is a gauge pressure."""
+        is_unmarked = self.unit is not None and self.unit not in _ABSOLUTE_UNITS and not self.is_gauge
+        return model_unit in _GAUGE_UNITS and is_unmarked and not self.difference
+
+    def scaled_to_model(self, model_unit: str, stated: str | None = None) -> Conversion:
+        """For values that are already scaled, and perhaps `stated` to be in another unit than the signal's.
+
+        A plain "bar" is a gauge pressure where one is expected, and "bara" never is.
+        """
+        expects_gauge = self.is_gauge or (self.unit is None and model_unit in _GAUGE_UNITS)
+        is_gauge = expects_gauge and stated not in _ABSOLUTE_UNITS and not self.difference
+        settings = self.model_copy(update={"unit": stated or self.unit, "gauge": is_gauge})
+        return _unit_conversion(settings, model_unit)
+
     @model_validator(mode="after")
     def _is_consistent(self) -> Self:
         conflicts = {
@@ -81,6 +97,9 @@ class Conditioning(Settings):
                 self.square_root and (not self.range or self.range[0] != 0)
             ),
             "atmosphere needs gauge = true": self.atmosphere and not self.is_gauge,
+            f"{self.unit} is absolute, so it cannot be a gauge pressure": (
+                self.gauge and self.unit in _ABSOLUTE_UNITS
+            ),
             "a difference cannot be a gauge pressure": self.difference and self.is_gauge,
         }
         if found := [message for message, applies in conflicts.items() if applies]:

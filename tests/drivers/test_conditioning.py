@@ -98,6 +98,12 @@ def test_a_model_may_itself_be_in_a_gauge_unit():
     assert conditioner("barg").to_model(2) == pytest.approx(2)
     assert conditioner("barg", unit="bar").to_model(2) == pytest.approx(0.98675)
     assert conditioner("barg", unit="kPa", gauge=True).to_model(200) == pytest.approx(2)
+    doubted = [
+        unit
+        for unit in (None, "bar", "bara", "psig")
+        if Conditioning(unit=unit).may_lose_an_atmosphere("barg")
+    ]
+    assert doubted == ["bar"]
 
 
 def test_a_card_of_the_users_own():

@@ -4,6 +4,7 @@ from collections.abc import Collection, Iterator, Mapping
 
 from softgauge_drivers.historian.cells import Advance
 from softgauge_drivers.historian.extract import Extraction
+from softgauge_drivers.historian.flag_evidence import FlagEvidence
 from softgauge_drivers.historian.keys import refuse_keys
 from softgauge_drivers.historian.layouts import find_layout
 from softgauge_drivers.historian.names import find, words
@@ -11,6 +12,7 @@ from softgauge_drivers.historian.pieces import Piece
 from softgauge_drivers.historian.quality import word_meaning
 from softgauge_drivers.historian.roles import Declared, Roles, long_roles, wide_roles
 from softgauge_drivers.historian.series import Verdicts
+from softgauge_drivers.historian.signs import may_flag_rows
 from softgauge_drivers.historian.survey import Survey
 from softgauge_drivers.historian.table import Table
 from softgauge_drivers.historian.vocabulary import names_quality
@@ -70,6 +72,7 @@ class FileReading:
         if not self.table.is_export:
             refuse_keys(extraction, self._survey, applied)
             self._refuse_unclear(pieces, own_roles)
+            self._refuse_flags(extraction, applied)
         self.table.notes[:0] = [
             self._summary(extraction),
             *self._column_notes(own_roles),
@@ -92,7 +95,17 @@ class FileReading:
         sides = {column for each in roles.values() for column in each.applied}
         channels = {name: each for name, each in self.layout.channels.items() if each.column not in sides}
         layout = self.layout._replace(channels=channels)
-        return Extraction(self.table, layout, roles, self.names, verdicts, self.numbered_tags)
+        evidence = FlagEvidence(self._survey)
+        return Extraction(self.table, layout, roles, self.names, verdicts, self.numbered_tags, evidence)
+
+    def _refuse_flags(self, extraction: Extraction, applied: Collection[int]) -> None:
+        for column, entries in self._survey.items():
+            if column in applied or not may_flag_rows(words(self.table.titles[column]), entries):
+                continue
+            for name, piece in extraction.pieces.items():
+                if extraction.flag_evidence.marks(column, name):
+                    sign = f", changes just where {quoted(piece.title)} jumps or has gaps"
+                    raise InputError(self._question(column, entries.counts, sign))
 
     def _refuse_unclear(self, pieces: Mapping[str, Piece], roles: Mapping[str, Roles]) -> None:
         table = self.table
@@ -109,7 +122,7 @@ class FileReading:
                 if len(entries) > 1 or any(word_meaning(entry) is Quality.BAD for entry in entries):
                     raise InputError(self._question(column, entries))
 
-    def _question(self, column: int, found: Collection[str]) -> str:
+    def _question(self, column: int, found: Collection[str], sign: str = "") -> str:
         table = self.table
         name = argument(table.name(column))
         counts = self._survey[column].counts
@@ -119,7 +132,7 @@ class FileReading:
             return f"{start}, and it is not clear which are good. List those with --good-quality"
         is_long = self.layout.tag_column is not None
         return (
-            f"{start}, and may mark bad values or separate records. If it is a quality, give "
+            f"{start}{sign}, and may mark bad values or separate records. If it is a quality, give "
             f"--quality-column {name}"
             + ("" if is_long else f" (or COLUMN={name} if it speaks of one column)")
             + (

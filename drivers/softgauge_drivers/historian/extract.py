@@ -8,6 +8,7 @@ from numpy.typing import NDArray
 
 from softgauge_drivers.historian.cells import cell
 from softgauge_drivers.historian.clock_changes import is_newest_first, past_midnight
+from softgauge_drivers.historian.flag_evidence import FlagEvidence
 from softgauge_drivers.historian.layouts import TableLayout, TagColumn
 from softgauge_drivers.historian.names import closeness, unit_in_title
 from softgauge_drivers.historian.numbers import Floats, NumberReader
@@ -35,7 +36,9 @@ class Extraction:
         names: Collection[str] | None,
         verdicts: Verdicts,
         numbered_tags: Mapping[str, str],
+        flag_evidence: FlagEvidence,
     ) -> None:
+        self.flag_evidence = flag_evidence
         self.table = table
         self.layout = layout
         self.roles = roles
@@ -81,9 +84,14 @@ class Extraction:
                 # Row by row, since a sparse column alone may not show a midnight.
                 times = past_midnight(times, self._reached.get(time, 0.0))
                 self._reached[time] = times[-1]
+            unjudged = {}
             for name, channel in own.items():
                 split, points, present = self._points(rows, times, channel)
+                if self.names is not None and not self.roles[channel.column].qualities:
+                    unjudged[name] = points["value"]
                 self._keep(self.pieces[name], channel, split, points, present)
+            if unjudged:
+                self.flag_evidence.add(rows, unjudged)
 
     def _long(self, block: pl.DataFrame, channel: TagColumn) -> None:
         rows, times = self._timed(block, channel.time, [channel.column])

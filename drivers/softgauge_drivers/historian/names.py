@@ -10,6 +10,7 @@ from softgauge_estimators.errors import InputError
 from softgauge_estimators.units import parse_unit
 
 _WITH_UNIT = re.compile(r"(.*\S)\s*\[([^\[\]]*)\]|(.*\S)\s*\((.*)\)")
+_WITH_PLAIN_UNIT = re.compile(r"(.*\S)(?: / | ?[{<])([^{}<>]+)[}>]?")  # other things are written so too
 _VALUE_SUFFIX = re.compile(r"[ _./](valuey?|val|wert|valeur|valor)$", re.IGNORECASE)
 _PLAIN_UNIT = re.compile(
     r"[°º] ?[CFK]|[℃℉%]|(?i:deg\.? ?[CFK]|celsius|fahrenheit|kelvin|m?bar[ag]?|psi[ag]?|[khM]Pa)"
@@ -24,6 +25,10 @@ _SPELLINGS = {
     "deg. c": "degC", "deg. f": "degF", "celsius": "degC", "fahrenheit": "degF", "of": "degF",
     "lpm": "L/min", "gpm": "gallon/min", "bar": "bar", "mbar": "mbar", "ph": "1",
 }  # fmt: skip
+_MARKED_PRESSURE = re.compile(r"(m?bar|psi|[km]pa)[ (_-]*(g|gauge|a|abs)\)?")
+_MARKED_PRESSURES = {
+    unit.casefold(): unit for unit in ("barg", "mbarg", "psig", "kPag", "MPag", "bara", "psia")
+}
 
 
 @lru_cache(maxsize=4096)
@@ -33,7 +38,9 @@ def key(name: str) -> str:
 
 
 def split_unit(title: str) -> tuple[str, str | None]:
-    """The name and the unit in a title such as "Flow [m3/h]"."""
+    """The name and the unit in a title such as "Flow [m3/h]" or "T / K"."""
+    if (match := _WITH_PLAIN_UNIT.fullmatch(title)) and (is_plain_unit(match[2]) or match[2] == "K"):
+        return match[1], match[2]
     match = _WITH_UNIT.fullmatch(title)
     return (match[1] or match[3], match[2] or match[4] or None) if match else (title, None)
 
@@ -78,6 +85,8 @@ def is_plain_unit(text: str) -> bool:
 def usual_spelling(unit: str) -> str:
     """A logger's way of writing a unit as the unit library knows it: there, C is coulomb."""
     plain = unicodedata.normalize("NFKC", unit.replace("²", "^2").replace("³", "^3")).strip()
+    if pressure := _MARKED_PRESSURE.fullmatch(plain.casefold()):
+        return _MARKED_PRESSURES.get(pressure[1] + pressure[2][0], plain)
     return _SPELLINGS.get(plain.casefold(), plain)
 
 

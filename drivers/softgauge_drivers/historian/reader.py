@@ -5,11 +5,10 @@ from dataclasses import dataclass
 from functools import partial
 from itertools import combinations
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
-from softgauge_drivers.conditioning import Conditioner, Conditioning
+from softgauge_drivers.conditioning import Conditioning
 from softgauge_drivers.historian.accounting import FileReading
 from softgauge_drivers.historian.cells import Advance
 from softgauge_drivers.historian.clock_changes import place_times
@@ -62,16 +61,15 @@ class Recording:
         series = self.series[name]
         signal = assumed if isinstance(assumed, Conditioning) else Conditioning(unit=assumed)
         # A historian holds engineering values, so of a signal's keys only those about its unit apply.
-        keys = signal.model_dump(include={"unit", "atmosphere", "difference"}) | {"gauge": signal.is_gauge}
+        convert = signal.scaled_to_model(unit)
         expected = signal.unit or unit
-        convert = _to_model(keys, unit)
         if not series.unit:
-            self._refuse_possible_units(name, expected, lambda other: _to_model(keys | {"unit": other}, unit))
+            self._refuse_possible_units(name, expected, lambda other: signal.scaled_to_model(unit, other))
         if series.unit in (None, "-", expected):
             return series.converted(convert, unit)
         stated = usual_spelling(series.unit or "")
         try:
-            as_stated = _to_model(keys | {"unit": stated}, unit)
+            as_stated = signal.scaled_to_model(unit, stated)
         except ValueError:
             if is_unit(stated):
                 raise InputError(
@@ -161,10 +159,6 @@ def read(
     return Recording(
         series, next(iter(forms.values()), TimeForm()), titles, notes, spans, possible_units, options
     )
-
-
-def _to_model(keys: Mapping[str, Any], unit: str) -> Conversion:
-    return Conditioner(Conditioning(**keys), unit).to_model
 
 
 def _place(piece: Piece) -> None:

@@ -8,9 +8,9 @@ from softgauge_drivers.historian.names import bare, is_plain_unit, words
 from softgauge_drivers.historian.owners import Owner, owners_by_position, owners_by_title
 from softgauge_drivers.historian.quality import QualityColumn, understand, word_meaning
 from softgauge_drivers.historian.signs import (
-    LARGEST_FLAG_CODE,
     has_a_usual_entry,
     has_good_and_bad,
+    holds_codes,
     holds_process_states,
     holds_units,
     is_general,
@@ -144,7 +144,7 @@ def _attach(
     if quality := understand(column, title, entries, table.settings.good_quality, is_named=is_named):
         roles.qualities.append(quality)
         return
-    are_codes = bool(entries.codes) and (is_long or max(map(abs, entries.codes)) <= LARGEST_FLAG_CODE)
+    are_codes = bool(entries.codes) if is_long else holds_codes(entries)
     is_dead_tag = set(map(word_meaning, entries.filled)) == {Quality.BAD} and not is_long
     if (
         is_named

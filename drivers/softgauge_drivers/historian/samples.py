@@ -8,6 +8,7 @@ from typing import NamedTuple
 import numpy as np
 import polars as pl
 
+from softgauge_drivers.conditioning import Conditioning
 from softgauge_drivers.historian.cells import cell
 from softgauge_drivers.historian.clock_changes import place_times
 from softgauge_drivers.historian.names import closeness, key, unit_in_title, usual_spelling, words
@@ -219,7 +220,7 @@ def _deliveries(
         value_unit = stated_unit or row["unit"]
         as_written = value
         try:
-            value = conversion(value_unit, row["unit"])(value) if row["unit"] else value
+            value = Conditioning().scaled_to_model(row["unit"], value_unit)(value) if row["unit"] else value
             if row["unit"] and sides.sd is not None and not isnan(sd):
                 sd = _sd(table, sides.sd, sd, as_written, value_unit, row["unit"])
         except InputError as error:

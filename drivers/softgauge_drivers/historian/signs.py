@@ -10,7 +10,7 @@ from softgauge_drivers.historian.survey import Entries
 from softgauge_drivers.historian.vocabulary import first_word, has, names_quality
 from softgauge_estimators.readings import Quality
 
-LARGEST_FLAG_CODE = 9
+_LARGEST_FLAG_CODE = 9
 _MOST_FLAG_ENTRIES = 4
 _MOST_FLAGGED_SHARE = 0.35
 
@@ -42,6 +42,30 @@ def has_a_usual_entry(entries: Entries) -> bool:
     return entries.minority <= _MOST_FLAGGED_SHARE * entries.counts.total()
 
 
+def holds_flags(entries: Entries) -> bool:
+    """Whether the entries are true and false, or a few codes that are small or include 0."""
+    if len(entries.counts) > _MOST_FLAG_ENTRIES:
+        return False
+    if codes := entries.codes:
+        return 0 in codes or max(map(abs, codes)) <= _LARGEST_FLAG_CODE
+    return all(
+        has(known.TRUE, [word]) or has(known.FALSE, [word]) for word in map(first_word, entries.filled)
+    )
+
+
+def holds_codes(entries: Entries) -> bool:
+    """Whether the entries are whole numbers like those of a status, and unlike those of a setting."""
+    codes = entries.codes
+    are_small = bool(codes) and max(map(abs, codes)) <= _LARGEST_FLAG_CODE
+    return are_small or (0 in codes and len(codes) <= _MOST_FLAG_ENTRIES and has_a_usual_entry(entries))
+
+
+def may_flag_rows(title: tuple[str, ...], entries: Entries) -> bool:
+    """Whether a column is mostly in one state, and its title does not explain why the values follow it."""
+    is_explained = any(has(each, title) for each in (known.LABEL, known.PROCESS_STATE, known.ACTUATOR))
+    return holds_flags(entries) and has_a_usual_entry(entries) and not is_explained
+
+
 def holds_process_states(entries: Entries) -> bool:
     """As a pump's "Running" and "Stopped". A historian writes "Bad" among those too."""
     is_state = [bool(known.PROCESS_STATE.fullmatch(first_word(entry))) for entry in entries.filled]
@@ -64,10 +88,9 @@ def may_be_quality(column: int, title: tuple[str, ...], entries: Entries, *, is_
     if has(known.LABEL, title):
         return False
     if entries.has_numbers:
-        is_flag = bool(entries.codes) and max(map(abs, entries.codes)) <= LARGEST_FLAG_CODE
-        return (
-            is_flag and not is_tag and len(title) == 1 and (title[0] in ("q", "qa") or has(known.BAD, title))
-        )
+        said = [word for word in title if not known.FILLER.fullmatch(word)]
+        is_named = len(said) == 1 and (said[0] in ("q", "qa") or has(known.BAD, said))
+        return is_named and holds_codes(entries) and not is_tag
     if any(word_meaning(entry) is Quality.GOOD and first_word(entry) != "normal" for entry in entries.filled):
         return len(entries.counts) <= 2 * _MOST_FLAG_ENTRIES
     if is_tag or any(has(each, map(first_word, entries.filled)) for each in (known.TRUE, known.FALSE)):

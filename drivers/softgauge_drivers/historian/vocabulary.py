@@ -21,7 +21,7 @@ def has(pattern: re.Pattern[str], found: Iterable[str]) -> bool:
 
 # Titles
 QUALITY = terms(
-    "*qualit* qual qlevel qstatus qc qflag *kwaliteit *kvalit* calidad qualidade jakosc gute "
+    "*qualit* qual qlevel qstatus qc qflag confidence *kwaliteit *kvalit* calidad qualidade jakosc gute "
     "качество *质量 *品質 품질"
 )
 STATUS = terms("*status statuscode statut estado stato zustand etat dataintegrity статус *状态 *状態 상태")
@@ -47,6 +47,7 @@ EQUIPMENT = terms(
     "*point* location site source stream reactor reaktor reacteur tank vessel line train plant unit "
     "anlage asset device equipment machine *stelle ort lieu punto"
 )
+ACTUATOR = terms("*pump* pompe bomba *valve *ventil vanne motor fan blower heater stirrer agitator")
 
 # Entries
 _PLAINLY_GOOD = "good* gut bon bonne buen[oa] buon[oa] bo[ma] goed dobr[yae] хорош* 良好 好"

@@ -84,6 +84,60 @@ def test_an_added_quality_has_its_meaning_or_is_named(load, seed):
         assert bad_rows(recording, "flow") == FLAGGED * (form == "row")
 
 
+@pytest.mark.parametrize(
+    ("title", "good", "bad"),
+    [
+        ("temp conf", "100", "0"),
+        ("Confidence", "100", "0"),
+        ("ErrorCode", "0", "17"),
+        ("sensor_fault", "0", "1"),
+    ],
+)
+def test_codes_that_their_title_ties_to_the_values_are_named(load, title, good, bad):
+    with pytest.raises(InputError, match=f"'{title}'.*--quality-column"):
+        load(text(wide(), (title, 3, flags(good, bad))), names=TAGS)
+
+
+def spoiled(spoil):
+    return [row | {"temp": spoil(row["temp"])} if i in FLAGGED else row for i, row in enumerate(wide())]
+
+
+@pytest.mark.parametrize("seed", range(30))
+def test_a_lone_flag_that_goes_with_wild_or_missing_values_is_named(load, seed):
+    chance = random.Random(seed)
+    name = chance.choice(["XV7", "k", "laatu", "Merker 3"])
+    good, bad = chance.choice([*FLAGS, ("", "1"), ("0", "255")])
+    spoil = chance.choice([lambda _: "", lambda _: "0", lambda _: "-9999", lambda v: f"{float(v) + 3:.2f}"])
+    content = text(spoiled(spoil), (name, chance.randint(0, 4), flags(good, bad)))
+    with pytest.raises(InputError, match=f"'{name}'.*'temp' jumps.*--quality-column"):
+        load(content, names=TAGS)
+    assert len(load(content, names=TAGS, ignore_columns=[name]).series["flow"]) == COUNT
+    if good:
+        assert (
+            bad_rows(load(content, names=TAGS, quality_column=name, good_quality=[good]), "temp") == FLAGGED
+        )
+
+
+@pytest.mark.parametrize(
+    ("title", "entries"),
+    [
+        ("feed_pump", flags("1", "0")),
+        ("XV7", ["1"] * 20 + ["0"] * 4 + ["1"] * 6),
+        ("XV7", ["1"] * 12 + ["0"] * 18),
+        ("XV7", ["0", "0", "1"] * 10),
+    ],
+)
+def test_a_digital_tag_beside_wild_values_is_only_listed(load, title, entries):
+    recording = load(text(spoiled(lambda _: "0"), (title, 3, entries)), names=TAGS)
+    assert f"not used: {title}" in recording.notes[-1]
+
+
+def test_a_digital_tag_that_shares_a_gap_is_only_listed(load):
+    assert (
+        "not used: XV7" in load(text(spoiled(lambda _: ""), ("XV7", 3, flags("0", ""))), names=TAGS).notes[-1]
+    )
+
+
 @pytest.mark.parametrize("seed", range(40))
 def test_an_added_unit_has_its_meaning_or_is_named(load, seed):
     chance = random.Random(seed)
@@ -210,6 +264,8 @@ def test_unclear_codes_do_not_matter_where_a_clear_quality_says_the_same(load):
     [
         "time,x\n0,950 W\n1,1.2 kW\n2,Bad\n",
         "time,x,x unit\n0,950,W\n1,1.2,kW\n2,Bad,\n",
+        "time,x / kW\n0,0.95\n1,1.2\n",
+        "time,x {MW}\n0,0.00095\n1,0.0012\n",
         "tag,time,value\nx,0,950W\ny,0,7\nx,1,1.2kW\nx,2,Bad\n",
         'time,"x, kW (logger 7)"\n0,0.95\n1,1.2\n2,Bad\n',
     ],

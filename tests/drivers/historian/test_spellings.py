@@ -140,6 +140,16 @@ def test_the_unit_of_the_file_wins_and_that_is_told(load, header):
     assert load(f"{header}\n0,20\n", names=["x"], ignore_units=True).in_unit("x", "bar").values[0] == 20
 
 
+@pytest.mark.parametrize("signal", [{}, {"unit": "barg"}, {"unit": "kPa", "gauge": True}])
+@pytest.mark.parametrize(
+    ("unit", "value"),
+    [("bar", 2), ("kPa", 200), ("bar(g)", 2), ("PSIG", 29.00755), ("bara", 3.01325), ("bar abs", 3.01325)],
+)
+def test_a_model_in_barg_neither_loses_nor_gains_an_atmosphere(load, signal, unit, value):
+    recording = load(f"time,p [{unit}]\n0,{value}\n", names=["p"])
+    assert recording.in_unit("p", "barg", Conditioning(**signal)).values[0] == pytest.approx(2)
+
+
 def test_gauge_pressures_and_unknown_units(load):
     recording = load("time,p [barg],q [bar],r [scoops]\n0,1,1,1\n", names=["p", "q", "r"])
     assert recording.in_unit("p", "Pa").values[0] == pytest.approx(201325)

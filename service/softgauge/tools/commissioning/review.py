@@ -38,6 +38,11 @@ def _doubtful_signals(live: LiveSensor, cards: Mapping[str, Card]) -> Iterator[s
         signal, place = binding.signal, f"sensors.{live.config.name}.signals.{name}"
         if signal.constant is not None and (reason := signal_report(live, binding, []).reason):
             yield f"{place}: {reason}"
+        if signal.conditioning.may_lose_an_atmosphere(model_unit := live.config.units.get(name, "")):
+            yield (
+                f"{place}: {signal.conditioner.unit} counts as absolute, so one atmosphere is taken off for "
+                f"the model's {model_unit}; if the transmitter reads gauge pressure, set gauge = true"
+            )
         card, ends = cards.get(signal.conditioning.card or ""), signal.conditioning.range
         if not card or not ends:
             continue
