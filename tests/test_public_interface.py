@@ -32,6 +32,7 @@ from softgauge_estimators.naming import load_registered
 from softgauge_estimators.observers import ESTIMATORS
 from softgauge_estimators.plants import PLANTS, cooled_cstr, load_plant
 from softgauge_estimators.sensor.batches import Batch
+from softgauge_estimators.sensor.laboratory.record import Record
 from softgauge_estimators.sensor.quality import RULES
 from softgauge_estimators.sensor.results import Estimate, Result, SampleRecord
 from softgauge_estimators.sensor.settings import QualityRules
@@ -40,7 +41,7 @@ from softgauge_estimators.variables import Variable
 from tests.service.runtime.support import rigged
 
 PINNED = Path(__file__).with_name("public_interface.txt")
-SENSOR_CALLS = "step reset add_sample withdraw_sample start_batch end_batch save restore"
+SENSOR_CALLS = "step run validation reset add_sample withdraw_sample start_batch end_batch save restore"
 NOT_PUBLIC = {"self", "advisors", "values", "sds", "qualities", "variables"}
 
 
@@ -66,13 +67,14 @@ def python():
         yield f"Sensor.{name}()", arguments(getattr(softgauge.Sensor, name))
     properties = [name for name, each in vars(softgauge.Sensor).items() if isinstance(each, property)]
     attributes = vars(softgauge.Sensor(load_plant("cstr").build())).keys() & {"variables", "period"}
-    yield "Sensor", [*properties, *attributes]
+    yield "Sensor", [name for name in (*properties, *attributes) if name not in ("time", "scores")]
     yield "Reading.bad()", arguments(softgauge.Reading.bad)
     yield "Quality", [f"{each.name}={each}={each.code}" for each in softgauge.Quality]
     attributes = {*(each.name for each in dataclasses.fields(Result)), *vars(Result)} - {"bad", *NOT_PUBLIC}
     yield "Result", sorted(name for name in attributes if not name.startswith("_"))
     for record in (Estimate, Variable, SampleRecord, Batch):
         yield record.__name__, record._fields
+    yield "Record", [name for name in Record._fields if name != "scores"]
 
 
 def commands():

@@ -2,6 +2,7 @@
 
 import hashlib
 import logging
+import sys
 import threading
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
@@ -51,8 +52,8 @@ class MachineCode:
         self._engine.finalize_object()
         self.address: int = self._engine.get_function_address("entry")
 
-    def __del__(self) -> None:
-        if engine := vars(self).get("_engine"):  # it must go before its context
+    def __del__(self, is_finalizing: Callable[[], bool] = sys.is_finalizing) -> None:
+        if (engine := vars(self).get("_engine")) and not is_finalizing():  # it must go before its context
             engine.close()
 
 

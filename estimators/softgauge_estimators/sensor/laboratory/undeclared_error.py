@@ -47,6 +47,9 @@ _UNREPEATED_SHARE = 0.5
 """At another operating point, the error may follow the estimate this much more or less than so far."""
 _MEMORY_SAMPLES = 6
 """For the running means of the time between samples and of the surprises."""
+_LAG_WEIGHT = 0.4
+_CHANCE_LAG = 2.5**2 * _LAG_WEIGHT / (2 - _LAG_WEIGHT)
+"""A squared lag that noise alone rarely gives, over the variance of that noise."""
 _HORIZON_INTERVALS = 100
 """When the samples stop, the band stops growing after this many of their usual intervals."""
 
@@ -99,6 +102,8 @@ class UndeclaredError(NamedTuple):
     declared_variance: float = 0.0
     surprise_variance: float = 0.0
     """The mean square of the errors that came as a surprise, over all recent samples."""
+    lag: float = 0.0
+    """The running mean of the errors. It is not zero while the bias moves steadily one way."""
 
     @classmethod
     def unknown(cls, time: float, interval: float) -> Self:
@@ -154,12 +159,13 @@ class UndeclaredError(NamedTuple):
                 gain_variance + jump / seen.scale**2 - covariance**2 * precision,
             ]
         )
-        missed = (seen.error - prior.bias) ** 2
-        missed *= self.samples > 0 and missed > SURPRISE_SD**2 * declared
+        miss = (seen.error - prior.bias) * (self.samples > 0)
+        missed = miss**2 * (miss**2 > SURPRISE_SD**2 * declared)
         after = prior._replace(
             weights=weights,
             moments=moments,
             samples=self.samples + 1,
+            lag=self.lag + _LAG_WEIGHT * (miss - self.lag),
             declared_variance=seen.declared_variance * (1 - seen.declared_variance * mean_precision),
             surprise_variance=self.surprise_variance + (missed - self.surprise_variance) / _MEMORY_SAMPLES,
         )
@@ -180,6 +186,7 @@ class UndeclaredError(NamedTuple):
             )
         else:  # nothing says how small its error is, and noisy samples cannot
             doubt = self.unit / min(max(self.samples, 1), _MEMORY_SAMPLES)
+        trend = max(self.lag**2 - _CHANCE_LAG * self.unit, 0.0) / _LAG_WEIGHT
         least_gain_variance = _UNREPEATED_SHARE**2 * (self.gain**2 + (self.bias / self.scale) ** 2)
         return Summary(
             self.bias,
@@ -187,7 +194,7 @@ class UndeclaredError(NamedTuple):
             float(max(weights @ variances + scatter, doubt)),
             float(weights @ (self.moments[3] + biases * gains)),
             float(max(weights @ (self.moments[4] + gains**2), least_gain_variance)),
-            (wander + self.surprise_variance) / self.interval,
+            (wander + trend + self.surprise_variance) / self.interval,
             _HORIZON_INTERVALS * self.interval,
         )
 
