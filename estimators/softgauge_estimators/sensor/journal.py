@@ -27,7 +27,7 @@ class Position(NamedTuple):
 
 @dataclass(eq=False, slots=True)
 class Page:
-    """A position, and the rows after it: time, inputs, measurements."""
+    """A position, and the rows after it: time, inputs, measurements, and which inputs were substituted."""
 
     number: int
     start: Position

@@ -50,6 +50,7 @@ def state_layout(spec: Specification, memory_size: int, finding_count: int) -> S
     signals, shown, published = len(spec.channels), len(spec.shown), len(system.published)
     inputs, readings, offsets = len(system.inputs), len(system.measurements), len(system.offsets)
     delays = [each.delay_steps for each in spec.channels if each.delay_steps]
+    fallbacks = sum(each.fallback is not None for each in system.inputs)
     capacity = memory_size + spec.observer.memory_growth
     full, zeros = np.full, np.zeros
     row = {
@@ -58,10 +59,11 @@ def state_layout(spec: Specification, memory_size: int, finding_count: int) -> S
         "given_stamp": zeros(signals),
         "given": zeros(signals),
     }
-    validated = {  # the first three are a row of the journal
+    validated = {  # all but the last are a row of the journal
         "time": nan,
         "inputs": system.nominal_inputs,
         "readings": full(readings, nan),
+        "substituted": zeros(fallbacks),  # 1 while a fallback stands in, and fading afterwards
         "active": 1,  # 0 while the estimator rests
     }
     result = {
@@ -91,7 +93,6 @@ def state_layout(spec: Specification, memory_size: int, finding_count: int) -> S
         "skipped_periods": 0,
         "dead_times": full(sum(delays), nan),  # the lines one after the other, the oldest value first
         "entering": zeros(len(delays)),
-        "substituted": zeros(inputs),  # 1 while a fallback stands in, and fading afterwards
         "stopped": zeros(len(system.conditions)),
     }
     standing = {  # of the live sensor alone: going back in time leaves these as they are
@@ -142,11 +143,12 @@ def state_layout(spec: Specification, memory_size: int, finding_count: int) -> S
         "review_due": 0,
         "failing": 0,
         "uncorrected": zeros(published),
+        "fallback_variances": zeros(published if fallbacks else 0),
         "estimates": zeros(published),
         "estimate_sds": zeros(published),
         "conditions": zeros(len(system.conditions)),
         "slot": 0,
-        "page": zeros(PAGE_STEPS * (1 + inputs + readings)),  # the journal's open page
+        "page": zeros(PAGE_STEPS * (1 + inputs + readings + fallbacks)),  # the journal's open page
     }
     track = {  # all that follows from the journal's rows and the samples
         "started": 0,

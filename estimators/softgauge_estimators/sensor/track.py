@@ -146,7 +146,7 @@ class Track:
     @cached_property
     def _journal_cursor(self) -> Cursor:
         layout, stages = self.program.layout, range(StageIndex.PREPARE, StageIndex.CORRECT)
-        spans = layout.between("time", "readings"), layout.between("screened", "lasting_variances")
+        spans = layout.between("time", "substituted"), layout.between("screened", "lasting_variances")
         return Cursor(self.program.fold, self.state, stages, *spans)
 
     @cached_property

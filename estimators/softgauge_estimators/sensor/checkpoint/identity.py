@@ -19,11 +19,13 @@ def identity_of(spec: Specification) -> dict[str, Any]:
         # The equations are known by their values at an arbitrary point, which outlives library versions.
         x = np.clip(system.nominal_state + 0.0137 * system.scale, system.lower, system.upper)
         inputs = np.where(system.nominal_inputs != 0, 1.0137 * system.nominal_inputs, 0.0137)
+        fallbacks = [each.name for each in system.inputs if each.fallback is not None]
         identity = {
             "states": [[each.name, each.unit] for each in system.estimated],
             "signals": [each.name for each in [*system.inputs, *system.measurements]],
             "declared accuracies": system.offsets,
             "estimator": [observer.kind, observer.settings.model_dump(mode="json", exclude_defaults=True)],
+            "fallbacks": fallbacks,
             "period": spec.period,
             "batch mode": system.model.batch,
             "parameters": {each.name: each.value for each in system.parameters},
@@ -45,7 +47,7 @@ def check_identity(saved: dict[str, Any], spec: Specification) -> None:
             x, inputs, values = saved[aspect]
             same = np.allclose(values, _equations(spec.system, x, inputs), 1e-7, 1e-14, equal_nan=True)
         else:
-            same = _same(saved[aspect], value)
+            same = _same(saved.get(aspect, []), value)  # format 1 had no fallbacks
         if not same:
             raise InputError(f"the checkpoint is of another model: its {aspect} changed")
 

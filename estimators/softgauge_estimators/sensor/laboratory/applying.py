@@ -68,7 +68,8 @@ def apply_sample(track: Track, key: str, sample: Sample, due: float) -> Outcome:
         now,
         uncorrected,
         sample.value - uncorrected,
-        outcome.sample_sd**2,
+        outcome.sample_sd**2
+        + float(fields.fallback_variances[index : index + 1].sum()),  # no fault of the model
         errors.variance if errors else 0.0,
         errors.lasting_variance if errors else 0.0,
         max(min(abs(uncorrected), width / 2 or math.inf), abs(sample.value - uncorrected), least_scale),

@@ -20,6 +20,7 @@ from softgauge_estimators.model.system import System
 from softgauge_estimators.native.fold import Stage, StateLayout
 from softgauge_estimators.sensor.specification import Specification
 from softgauge_estimators.sensor.stages.estimate import shifts
+from softgauge_estimators.sensor.stages.fallbacks import fallback_variances
 from softgauge_estimators.sensor.stages.logic import at_least, at_most, column, in_pairs, where
 
 _CHANCE_LEVEL = 0.5
@@ -54,7 +55,11 @@ def correct(spec: Specification, layout: StateLayout) -> Stage:
         variances += where(s.error_horizon, 0, inherited)  # its own samples know better
         variances += _variance_factor(s) * ca.sum2((by_state @ covariance) * by_state) + ca.sum2(by_noise**2)
         variances += offset_variances(system, s, system.g, x, *givens, s.track_time)
-    updates = {
+    updates = {}
+    if s.substituted.numel():
+        updates["fallback_variances"] = fallback_variances(spec, s)
+        variances += updates["fallback_variances"]
+    updates |= {
         "uncorrected": uncorrected,
         "estimates": estimates,
         "estimate_sds": ca.sqrt(ca.fabs(variances + s.borrowed_variance)),

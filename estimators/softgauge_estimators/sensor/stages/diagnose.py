@@ -99,7 +99,7 @@ def diagnose(spec: Specification, layout: StateLayout) -> Stage:
     event = either(steps >= s.stop_at_step, s.time >= s.stop_at_time, both(s.is_reviewed, watched))
     copies = [
         Copy(layout.between("next_memory_size", "next_memory"), spans["memory_size"].start),
-        Copy(layout.between("time", "readings"), spans["page"].start, "slot"),
+        Copy(layout.between("time", "substituted"), spans["page"].start, "slot"),
     ]
     return Stage(updates, event, copies, only_if="active")
 

@@ -1,5 +1,6 @@
 """Inputs that are replaced by their fallback while they are missing, and what that adds to the band."""
 
+import math
 from typing import Any
 
 import casadi as ca
@@ -16,7 +17,7 @@ _MOST_RESPONSE_PERIODS = 1000
 def substituted(spec: Specification, s: Any, inputs: Any) -> dict[str, Any]:
     """The fields `inputs` and `substituted`. Within a formula, another missing input keeps its last value."""
     system = spec.system
-    if not any(each.has_fallback for each in spec.channels):
+    if not s.substituted.numel():
         return {"inputs": inputs}
     last = {each.name: s.usable[index] for index, each in enumerate(spec.channels[spec.inputs])}
     held = column(last.get(each.name, each.nominal) for each in system.inputs)
@@ -26,28 +27,37 @@ def substituted(spec: Specification, s: Any, inputs: Any) -> dict[str, Any]:
     kept = 1 - min(1.0, 3 * spec.period / _response_time(spec))
     return {
         "inputs": where(is_missing, ca.substitute([formulas], [system.u], [known])[0], inputs),
-        "substituted": where(is_missing, 1, where(s.substituted > 1e-3, kept * s.substituted, 0)),
+        "substituted": where(
+            is_missing[_with_fallback(spec)], 1, where(s.substituted > 1e-3, kept * s.substituted, 0)
+        ),
     }
 
 
-def widened(spec: Specification, s: Any, sds: Any) -> Any:
-    """The published sds with the settled effect of each fallback's error, taken at the nominal point."""
-    system = spec.system
-    sizes = np.array([each.fallback_sd for each in system.inputs])
-    if not sizes.any():
-        return sds
+def fallback_variances(spec: Specification, s: Any) -> Any:
+    """For each published variable, from the largest effect that each fallback's error has on the way to
+    settling, at the nominal point.
+    """
     from scipy.linalg import expm
 
+    system, n = spec.system, spec.system.size
+    inputs = system.u[_with_fallback(spec)]
     slopes = system.kernel(
-        *(ca.jacobian(each, by) for each in (system.f, system.g) for by in (system.x, system.u))
+        *(ca.jacobian(each, by) for each in (system.f, system.g) for by in (system.x, inputs))
     )
-    a, b, c, d = map(
-        finite_numbers, slopes.parts(system.nominal_state, system.nominal_inputs, system.nominal_parameters)
-    )
-    n = system.size
-    joint = np.vstack([np.hstack([a, b]), np.zeros((len(sizes), n + len(sizes)))])
-    effects = (c @ expm(joint * _response_time(spec))[:n, n:] + d) * sizes
-    return ca.sqrt(sds**2 + ca.sparsify(ca.DM(finite_numbers(effects**2))) @ s.substituted**2)
+    nominal = system.nominal_state, system.nominal_inputs, system.nominal_parameters
+    a, b, c, d = map(finite_numbers, slopes.parts(*nominal))
+    joint = np.vstack([np.hstack([a, b]), np.zeros((b.shape[1], n + b.shape[1]))])
+    transition = expm(joint * spec.period)
+    effects = np.abs(d)
+    for _ in range(math.ceil(math.log2(_response_time(spec) / spec.period)) + 1):
+        effects = np.fmax(effects, np.abs(c @ transition[:n, n:] + d))
+        transition = transition @ transition
+    sizes = [system.inputs[index].fallback_sd for index in _with_fallback(spec)]
+    return ca.sparsify(ca.DM(finite_numbers((effects * sizes) ** 2))) @ s.substituted**2
+
+
+def _with_fallback(spec: Specification) -> list[int]:
+    return [index for index, each in enumerate(spec.system.inputs) if each.fallback is not None]
 
 
 def _response_time(spec: Specification) -> float:

@@ -20,7 +20,6 @@ from softgauge_estimators.sensor.stages.diagnose import (
     implausible_parameters,
     mismatched,
 )
-from softgauge_estimators.sensor.stages.fallbacks import widened
 from softgauge_estimators.sensor.stages.logic import (
     all_of,
     at_least,
@@ -88,7 +87,7 @@ def judge(spec: Specification, layout: StateLayout) -> tuple[Stage, list[Test]]:
         "used_at": used_at,
         "warm_at": warm_at,
         "values": where(has_value, s.estimates[spec.shown], math.nan),
-        "sds": where(has_value, widened(spec, s, s.estimate_sds)[spec.shown], math.nan),
+        "sds": where(has_value, s.estimate_sds[spec.shown], math.nan),
         "scores": where(s.active, s.scores, math.nan),
         "quality": where(is_bad, Quality.BAD.code, where(breaks(Quality.UNCERTAIN), 1, Quality.GOOD.code)),
         "findings": _words([where(each.flag, 1, 0) for each in tests], 2, FLAGS_PER_WORD, s.findings.numel()),
