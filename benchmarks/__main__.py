@@ -23,6 +23,8 @@ RACES = {
     "start": "start",
 }
 """Each is a function of the size, in the module named here, that yields lines of the table."""
+_ONLY_BY_NAME = {"costs"}
+"""Its table is in docs/estimators.md."""
 PEERS = ("filterpy", "do-mpc", "pandas", "jax")
 
 
@@ -68,7 +70,8 @@ def main(arguments=None):
             print(f"{name:14}{text}")
         return 0
     failed = False
-    if races := [name for name in options.names or RACES if name in RACES]:
+    wanted = options.names or [name for name in RACES if name not in _ONLY_BY_NAME]
+    if races := [name for name in wanted if name in RACES]:
         print(f"{setting}\n\n| {' | '.join(HEADER)} |\n{'|---' * len(HEADER)}|", flush=True)
     for name in races:
         for line in load(name)("short" if options.short else "full"):

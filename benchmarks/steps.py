@@ -95,7 +95,7 @@ def mhe(size):
 
 def trays(size):
     """The column's EKF step with 10 to 100 trays, against filterpy."""
-    for count in sized(size, (10, 12), (10, 30, 100), (10, 20, 50, 100)):
+    for count in sized(size, (10, 12), (10, 100), (10, 100)):
         course = Course("column", sized(size, 10, 500, 500), trays=count)
         contenders = {"softgauge": ours(course), "filterpy": filterpy(course, trays=count)}
         timed = race(contenders, sized(size, 1, 3, 7))

@@ -59,7 +59,7 @@ def test_parquet_holds_what_the_csv_does(replay, softgauge):
 
 
 def test_the_report_is_in_display_units_and_the_rest_in_the_models(replay, softgauge, data):
-    Path("tank.toml").write_text(CONFIG + 'display_units.inside = "degF"\n')
+    Path("tank.toml").write_text(CONFIG + 'display_units = { inside = "degF", wall = "degF" }\n')
     write_samples([(t, t + 5, data["true_inside"][t]) for t in (0, 50, 100)])
     rows, summary, _ = replay("run.csv", "--samples", "lab.csv", "--report", "report.html")
     page, [record] = Path("report.html").read_text(), summary["estimators"][0]["validation"]
