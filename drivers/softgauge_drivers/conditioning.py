@@ -18,6 +18,7 @@ from softgauge_estimators.readings import Quality, Reading
 from softgauge_estimators.sensor.settings import SignalRules
 from softgauge_estimators.settings import Settings
 from softgauge_estimators.units import Conversion, conversion, parse_unit, quantity
+from softgauge_estimators.units.definitions import ABSOLUTE_PRESSURES, GAUGE_PRESSURES, pressure_spelling
 
 # NAMUR NE 43, as fractions of the range so that they serve every kind of signal. A saturated transmitter
 # rests at 3.8 or 20.5 mA whatever the process does, so the last 0.02 mA are not trusted either.
@@ -26,9 +27,15 @@ FAILED_LOW, SATURATED_LOW, SATURATED_HIGH, FAILED_HIGH = (
 )
 
 STANDARD_ATMOSPHERE = 101325.0
-_GAUGE_UNITS = {"barg", "mbarg", "psig", "kPag", "MPag"}
-_ABSOLUTE_UNITS = {"bara", "psia"}
 _AT_THE_RAIL = "at the end of what the card can measure"
+
+
+def _is_gauge(unit: str | None) -> bool:
+    return pressure_spelling(unit or "") in GAUGE_PRESSURES
+
+
+def _is_absolute(unit: str | None) -> bool:
+    return pressure_spelling(unit or "") in ABSOLUTE_PRESSURES
 
 
 def _pascals(given: float | str) -> float:
@@ -64,20 +71,20 @@ class Conditioning(Settings):
 
     @property
     def is_gauge(self) -> bool:
-        return self.gauge or self.unit in _GAUGE_UNITS
+        return self.gauge or _is_gauge(self.unit)
 
     def may_lose_an_atmosphere(self, model_unit: str) -> bool:
         """Whether a plain "bar" is taken as absolute although the model's pressure is a gauge pressure."""
-        is_unmarked = self.unit is not None and self.unit not in _ABSOLUTE_UNITS and not self.is_gauge
-        return model_unit in _GAUGE_UNITS and is_unmarked and not self.difference
+        is_unmarked = self.unit is not None and not _is_absolute(self.unit) and not self.is_gauge
+        return _is_gauge(model_unit) and is_unmarked and not self.difference
 
     def scaled_to_model(self, model_unit: str, stated: str | None = None) -> Conversion:
         """For values that are already scaled, and perhaps `stated` to be in another unit than the signal's.
 
         A plain "bar" is a gauge pressure where one is expected, and "bara" never is.
         """
-        expects_gauge = self.is_gauge or (self.unit is None and model_unit in _GAUGE_UNITS)
-        is_gauge = expects_gauge and stated not in _ABSOLUTE_UNITS and not self.difference
+        expects_gauge = self.is_gauge or (self.unit is None and _is_gauge(model_unit))
+        is_gauge = expects_gauge and not _is_absolute(stated) and not self.difference
         settings = self.model_copy(update={"unit": stated or self.unit, "gauge": is_gauge})
         return _unit_conversion(settings, model_unit)
 
@@ -98,7 +105,7 @@ class Conditioning(Settings):
             ),
             "atmosphere needs gauge = true": self.atmosphere and not self.is_gauge,
             f"{self.unit} is absolute, so it cannot be a gauge pressure": (
-                self.gauge and self.unit in _ABSOLUTE_UNITS
+                self.gauge and _is_absolute(self.unit)
             ),
             "a difference cannot be a gauge pressure": self.difference and self.is_gauge,
         }

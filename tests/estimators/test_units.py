@@ -130,6 +130,7 @@ def test_usual_units_do_not_load_pint():
         ("22.414 Nm3/h", "kmol/h", 1),
         ("60 Nm³/h", "NL/min", 1000),
         ("2 barg", "kPa", 301.325),
+        ("2 bar(g)", "bar abs", 3.01325),
         ("1.01325 bar", "psig", 0),
         ("14.5038 psig", "barg", 1),
         ("2 barg/min", "bar/h", 120),

@@ -5,15 +5,15 @@ from collections.abc import Mapping
 
 import numpy as np
 import polars as pl
+from numpy.typing import NDArray
 
-from softgauge_drivers.historian.cells import cell
 from softgauge_drivers.historian.numbers import Floats
 from softgauge_drivers.historian.signs import holds_flags
 from softgauge_drivers.historian.survey import Survey
 
 _WILD_STEP_RATIO = 5.0
 _USUAL_STEP_QUANTILE = 0.9
-_MOST_STEPS_COMPARED = 2000
+_MOST_STEPS_COMPARED = 200
 _LEAST_BREAK_SHARE = 0.6
 
 
@@ -31,28 +31,43 @@ class FlagEvidence:
                 continue
             cells = rows[str(column)]
             changes = cells[1:].ne_missing(cells[:-1]).to_numpy()
-            if not changes.any() or changes.all():
+            before_changes = _thinned(np.flatnonzero(changes))
+            before_others = _thinned(np.arange(len(changes)))
+            before_others = before_others[~changes[before_others]]
+            if not len(before_changes) or not len(before_others):
                 continue
-            before_changes = np.flatnonzero(changes)
-            before_others = np.flatnonzero(~changes)
-            before_others = before_others[:: 1 + len(before_others) // _MOST_STEPS_COMPARED]
-            is_empty = (cell(rows, column) == "").to_numpy()
             self._changes[column] += len(before_changes)
-            for name, values in signals.items():
-                usual = _steps(values, before_others)
-                if 2 * np.isnan(values[before_others]).sum() < len(usual):  # a sparse column is mostly gaps
-                    limit = _WILD_STEP_RATIO * np.quantile(usual, _USUAL_STEP_QUANTILE, method="lower")
-                    breaks = before_changes[_steps(values, before_changes) > limit]
-                    is_blank = is_empty & np.isnan(values)  # the logger left out both
-                    self._breaks[column, name] += int((~is_blank[breaks] & ~is_blank[breaks + 1]).sum())
+            usual = _steps(_pairs(signals, before_others))
+            limits = _WILD_STEP_RATIO * np.quantile(usual, _USUAL_STEP_QUANTILE, axis=1, method="lower")
+            values = _pairs(signals, before_changes)
+            is_empty = np.array([_is_empty(cells[before_changes + after]) for after in (0, 1)]).T
+            is_shared_gap = (np.isnan(values) & is_empty).any(axis=2)  # the logger left out both
+            breaks = (_steps(values) > limits[:, None]) & ~is_shared_gap
+            for name, count in zip(signals, breaks.sum(axis=1).tolist(), strict=True):
+                if 2 * np.isnan(signals[name][before_others]).sum() < len(before_others):  # not a sparse one
+                    self._breaks[column, name] += count
 
     def marks(self, column: int, name: str) -> bool:
         """Whether the signal breaks at most changes of the column. One alone may be a process step."""
         return self._breaks[column, name] >= max(2, _LEAST_BREAK_SHARE * self._changes[column])
 
 
-def _steps(values: Floats, rows: np.ndarray) -> Floats:
-    """The sizes of the steps from these rows to the next. One into or out of a gap is infinite."""
-    first = values[rows]
-    second = values[rows + 1]
-    return np.where(np.isnan(first) != np.isnan(second), np.inf, np.nan_to_num(abs(second - first)))
+def _thinned(rows: NDArray[np.intp]) -> NDArray[np.intp]:
+    return rows[:: 1 + len(rows) // _MOST_STEPS_COMPARED]
+
+
+def _is_empty(cells: pl.Series) -> list[bool]:
+    return [each is None or not str(each).strip() for each in cells]
+
+
+def _pairs(signals: Mapping[str, Floats], rows: NDArray[np.intp]) -> Floats:
+    """By signal and row, the value there and in the next row."""
+    places = rows[:, None] + np.arange(2)
+    return np.array([values[places] for values in signals.values()])
+
+
+def _steps(pairs: Floats) -> Floats:
+    """Their sizes. A step into or out of a gap is infinite."""
+    is_gap = np.isnan(pairs)
+    sizes = np.nan_to_num(abs(pairs[..., 1] - pairs[..., 0]))
+    return np.where(is_gap[..., 0] != is_gap[..., 1], np.inf, sizes)

@@ -8,6 +8,7 @@ from functools import lru_cache
 from softgauge_drivers.historian.wording import quoted
 from softgauge_estimators.errors import InputError
 from softgauge_estimators.units import parse_unit
+from softgauge_estimators.units.definitions import pressure_spelling
 
 _WITH_UNIT = re.compile(r"(.*\S)\s*\[([^\[\]]*)\]|(.*\S)\s*\((.*)\)")
 _WITH_PLAIN_UNIT = re.compile(r"(.*\S)(?: / | ?[{<])([^{}<>]+)[}>]?")  # other things are written so too
@@ -25,10 +26,6 @@ _SPELLINGS = {
     "deg. c": "degC", "deg. f": "degF", "celsius": "degC", "fahrenheit": "degF", "of": "degF",
     "lpm": "L/min", "gpm": "gallon/min", "bar": "bar", "mbar": "mbar", "ph": "1",
 }  # fmt: skip
-_MARKED_PRESSURE = re.compile(r"(m?bar|psi|[km]pa)[ (_-]*(g|gauge|a|abs)\)?")
-_MARKED_PRESSURES = {
-    unit.casefold(): unit for unit in ("barg", "mbarg", "psig", "kPag", "MPag", "bara", "psia")
-}
 
 
 @lru_cache(maxsize=4096)
@@ -85,9 +82,7 @@ def is_plain_unit(text: str) -> bool:
 def usual_spelling(unit: str) -> str:
     """A logger's way of writing a unit as the unit library knows it: there, C is coulomb."""
     plain = unicodedata.normalize("NFKC", unit.replace("²", "^2").replace("³", "^3")).strip()
-    if pressure := _MARKED_PRESSURE.fullmatch(plain.casefold()):
-        return _MARKED_PRESSURES.get(pressure[1] + pressure[2][0], plain)
-    return _SPELLINGS.get(plain.casefold(), plain)
+    return _SPELLINGS.get(plain.casefold(), pressure_spelling(plain))
 
 
 def is_unit(text: str) -> bool:

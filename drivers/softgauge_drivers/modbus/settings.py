@@ -62,7 +62,7 @@ class ModbusTag(Settings):
     """The address on the wire, counted from 0."""
     reference: StrictInt | None = None
     """In place of `address`: the number in the 40001 or 400001 notation, counted from 1."""
-    type: ValueType | Literal["bool", "text"] | None = None
+    type: Literal[ValueType, "bool", "text"] | None = None
     length: Annotated[StrictInt, Field(ge=1, le=32)] | None = None
     """How many registers a number held as text takes."""
     scale_register: Annotated[StrictInt, Field(ge=0)] | None = None

@@ -4,6 +4,7 @@ The usual words are listed here, because loading Pint takes half a second. Pint 
 The factors are those of Pint's own definitions, so that a conversion is the same with and without it.
 """
 
+import re
 from functools import cache
 from typing import Any, NamedTuple
 
@@ -91,6 +92,16 @@ SPELLINGS = {
     "°Brix": "degBrix",
     "Brix": "degBrix",
 }
+GAUGE_PRESSURES = ("barg", "mbarg", "psig", "kPag", "MPag")
+ABSOLUTE_PRESSURES = ("bara", "psia")
+_MARKED_PRESSURE = re.compile(r"(m?bar|psi|[km]pa)[ (_-]*(g|gauge|a|abs)\)?")
+
+
+def pressure_spelling(unit: str) -> str:
+    """The usual word for "bar(g)", "PSIG" or "bar abs". Any other unit stays as it is."""
+    match = _MARKED_PRESSURE.fullmatch(unit.strip().casefold())
+    word = match and match[1] + match[2][0]
+    return next((each for each in (*GAUGE_PRESSURES, *ABSOLUTE_PRESSURES) if each.casefold() == word), unit)
 
 
 def words_from_pint(text: str) -> list[tuple[str, float]]:

@@ -8,7 +8,13 @@ from dataclasses import dataclass
 from functools import cache
 
 from softgauge_estimators.errors import InputError
-from softgauge_estimators.units.definitions import DEFINITIONS, SPELLINGS, Definition, words_from_pint
+from softgauge_estimators.units.definitions import (
+    DEFINITIONS,
+    SPELLINGS,
+    Definition,
+    pressure_spelling,
+    words_from_pint,
+)
 
 _NORMAL_VOLUME = re.compile(r"\bNm(\^3|\*\*3|³)")
 _BARE_POWER = re.compile(r"\b([kcdm]?m|ft|in)([23])\b")
@@ -90,7 +96,7 @@ def parse_unit(unit: str) -> Unit:
 @cache
 def _parsed(unit: str) -> Unit:
     spelled = _BARE_POWER.sub(r"\1^\2", _NORMAL_VOLUME.sub("Nm3", unit.strip())).replace("$", "dollar")
-    spelled = _SPACED_PERCENT.sub(r"\1%", spelled)
+    spelled = pressure_spelling(_SPACED_PERCENT.sub(r"\1%", spelled))
     if spelled in ("", "-"):
         return Unit()
     plain = spelled.replace("²", "^2").replace("³", "^3").replace("·", "*")

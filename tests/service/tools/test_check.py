@@ -174,3 +174,19 @@ async def test_a_period_too_short_for_the_loop_is_refused(check):
         f"tcp://127.0.0.1:{free_port()}", edit=lambda text: text.replace('"cstr"', '"cstr"\nperiod = "1 us"')
     )
     assert outcome.code == 2 and "sensors.r101.period: must be at least" in outcome.err
+
+
+def test_a_plain_bar_for_a_model_in_barg_is_pointed_out(softgauge, tmp_path):
+    (tmp_path / "drum.py").write_text(
+        'from softgauge import Model\nmodel = Model("drum")\n'
+        'steam = model.input("steam", "barg", nominal=2)\ndrum = model.state("drum", "barg", initial=2)\n'
+        "model.derivative(drum, (steam - drum) / 10)\nmodel.measure(drum, noise=0.01)\n"
+    )
+    (tmp_path / "site.toml").write_text(
+        'version = 1\n[sources.plc]\nprotocol = "modbus"\nurl = "tcp://127.0.0.1:5020"\n'
+        '[sensors.d]\nmodel = "drum.py:model"\n[sensors.d.signals]\n'
+        'steam = { source = "plc", table = "input", address = 0, type = "int16", unit = "bar" }\n'
+        'drum = { source = "plc", table = "input", address = 1, type = "int16" }\n'
+    )
+    out = softgauge("check", tmp_path / "site.toml").out
+    assert "signals.steam: bar counts as absolute" in out and "signals.drum" not in out
