@@ -40,6 +40,7 @@ _DRIFT_STARTS = (-np.inf, 0.0, 1.2, 2.3, 3.5, 4.6, 6.9)
 """Logarithms of factors on the declared drifts."""
 _SUSPECT_SD = 5.0
 _SUSPECT_AUTOCORRELATION = 0.1
+_NOTABLE_MOVE_SD = 2.0
 _UNCHANGED_COST = 0.05
 
 
@@ -120,12 +121,14 @@ def calibrate(
 def _needs_screening_again(problem: Problem, optimum: Optimum) -> bool:
     """Whether a calibrated sensor may judge the data otherwise, or would be in another state at a start."""
     found = optimum.evaluation
+    moves = np.abs(optimum.position) / np.sqrt(np.abs(np.diag(np.linalg.inv(found.curvature))))
+    has_moved = any(moves[[not each.is_level for each in problem.unknowns]] > _NOTABLE_MOVE_SD)
     return bool(
         found.largest_score > _SUSPECT_SD
         or found.autocorrelation > _SUSPECT_AUTOCORRELATION
         or problem.system.model.functions
         or any(each.left_out for each in problem.screenings)
-        or any(part.segment.taken_over for part in problem.parts)
+        or any(each.taken_over and (has_moved or not each.fresh) for each, *_ in problem.parts)
     )
 
 
@@ -189,7 +192,7 @@ def _weigh_and_fit(problem: Problem, progress: Callable[[str, float], None]) -> 
     size = len(problem.unknowns)
     start = np.zeros(size)
     low_weight = max(_MEASUREMENTS_SHARE * references, size) / max(measured, 1)
-    if references < size or low_weight > 0.5:
+    if references < max(size, 1) or low_weight > 0.5:
         return minimise(problem, start, partial(progress, "fitting"))
     problem.weight = low_weight
     led = minimise(problem, start, partial(progress, "fitting to the references"))

@@ -100,12 +100,12 @@ def minimise(
         position = np.clip(position + step, low, high)
         # One that hardly moves costs no derivative until the others have settled.
         moves = np.abs(step) * np.sqrt(np.diag(here.curvature))
-        is_due = len(costs) % _RESTING_ITERATIONS == 0
+        is_due = len(costs) % _RESTING_ITERATIONS == 0 or gained < _NEARLY_SETTLED_COST
         moving = [each for each in free if is_due or moves[each] > _RESTING_SD]
     if moving != free:
         here = problem.evaluate(position, free)
     # Half the number of unknowns is what the truth itself lies above the optimum.
-    return Optimum(position, here, iterations, remaining < (0.5 if iterations == most else len(stride) / 2))
+    return Optimum(position, here, iterations, remaining <= (0.5 if iterations == most else len(stride) / 2))
 
 
 def _is_negligible(problem: Problem, here: Evaluation, step: Array) -> bool:

@@ -77,6 +77,7 @@ class System:
         self.y = ca.SX.sym("y", len(self.measurements))
         learned = {each.name: ca.SX.sym(each.name) for each in self.drifting}
         self.x = flat(_symbols(self.states), *learned.values())
+        self._own_symbols = {each.element_hash() for each in flat(self.x, self.u, self.p, self.r).nonzeros()}
         in_force = []
         for index, each in enumerate(self.parameters):
             value = learned.get(each.name, self.p[index])
@@ -225,9 +226,8 @@ class System:
         """Formulas of the model language as a column in x, u, p and r."""
         column = flat(*(symbolic(each) for each in formulas))
         column = ca.substitute(column, _symbols(self.parameters), self._in_force)
-        ours = flat(self.x, self.u, self.p, self.r)
         for symbol in ca.symvar(column):
-            if not ca.depends_on(ours, symbol):
+            if symbol.element_hash() not in self._own_symbols:
                 raise ModelError(f"{symbol.name()!r} belongs to another model, not to {self.model.name!r}")
         return column
 

@@ -134,6 +134,14 @@ def test_the_dead_time_of_an_input_that_declares_none_is_fitted_if_named():
     assert_recovered(found, ["gain", "loss", "wall.noise"])
 
 
+def test_a_dead_time_can_be_the_only_unknown():
+    data = recorded(3, 200, start=(0, 0))
+    data["wall"] = np.append(np.full(5, np.nan), data["wall"][:-5])
+    model = tuned(build(delay=3.0), parameters={"gain": 2.0, "loss": 0.1})
+    calibration = calibrate([run_of(data, model)], ["delays"])
+    assert calibration.converged and calibration.changes["measurements"] == {"wall": {"delay": 5.0}}
+
+
 def test_a_false_pulse_that_the_sensor_finds_in_hindsight_is_left_out():
     data = recorded(2, 600)
     data["wall"][300:312] += 8

@@ -1,6 +1,6 @@
 """One sensor stepped over a recorded run, and scored on the part that was fitted and the part kept out."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple, Self
 
 import numpy as np
@@ -25,8 +25,7 @@ class Comparison(NamedTuple):
 
     errors: Array
     sds: Array
-    stated_sds: Array
-    """Of the reference; NaN where it states none."""
+    """Of the errors: the estimate's own, and the noise of the reference."""
 
     @classmethod
     def joined(cls, parts: Sequence[Self]) -> Self:
@@ -41,25 +40,36 @@ class Pass(NamedTuple):
     steps: int
     comparisons: dict[str, Comparison]
     summary: dict[str, Any]
-    """The `quality`, `scores` and `innovations`, as `replay` gives them."""
+    """The `quality`, `scores` and `innovations`, as `replay` gives them but for the references' noise."""
 
 
-def passes_of(record: RecordedRun, sensor: Sensor, *, with_samples: bool = False) -> list[Pass]:
+def passes_of(
+    record: RecordedRun, sensor: Sensor, scatters: Mapping[str, float], *, with_samples: bool = False
+) -> list[Pass]:
+    """`scatters` are the fitted noise of the references that state none."""
     playback = Playback(sensor, record.prepared.events, record.deliveries if with_samples else ())
     with compiling_if_it_pays(sensor, record.blocks):
         return [
-            _scored(record, sensor, use, list(map(playback.advance, blocks)))
+            _scored(record, sensor, scatters, use, list(map(playback.advance, blocks)))
             for use, blocks in zip((FIT, VALIDATION), record.parts(), strict=True)
             if blocks
         ]
 
 
-def _scored(record: RecordedRun, sensor: Sensor, use: str, blocks: Sequence[ResultBlock]) -> Pass:
+def _scored(
+    record: RecordedRun,
+    sensor: Sensor,
+    scatters: Mapping[str, float],
+    use: str,
+    blocks: Sequence[ResultBlock],
+) -> Pass:
     comparisons = {}
     scores = []
     for column, variable in enumerate(sensor.variables):
         if reference := record.references.get(variable.name):
-            found = _compared(blocks, column, reference, sensor.spec.longest_step)
+            found = _compared(
+                blocks, column, reference, scatters.get(variable.name, 0.0), sensor.spec.longest_step
+            )
             errors = Errors()
             errors.add(found.errors, found.sds)
             scores.append({"variable": variable.name, "unit": variable.unit} | errors.summary())
@@ -78,7 +88,7 @@ def _scored(record: RecordedRun, sensor: Sensor, use: str, blocks: Sequence[Resu
 
 
 def _compared(
-    blocks: Sequence[ResultBlock], column: int, reference: Reference, longest_step: float
+    blocks: Sequence[ResultBlock], column: int, reference: Reference, scatter: float, longest_step: float
 ) -> Comparison:
     """At the reference's own times, but not across the gaps between spans."""
     times, values, sds = np.hstack([[e.times, e.values[:, column], e.sds[:, column]] for e in blocks])
@@ -88,5 +98,8 @@ def _compared(
     widths = np.where(times[later] == at, 0.0, np.diff(times, prepend=-np.inf)[later])
     inside = (at <= times[-1]) & (widths <= longest_step)
     stated = np.full(len(at), np.nan) if reference.sds is None else reference.sds
-    errors = np.interp(at, times, values) - reference.values
-    return Comparison(errors[inside], np.interp(at, times, sds)[inside], stated[inside])
+    errors = (np.interp(at, times, values) - reference.values)[inside]
+    # Of the scatter, only what changes from one value to the next is noise. The rest is the model's error.
+    changes = np.diff(errors[np.isfinite(errors)])
+    noise = min(float(np.sqrt(np.mean(changes**2) / 2)), scatter) if len(changes) else 0.0
+    return Comparison(errors, np.hypot(np.interp(at, times, sds), np.nan_to_num(stated, nan=noise))[inside])

@@ -42,7 +42,9 @@ def summary(
         "measurement_weight": calibration.weight,
         "fitted": [_fitted(each, functions.get(each.unknown.name)) for each in calibration.fitted],
         "functions": validation.changes["functions"],
-        "not_fitted": [name for name in sensor.model.parameters if name not in fitted],
+        "not_fitted": list(
+            {functions.get(name, name): None for name in sensor.model.parameters if name not in fitted}
+        ),
         "narrowed": narrowed,
         "correlations": validation.changes["correlations"],
         "widening": validation.widening if isfinite(validation.widening) else None,

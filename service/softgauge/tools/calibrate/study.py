@@ -40,8 +40,8 @@ def study(
     fitted = [each for each in records if each.fitted_steps]
     wired = list(dict.fromkeys(name for each in fitted for name in each.prepared.signals))
     text = starting_text(config, sensor, wired)
-    # A mistake in another sensor of the file is better found before the fit than after it.
-    load_config(request.out, calibrated_text(text, config, sensor, request.out, {}, wired=wired))
+    if config.path:  # a mistake elsewhere in the file is better found before the fit than after it
+        load_config(request.out, calibrated_text(text, config, sensor, request.out, {}, wired=wired))
 
     calibration = calibrate(
         [each.for_fit() for each in fitted],

@@ -40,6 +40,8 @@ class Validation(NamedTuple):
 
 
 def validated(records: Sequence[RecordedRun], calibration: Calibration, progress: Progress) -> Validation:
+    scatters = {e.unknown.subject: e.value for e in calibration.fitted if e.unknown.kind == "scatter"}
+
     def changes(widening: float) -> Changes:
         return calibration.stated(records[0].prepared.model, widening)
 
@@ -60,18 +62,19 @@ def validated(records: Sequence[RecordedRun], calibration: Calibration, progress
                 )
                 config = replace(config, quality=quality)
             sensor = config.build(estimator, model=model, signals=signals)
-            found += passes_of(record, sensor, with_samples=sample_sds is not None)
+            found += passes_of(record, sensor, scatters, with_samples=sample_sds is not None)
         return found
 
     progress("validating", 0)
-    stages = {BEFORE: [each for record in records for each in passes_of(record, record.sensor.twin())]}
+    stages = {
+        BEFORE: [each for record in records for each in passes_of(record, record.sensor.twin(), scatters)]
+    }
     progress("validating", 0.25)
-    scatters = {e.unknown.subject: e.value for e in calibration.fitted if e.unknown.kind == "scatter"}
     has_references = any(
         len(each.errors) for one in _judged(stages[BEFORE]) for each in one.comparisons.values()
     )
     if has_references and calibration.uncertainty.names:
-        widening, stages[AFTER] = _least_widening(stepped, scatters)
+        widening, stages[AFTER] = _least_widening(stepped)
     else:
         widening = math.inf
         stages[AFTER] = stepped(widening)
@@ -94,16 +97,14 @@ def validated(records: Sequence[RecordedRun], calibration: Calibration, progress
     return Validation(changes(widening), widening, sample_sds, factor, runs)
 
 
-def _least_widening(
-    stepped: Callable[[float], list[Pass]], scatters: Mapping[str, float]
-) -> tuple[float, list[Pass]]:
+def _least_widening(stepped: Callable[[float], list[Pass]]) -> tuple[float, list[Pass]]:
     """The least factor on the fit's uncertainty with which the band holds the references."""
 
     def holds(found: dict[str, Comparison], variances: Mapping[str, Array] | None = None) -> bool:
         shares = []
         for name, each in found.items():
             variance = each.sds**2 if variances is None else variances[name]
-            limits = BAND_SD * np.sqrt(variance + _noise_variances(each, scatters.get(name, 0.0)))
+            limits = BAND_SD * np.sqrt(variance)
             if np.isfinite(limits).any():
                 shares.append(np.mean((np.abs(each.errors) <= limits)[np.isfinite(limits)]))
         return bool(shares and min(shares) >= _ENOUGH_COVERAGE)
@@ -120,12 +121,6 @@ def _least_widening(
                 return widening, wider
             break
     return math.inf, stepped(math.inf)
-
-
-def _noise_variances(found: Comparison, scatter: float) -> Array:
-    """Of the references. Of the fitted scatter, only what changes from one value to the next is noise."""
-    jitter = float(np.mean(np.diff(found.errors) ** 2)) / 2 if len(found.errors) > 1 else 0.0
-    return np.where(np.isnan(found.stated_sds), min(jitter, scatter**2), found.stated_sds**2)
 
 
 def _judged(passes: Sequence[Pass]) -> Sequence[Pass]:

@@ -65,10 +65,11 @@ def test_a_learned_term_mends_a_wrong_rate_law_and_knows_its_range(
     errors = {}
     for learned in ("false", "true"):
         Path("first.toml").write_text(CONFIG.format(learned))
-        calibrated("first.toml", "fit.csv", "--reference", "s=lab", "--out", "new.toml")
+        summary = calibrated("first.toml", "fit.csv", "--reference", "s=lab", "--out", "new.toml")
         assert softgauge("replay", "new.toml", "unseen.csv", "--out", "out.csv").code == 0
         errors[learned] = np.sqrt(np.mean((pl.read_csv("out.csv")["s"].to_numpy() - truth) ** 2))
     print(errors)
+    assert summary["warnings"] == []
     assert errors["true"] < 0.5 * errors["false"]
 
     table = tomllib.loads(Path("new.toml").read_text())["sensors"]["tank"]["functions"]["correction"]
