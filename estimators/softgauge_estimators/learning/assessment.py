@@ -25,7 +25,7 @@ REGRESSION = "static regression with a bias update"
 
 _KEPT_OUT_SHARE = 0.25
 _MOST_SAMPLES = 1_000
-_MOST_REGRESSION_REFERENCES = 20_000
+_MOST_REFERENCES = 60_000
 _SETTLING_LAGS = 5
 _USEFUL_RATIO = 0.95
 """Of the RMSE that the laboratory's values give alone. The tags must bring it below this."""
@@ -74,6 +74,9 @@ def assess(screened: Screened) -> Assessment | None:
         learned = fit(screened._replace(history=history.before(first)))
     except InputError:
         return None
+    start = history.steps[first]
+    history = history.thinned(_MOST_REFERENCES)
+    first = int(np.searchsorted(history.steps, start))
     stride = history.schedule.stride
     history = history.with_references(slice(first + _MOST_SAMPLES * stride))
     steps = history.steps[first:]
@@ -132,7 +135,7 @@ def _baselines(history: History, first: int) -> dict[str, Array]:
     )
 
     def errors(features: Array, count: int) -> Array:
-        rows = slice(0, count, count // _MOST_REGRESSION_REFERENCES + 1)
+        rows = slice(count)
         target = references - references[rows].mean()
         centred = features - features[rows].mean(axis=0)
         left: Array = target[:, None] - centred @ ridge_path(centred[rows], target[rows])

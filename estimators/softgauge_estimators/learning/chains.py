@@ -44,7 +44,7 @@ NO_EFFECT = Chain(0, 1.0, np.zeros(1))
 def shortest_chains(windows: Windows, past: Array, weights: Array, tolerance: float) -> list[Chain]:
     """A chain for each input. `tolerance` is the mean square by which all together may miss the responses."""
     options = [_best_of_each_order(windows, past[:, index], each) for index, each in enumerate(weights)]
-    tolerance = max(tolerance, 1e-12) / len(options)
+    tolerance /= len(options)
     while True:
         chains = [
             next(chain for miss, chain in each if miss <= tolerance + min(miss for miss, _ in each))

@@ -9,15 +9,11 @@ from softgauge_estimators.learning.levels import fit_levels, lasting_error
 from softgauge_estimators.learning.linear_part import FittedInput, linear_part, residuals
 from softgauge_estimators.learning.nonlinear_part import nonlinear_part, stored_surface
 from softgauge_estimators.learning.screening import Screened
-from softgauge_estimators.learning.stored import (
-    LearnedInput,
-    LearnedModel,
-    Running,
-)
+from softgauge_estimators.learning.stored import LearnedInput, LearnedModel, Running
 from softgauge_estimators.learning.windows import Windows
 
 _MOST_REFERENCES = 12_000
-_MOST_WINDOW_MEANS = 25_000_000
+_MOST_WINDOW_MEANS = 14_000_000
 
 
 def fit(screened: Screened) -> LearnedModel:
@@ -69,9 +65,7 @@ def _check(screened: Screened) -> None:
         )
     if not history.columns:
         reasons = [f"{tag.title} {why}" for tag, why in screened.left_out.items()]
-        raise InputError(
-            "\n".join(["no tag is left to learn from; --inputs keeps one that only seems to leak", *reasons])
-        )
+        raise InputError("\n".join(["no tag is left to learn from", *reasons]))
 
 
 def _stored_inputs(inputs: dict[Tag, FittedInput], period: float) -> dict[str, LearnedInput]:

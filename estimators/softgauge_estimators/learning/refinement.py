@@ -47,7 +47,9 @@ def refined(
             break
         best = option
         lowest = error
-    return best._replace(gains=np.linalg.lstsq(regressors(best), wanted)[0]) if lowest < to_beat else chain
+    if lowest >= to_beat:
+        return chain
+    return best._replace(gains=np.linalg.lstsq(regressors(best), wanted)[0].astype(float))
 
 
 def _neighbours(chain: Chain) -> Iterator[Chain]:

@@ -15,6 +15,8 @@ _MOST_TERMS = 10
 _REFERENCES_PER_TERM = 4
 _SCORE_TOLERANCE = 0.12
 """A candidate whose log mean squared error is this much higher gets 1/e of the best one's share."""
+_LEAST_ERROR_SHARE = 1e-8
+"""Of the target's variance. Smaller errors are lost in rounding."""
 _LEAST_WEIGHT = 0.03
 """Of the best candidate's."""
 
@@ -60,7 +62,8 @@ def fit_responses(windows: Windows, past: Array, target: Array, schedule: Schedu
         np.mean(schedule.corrected(each, update)[fold.start : fold.stop] ** 2)
         for fold, each in zip(splits, errors, strict=True)
     ]
-    return Responses(np.tensordot(shares, final, 1), np.array(errors), update, float(np.median(squares)))
+    mean_square = float(max(np.median(squares), _LEAST_ERROR_SHARE * target.var()))
+    return Responses(np.tensordot(shares, final, 1), np.array(errors), update, mean_square)
 
 
 def _paths(

@@ -14,6 +14,7 @@ from softgauge_estimators.model.kernel import Array
 _LEAST_PRESENT_SHARE = 0.5
 _MOST_CONSTANT_SHARE = 0.995
 _DUPLICATE_CORRELATION = 0.99999
+_RISING_SHARE = 0.9
 _WILD_RANGES = 6
 """A value is wild this many times the usual range beyond that range, such as a -9999 or a slipped digit."""
 
@@ -26,7 +27,7 @@ class Screened(NamedTuple):
 
 
 def screen(history: History, *, trusted: bool = False, keep_shutdowns: bool = False) -> Screened:
-    """`trusted` tags were named by the user: one that seems to leak the answer is only pointed out."""
+    """`trusted` tags were named by the user: one that seems to leak or to count is only pointed out."""
     left_out = {tag: why for tag, values in history.columns.items() if (why := _useless(values, history))}
     columns = {tag: values for tag, values in history.columns.items() if tag not in left_out}
     notes = []
@@ -52,10 +53,10 @@ def screen(history: History, *, trusted: bool = False, keep_shutdowns: bool = Fa
     for tag, values in columns.items():
         if why := _useless(values, history):
             left_out[tag] = why
-        elif (why := leak(values, history)) and trusted:
+        elif (why := _suspect(values, history)) and trusted:
             notes.append(f"{tag.title} is used as asked, but it {why}")
         elif why:
-            left_out[tag] = why
+            left_out[tag] = f"{why} (--inputs overrules this)"
     left_out |= _duplicates({tag: values for tag, values in columns.items() if tag not in left_out})
     if shutdown:  # the sensor needs this tag even if the fit does not
         left_out.pop(shutdown.tag, None)
@@ -74,10 +75,14 @@ def _useless(values: Array, history: History) -> str | None:
         return f"has no value at {1 - len(seen) / max(len(history.steps), 1):.0%} of the references"
     if np.mean(seen == np.median(seen)) > _MOST_CONSTANT_SHARE:
         return "is constant"
-    rises = np.diff(surveyed(seen))
-    if rises.min(initial=1) >= 0 and np.mean(rises > 0) > 0.9:
-        return "only ever rises, as a counter or a clock does"
     return None
+
+
+def _suspect(values: Array, history: History) -> str | None:
+    rises = np.diff(surveyed(values[np.isfinite(values)]))
+    if rises.min(initial=0) >= 0 and np.mean(rises > 0) > _RISING_SHARE:
+        return "only ever rises, as a counter or a clock does"
+    return leak(values, history)
 
 
 def _is_wild(values: Array, tail: float) -> NDArray[np.bool_]:

@@ -14,7 +14,7 @@ _FEW_REFERENCES = 300
 _LOSS_SHARE = 0.003
 """Of the mean squared error, that leaving out one input may cost."""
 _TOTAL_LOSS_SHARE = 0.025
-_CHANCE_REFERENCES = 5
+_CHANCE_REFERENCES = 8
 """A tag that does nothing still explains about so many references' share of that error, at its best delay."""
 _PENALTY = 1e-3
 """On the change of an input's share, so that a nearly idle input is not blown up to stand in for another."""
@@ -36,7 +36,7 @@ def needed_shares(effects: Array, mean_square: float) -> Array:
     centred = effects - effects.mean(axis=0)
     gram = centred.T @ centred / len(effects)
     allowed = mean_square * (_LOSS_SHARE + _CHANCE_REFERENCES / len(effects))
-    allowed_in_all = mean_square * (_TOTAL_LOSS_SHARE + 2 * _CHANCE_REFERENCES / len(effects))
+    allowed_in_all = mean_square * (_TOTAL_LOSS_SHARE + 1.5 * _CHANCE_REFERENCES / len(effects))
     kept = np.flatnonzero(gram.diagonal() > 0) if gram.any() else np.arange(1)
     penalised = gram + np.diag(_PENALTY * (gram.diagonal() + mean_square) + 1e-30)
     shares = np.zeros(len(gram))

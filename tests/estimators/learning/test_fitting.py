@@ -4,6 +4,7 @@ from scipy import signal
 
 from softgauge_estimators.learning.assessment import LAST_VALUE, LEARNED, SMOOTHED, assess
 from softgauge_estimators.learning.chains import Chain
+from softgauge_estimators.learning.fitting import fit
 from softgauge_estimators.learning.influence import influence
 from softgauge_estimators.learning.screening import screen
 from softgauge_estimators.learning.validation import BiasUpdate, Schedule, folds
@@ -167,3 +168,25 @@ def test_a_long_history_is_thinned_in_runs_that_keep_the_schedule():
     assert len(thinned.steps) == pytest.approx(6000, rel=0.05)
     assert thinned.steps[-1] > 295_000
     assert thinned.schedule.stride * np.median(np.diff(thinned.steps)) == 30
+
+
+@pytest.mark.parametrize("seed", range(12))
+def test_odd_histories_give_a_sensor_with_finite_numbers(seed):
+    rng = np.random.default_rng(seed)
+    count = [12, 17, 40, 130][seed % 4]
+    smooth = wandering(rng, count, 3)
+    kinds = {
+        "smooth": 1e7 + 1e4 * smooth,
+        "switch": np.arange(count) // 3 % 2.0,
+        "late": 1e-9 * (np.arange(count) > 0.85 * count),
+        "holes": np.where(rng.random(count) < 0.3, np.nan, wandering(rng, count)),
+    }
+    tags = dict(list(kinds.items())[: 4 - seed // 4 * 3 // 2])
+    references = 10.0 ** rng.choice([-8, 0, 9]) * (
+        smooth + kinds["switch"] + seed % 3 * rng.normal(size=count)
+    )
+    screened = screen(history(tags, references, every=1, delay=0), trusted=True)
+    result = sensor_of(fit(screened)).run(tags, samples_of(references, 3, 1))
+    assert np.isfinite([result["y"][-3:], result["y_sd"][-3:]]).all()
+    assert np.nanmedian(np.abs(result["y"] - references)) < 1.5 * references.std()
+    assert (assess(screened) is None) == (count < 16)
