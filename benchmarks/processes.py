@@ -34,6 +34,11 @@ def module(name, *arguments, **environment):
                 child.kill()
 
 
+def as_installed(folder):
+    """The environment in which modules keep their bytecode, as pip leaves them. The first run writes it."""
+    return {"PYTHONPYCACHEPREFIX": str(folder), "PYTHONDONTWRITEBYTECODE": ""}
+
+
 def peak_megabytes(child):
     """Not from `rusage`, in which a child starts with the peak of its parent."""
     lines = Path(f"/proc/{child.pid}/status").read_text().splitlines()

@@ -2,6 +2,7 @@
 
 import json
 from concurrent.futures import ThreadPoolExecutor
+from functools import partial
 from pathlib import Path
 from tempfile import TemporaryDirectory
 
@@ -10,7 +11,7 @@ import polars as pl
 
 from benchmarks.course import Course
 from benchmarks.measuring import Line, ahead, duration, figure, sized
-from benchmarks.processes import cost, finished, module
+from benchmarks.processes import as_installed, cost, finished, module
 from benchmarks.steps import parameters, tuning
 
 
@@ -50,12 +51,18 @@ def replay(size):
         data, more = (write_data(course, folder / f"{count}.csv", count) for count in (rows, 10 * rows))
         ours, theirs, long = (folder / f"{name}.csv" for name in ("ours", "theirs", "long"))
         setup = write_setup(course, folder / "setup.json")
-        # The long one has the other core meanwhile, so it is the same neighbour to all that race.
-        with module("softgauge", "replay", "cstr", more, "--out", long) as child:
+        installed = as_installed(folder)
+        run_ours = partial(cost, "softgauge", "replay", "cstr", **installed)
+        run_script = partial(cost, "benchmarks.peers.with_filterpy", setup, **installed)
+        few = write_data(course, folder / "few.csv", 1000)
+        run_ours(few, "--out", ours)
+        run_script(few, theirs)
+        # The long one has the other core meanwhile.
+        with module("softgauge", "replay", "cstr", more, "--out", long, **installed) as child:
             longer = watcher.submit(finished, child)
-            plain = cost("softgauge", "replay", "cstr", data, "--out", ours)
-            parquet = cost("softgauge", "replay", "cstr", data, "--out", ours.with_suffix(".parquet"))
-            script = cost("benchmarks.peers.with_filterpy", setup, data, theirs)
+            plain = run_ours(data, "--out", ours)
+            parquet = run_ours(data, "--out", ours.with_suffix(".parquet"))
+            script = run_script(data, theirs)
             large = longer.result()
         work = f"`replay`, {rows:,} rows"
         check = course.compare_series(estimates(course, ours), estimates(course, theirs), or_better=True)

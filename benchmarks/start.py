@@ -7,7 +7,7 @@ from pathlib import Path
 from tempfile import TemporaryDirectory
 
 from benchmarks.measuring import Line, duration, sized
-from benchmarks.processes import cost
+from benchmarks.processes import as_installed, cost
 
 HEAVY = {"numpy", "scipy", "casadi", "pandas", "polars", "matplotlib", "pint", "pydantic", "llvmlite"}
 HEAVY |= {"asyncua", "pymodbus", "serial", "fastapi", "uvicorn", "prometheus_client", "cryptography"}
@@ -40,8 +40,7 @@ def start(size):
         config, data, out = (Path(folder, name) for name in ("plant.toml", "run.csv", "out.csv"))
         config.write_bytes(subprocess.check_output([sys.executable, "-m", "softgauge", "init", "cstr"]))
         cost("softgauge", "simulate", "cstr", "--duration", "2 min", "--out", data)
-        # An installed package has its bytecode. The first round writes it.
-        installed = {"PYTHONPYCACHEPREFIX": folder, "PYTHONDONTWRITEBYTECODE": ""}
+        installed = as_installed(folder)
         commands = {
             "`softgauge --help`": ["--help"],
             "`softgauge check`": ["check", config],

@@ -32,12 +32,15 @@ def table_file(path: Path, inputs: Iterable[Path] = ()) -> Iterator[Callable[[pl
 class _CsvWriter:
     def __init__(self, stream: BinaryIO) -> None:
         self._stream = stream
+        self._text = io.BytesIO()
+        """Polars does not write the file itself: it would hide the kind of an error."""
         self._has_header = False
 
     def append(self, rows: pl.DataFrame) -> None:
-        text = io.BytesIO()  # written by us, so that a full disk raises an error that names the file
-        rows.write_csv(text, include_header=not self._has_header)
-        self._stream.write(text.getbuffer())
+        self._text.seek(0)
+        rows.write_csv(self._text, include_header=not self._has_header)
+        with self._text.getbuffer() as text:
+            self._stream.write(text[: self._text.tell()])
         self._has_header = True
 
 
