@@ -14,7 +14,7 @@ from benchmarks.wrong_models import KINDS, drawn, processes
 from softgauge import Sample, Sensor
 
 SAMPLES = 24
-DRAWS = 6
+DRAWS = 4
 
 
 class Outcome(NamedTuple):

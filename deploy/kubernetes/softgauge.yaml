@@ -29,7 +29,7 @@ spec:
         seccompProfile: {type: RuntimeDefault}
       containers:
         - name: softgauge
-          image: softgauge:0.1.0
+          image: softgauge:0.2.0
           args: [run, /etc/softgauge/softgauge.toml, --state-dir, /var/lib/softgauge, --log-format=json]
           ports:
             - {name: https, containerPort: 8000}
