@@ -86,7 +86,7 @@ async def _shift(service, count, seconds):
     estimates = json.loads(service.get("/api/v1/sensors/r0"))["estimates"]
     names = [f"r{number}.{name}" for number in range(count) for name in estimates]
     subscriber = surroundings.Subscriber(service.opcua)
-    async with subscriber.client:
+    async with subscriber.connected():
         await subscriber.subscribe(names)
         before = after = await asyncio.to_thread(service.metrics)
         began, cpu, heard = time.monotonic(), service.cpu(), subscriber.notifications

@@ -6,11 +6,12 @@ import multiprocessing
 import os
 import socket
 import time
-from contextlib import contextmanager
+from contextlib import asynccontextmanager, contextmanager
 from itertools import cycle, islice
+from unittest.mock import patch
 
 import numpy as np
-from asyncua import Client
+from asyncua import Client, ua
 from pymodbus.server import ModbusTcpServer
 from pymodbus.simulator import DataType, SimData, SimDevice
 
@@ -18,6 +19,7 @@ from softgauge_estimators.plants import load_plant
 
 HOST = "127.0.0.1"
 REACTORS_PER_PLC = 50
+_DATA_CHANGES = ua.NodeId(ua.ObjectIds.DataChangeNotification_Encoding_DefaultBinary)
 _FULL_SCALE = 27648
 _MOST_REQUESTS = 200_000
 
@@ -86,21 +88,36 @@ def _serve_plcs(count, port, listening, lifetime):
 
 
 class Subscriber:
-    """An OPC UA client that counts what it is told."""
+    """An OPC UA client that counts what it is told.
+
+    It does not decode the values, which would take it twice the processor time of the service under test.
+    """
 
     def __init__(self, port):
         self.client = Client(f"opc.tcp://{HOST}:{port}", timeout=60, watchdog_intervall=60)
-        self.client.session_timeout, self.notifications = 600_000, 0
+        self.client.session_timeout = 600_000
+        self.notifications = 0
+
+    @asynccontextmanager
+    async def connected(self):
+        with patch.dict(ua.extension_objects_by_typeid):
+            del ua.extension_objects_by_typeid[_DATA_CHANGES]
+            async with self.client:
+                yield
 
     async def subscribe(self, names):
         index = await self.client.get_namespace_index("urn:softgauge")
         subscription = await self.client.create_subscription(1000, self)
+        subscription._explode_notifications = self._count
         for first in range(0, len(names), 1000):  # the limit that the server announces
             nodes = [self.client.get_node(f"ns={index};s={name}") for name in names[first : first + 1000]]
             await subscription.subscribe_data_change(nodes)
 
-    def datachange_notification(self, *_):
-        self.notifications += 1
+    def _count(self, messages):
+        """A message of data changes starts with their number."""
+        changes = [each.Body for each in messages if getattr(each, "TypeId", None) == _DATA_CHANGES]
+        self.notifications += sum(int.from_bytes(body[:4], "little") for body in changes)
+        return ()
 
 
 def get(connection, path):
