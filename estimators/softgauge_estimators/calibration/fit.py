@@ -21,9 +21,9 @@ from softgauge_estimators.calibration.intervals import certainties
 from softgauge_estimators.calibration.problem import Mapper, Problem
 from softgauge_estimators.calibration.ranges import covered_ranges
 from softgauge_estimators.calibration.results import Calibration, Changes, Fitted, applied, changes_of
-from softgauge_estimators.calibration.screening import substeps_of
 from softgauge_estimators.calibration.search import Optimum, minimise
 from softgauge_estimators.calibration.segments import Run
+from softgauge_estimators.calibration.single_pass import substeps_of
 from softgauge_estimators.calibration.uncertainty import JointUncertainty
 from softgauge_estimators.calibration.unknowns import choose
 from softgauge_estimators.errors import DivergenceError, InputError, OperationError

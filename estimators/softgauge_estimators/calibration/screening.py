@@ -2,7 +2,6 @@
 
 from collections import Counter
 from collections.abc import Collection, Iterator, Sequence
-from contextlib import AbstractContextManager, nullcontext
 from itertools import chain, pairwise
 from typing import Any, NamedTuple
 
@@ -10,11 +9,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from softgauge_estimators.calibration.segments import Reference, Run, Segment
+from softgauge_estimators.calibration.single_pass import SinglePass
 from softgauge_estimators.model.declarations import Range
-from softgauge_estimators.model.integration import STABLE_STEP, Integrator
 from softgauge_estimators.model.kernel import Array
-from softgauge_estimators.native.jit import compiling
-from softgauge_estimators.observers.numerics.linearization import nominal
 from softgauge_estimators.sensor.batches import Batch
 from softgauge_estimators.sensor.blocks import ResultBlock, Rows
 from softgauge_estimators.sensor.sensor import Sensor
@@ -22,8 +19,6 @@ from softgauge_estimators.sensor.wiring import BATCH_SIGNAL
 
 _UNUSABLE_RULES = {"no_data", "input_held", "input_lost", "shut_down", "batch_unknown"}
 _SAME_TIME_SECONDS = 1e-6
-_SUBSTEPS_WORTH_COMPILING = 8000
-_MOST_SUBSTEPS = 64
 
 
 class LeftOut(NamedTuple):
@@ -45,9 +40,9 @@ class Screening:
         blocks = []
         self._batches: dict[int, Batch] = {}
         given: Any = run.frames if run.frames and isinstance(run.frames[0], Rows) else [Rows.of(run.frames)]  # type: ignore[arg-type]
+        stepping = SinglePass(sensor, sensor.advance, given)
         for rows in _between_actions(given, run, sensor):
-            with compiling_if_it_pays(sensor, given):
-                blocks.append(sensor.advance(rows))
+            blocks += stepping.advance(rows)
             for batch in (sensor.last_batch, sensor.batch):
                 if batch and batch.started_at is not None:
                     self._batches[batch.number] = batch
@@ -159,21 +154,6 @@ class Screening:
             for index, each in enumerate(self._sensor.variables)
             if each.name in names and np.isfinite(values[index])
         }
-
-
-def compiling_if_it_pays(sensor: Sensor, blocks: Sequence[Rows]) -> AbstractContextManager[None]:
-    """A calibration steps each of its sensors over the data just once, which is seldom worth compiling."""
-    substeps = substeps_of(sensor) * sum(len(each.times) for each in blocks)
-    return (
-        nullcontext() if substeps > _SUBSTEPS_WORTH_COMPILING or sensor.observer.is_slow else compiling("off")
-    )
-
-
-def substeps_of(sensor: Sensor) -> float:
-    """About how many the integrator needs for a step."""
-    system = sensor.system
-    rate = system.shared("nominal rate", lambda: Integrator(system).rate(*nominal(system)))
-    return float(min(1 + np.nan_to_num(rate) * sensor.period / STABLE_STEP, _MOST_SUBSTEPS))
 
 
 def _between_actions(blocks: Sequence[Rows], run: Run, sensor: Sensor) -> Iterator[Rows]:
