@@ -17,14 +17,15 @@ RACES = {
     "mhe": "steps",
     "trays": "steps",
     "costs": "costs",
+    "calibrate": "calibrations",
     "replay": "replays",
     "fleet": "service",
     "ticks": "service",
     "start": "start",
 }
 """Each is a function of the size, in the module named here, that yields lines of the table."""
-_ONLY_BY_NAME = {"costs"}
-"""Its table is in docs/estimators.md."""
+_ONLY_BY_NAME = {"costs", "calibrate"}
+"""Each takes minutes, and is left out of the whole table."""
 PEERS = ("filterpy", "do-mpc", "pandas", "jax")
 
 

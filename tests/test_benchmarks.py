@@ -45,7 +45,9 @@ def test_a_win_counts_only_at_equal_accuracy(theirs, equal, verdict):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("name", ["ekf", "sensor", "run", "mhe", "trays", "costs", "replay", "start"])
+@pytest.mark.parametrize(
+    "name", ["ekf", "sensor", "run", "mhe", "trays", "costs", "calibrate", "replay", "start"]
+)
 def test_each_race_runs_and_its_contenders_agree(name, peers):
     lines = list(command.load(name)("tiny"))
     assert lines
