@@ -19,7 +19,7 @@ HAND_TUNED_FILTER = {
     "sin_2_50_run_1": 0.67,
     "sin_50_50_run_1": 0.43,
 }
-"""RMSE of T2 for the Kalman filter that docs/calibrate.md describes."""
+"""RMSE of T2 for the Kalman filter that docs/evidence.md describes."""
 CHARGES = {"F4": (1.344, 10), "F5": (1.344, 3), "F7": (1.828, 2)}
 YEAST = ROOT / "examples" / "yeast.toml"
 
