@@ -14,9 +14,10 @@ import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
-from tempfile import TemporaryFile
+from tempfile import TemporaryDirectory, TemporaryFile
 
 import httpx
+import plots
 from playwright.sync_api import Page, expect, sync_playwright
 
 PATIENCE_SECONDS = 300
@@ -126,7 +127,25 @@ def operator_page(folder: Path) -> None:
         diagram.screenshot(path=folder / "operator-diagram.png")
 
 
-GROUPS: dict[str, Callable[[Path], None]] = {"operator-page": operator_page}
+def report(folder: Path) -> None:
+    """The top of the report on a replay of a fouling jacket."""
+    with TemporaryDirectory() as name, browser_page() as page:
+        scratch = Path(name)
+        plots.simulated(scratch, "--duration 2h --change ua*=0.8@30min")
+        plots.softgauge(scratch, "replay cstr run.csv --out out.csv --report report.html")
+        page.set_viewport_size({"width": 1100, "height": 800})
+        page.goto((scratch / "report.html").as_uri())
+        page.screenshot(path=folder / "report.png")
+
+
+GROUPS: dict[str, Callable[[Path], None]] = {
+    "estimate": plots.estimate,
+    "quality": plots.quality,
+    "samples": plots.samples,
+    "control": plots.control,
+    "report": report,
+    "operator-page": operator_page,
+}
 
 
 def main() -> None:
