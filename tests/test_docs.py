@@ -68,6 +68,8 @@ class Terminal:
         self.ports = {usual: free_port() for usual in (5020, 4841)}
 
     def enter(self, line):
+        for path in self.folder.glob("*.toml"):
+            path.write_text(self.with_own_ports(path.read_text()))
         line = line.removesuffix(" &")
         if "--serve" in line:
             self.start(f"{line} --modbus-port {self.ports[5020]} --opcua-port {self.ports[4841]}", 4841)
@@ -87,12 +89,7 @@ class Terminal:
             text = re.sub(rf"(127\.0\.0\.1|localhost):{usual}\b", f"127.0.0.1:{own}", text)
         return text
 
-    def rewire(self):
-        for path in self.folder.glob("*.toml"):
-            path.write_text(self.with_own_ports(path.read_text()))
-
     def start(self, line, usual_port):
-        self.rewire()
         log = self.folder / f"{self.ports[usual_port]}.log"
         process = self.stack.enter_context(started(log, bash(f"exec {line}")))
         wait_until(lambda: process.poll() is not None or is_listening(self.ports[usual_port]))
@@ -101,7 +98,8 @@ class Terminal:
     def has_values(self):
         """Whether every sensor has stepped on readings from its plant."""
         address = f"http://127.0.0.1:{self.ports[8000]}"
-        metrics = httpx.get(f"{address}/metrics", **HTTP_CLIENT).text
+        with httpx.Client(**HTTP_CLIENT) as client:
+            metrics = client.get(f"{address}/metrics").text
         qualities = re.findall(r"^softgauge_sensor_quality\S* (\S+)", metrics, re.MULTILINE)
         return qualities and all(float(each) > 0 for each in qualities)
 
