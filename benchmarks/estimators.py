@@ -1,4 +1,4 @@
-"""The tables of docs/estimators.md: `python -m benchmarks.estimators [PLANT...]`, or `... botero`.
+"""The comparison in docs/evidence.md: `python -m benchmarks.estimators [PLANT...]`, or `... botero`.
 
 Every estimator runs with its defaults on one noisy run of each plant, from a wrong start.
 """

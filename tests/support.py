@@ -20,8 +20,8 @@ PUBLISHED_AT = {
     "tclab": "github.com/dowlinglab/pyomo-doe",
     "yeast": "github.com/PSenck/biomoni",
     "ivt": "github.com/mahdi1190/ph-ivt-soft-sensor",
-    "inferential": "the repositories credited in docs/learn.md",
-    "exports": "the repositories credited in docs/data-files.md",
+    "inferential": "the repositories credited in docs/evidence.md",
+    "exports": "the repositories credited in docs/evidence.md",
 }
 # The service closes an idle connection after 5 s. By default httpx would use it until that very moment.
 HTTP_CLIENT = {"timeout": 60, "trust_env": False, "limits": httpx.Limits(keepalive_expiry=1)}

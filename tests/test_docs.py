@@ -24,7 +24,7 @@ from softgauge_estimators.plants import PLANTS
 from tests.support import HTTP_CLIENT, ROOT, free_port, started, tool, wait_until
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
-STORIES = {"tutorial.md"}  # builds its files step by step, and has a test of its own
+STORIES = {"tutorial.md", "learn.md"}  # each builds its files step by step, and has a test of its own
 # A page cannot bring the reader's keys and passwords along.
 SITE_FILES = re.compile(
     r"\.(pem|der|key|crt)\b|environment variable|certificate|cannot read|no such file", re.I
@@ -32,7 +32,7 @@ SITE_FILES = re.compile(
 
 
 def blocks(page, language):
-    if page.name in STORIES:
+    if page.name in STORIES and language != "text":
         return []
     return re.findall(rf"^```{language}\n(.*?)^```", page.read_text(), re.MULTILINE | re.DOTALL)
 

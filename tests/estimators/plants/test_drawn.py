@@ -12,7 +12,7 @@ SEEDS = range(100, 105)
 PROFILE = tuple(name for name in load_plant("column").build().states if name.startswith("x_"))
 GASIFIER = {("y_h2_dry",): 0.002, ("c_char",): 0.7, ("fluidization_number",): 0.023}
 SLACK = 1.1
-"""Every limit is the largest error on the plant's page. This allows for the rounding of that figure."""
+"""Every limit is the largest error in docs/evidence.md. This allows for the rounding of that figure."""
 
 
 @pytest.mark.parametrize(

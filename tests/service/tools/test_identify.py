@@ -76,7 +76,7 @@ def test_a_constant_input_is_refused(softgauge, step_test):
 
 
 def test_a_heater_step_predicts_the_other_runs(softgauge):
-    """The figures of docs/identify.md. Holding the first temperature would be 29 to 35 K out."""
+    """The figures of docs/evidence.md. Holding the first temperature would be 29 to 35 K out."""
     errors = {
         "sin_5_50_run_1": 0.66,
         "sin_5_50_run_2": 1.49,
