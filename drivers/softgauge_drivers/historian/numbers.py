@@ -43,7 +43,7 @@ class NumberReader:
         texts = block[str(column)]
         values = texts.cast(pl.Float64, strict=False)
         filled = values.is_not_null()
-        if texts.dtype == pl.String and (values.null_count() or not self._has_points(texts, column)):
+        if texts.dtype == pl.String and (values.null_count() or self._is_doubtful(texts, column)):
             texts = texts.str.strip_chars()
             filled = texts != ""
             commas = texts.str.replace(",", ".", literal=True).cast(pl.Float64, strict=False)
@@ -64,6 +64,10 @@ class NumberReader:
                 values = values.fill_null(texts.replace_strict(known, default=None, return_dtype=pl.Float64))
         numbers = values.to_numpy()
         return Parsed(np.where(np.isfinite(numbers), numbers, np.nan), filled.to_numpy())
+
+    def _is_doubtful(self, texts: pl.Series, column: int) -> bool:
+        """Of cells that all read as numbers: whether a point in one may separate thousands."""
+        return not self._has_points(texts, column) and texts.str.contains(".", literal=True).any()
 
     def _has_points(self, texts: pl.Series, column: int) -> bool:
         """Whether the column is known to use decimal points; its first rows usually prove it."""
