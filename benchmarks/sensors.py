@@ -8,7 +8,7 @@ from benchmarks.measuring import Line, ahead, duration, figure, race, sized
 from benchmarks.steps import filterpy, parameters, tuning
 from softgauge import Sample
 from softgauge_estimators.model.kernel import flat
-from softgauge_estimators.native.fold import Cursor, Fold, Stage, StateLayout
+from softgauge_estimators.native.fold import Fold, FoldCursor, Stage, StateLayout
 
 
 def _sample(course):
@@ -53,7 +53,7 @@ def _bare_kernel(course, inputs, readings):
     states = slice(layout.spans["memory"].start, layout.spans["memory"].start + system.size)
 
     def get_ready():
-        cursor = Cursor(fold, layout.initial.copy(), range(1), layout.between("held", "readings"), states)
+        cursor = FoldCursor(fold, layout.initial.copy(), range(1), layout.between("held", "readings"), states)
         out = np.empty((len(rows), system.size))
         cursor.load(rows, out)
         return lambda: (cursor.start(), out)[1]

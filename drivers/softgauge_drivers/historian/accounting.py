@@ -10,7 +10,7 @@ from softgauge_drivers.historian.layouts import find_layout
 from softgauge_drivers.historian.names import find, words
 from softgauge_drivers.historian.pieces import Piece
 from softgauge_drivers.historian.quality import word_meaning
-from softgauge_drivers.historian.roles import Declared, Roles, long_roles, wide_roles
+from softgauge_drivers.historian.roles import DeclaredRoles, Roles, long_roles, wide_roles
 from softgauge_drivers.historian.series import Verdicts
 from softgauge_drivers.historian.signs import may_flag_rows
 from softgauge_drivers.historian.survey import Survey
@@ -34,7 +34,7 @@ class FileReading:
         self.numbered_tags = numbered_tags
         self.layout = layout = find_layout(table, names)
         self.titles = [tag.title for tag in layout.tags]
-        self._declared = Declared(table)
+        self._declared = DeclaredRoles(table)
         read = [channel.column for channel in layout.channels.values()]
         self._wanted = None if names is None and layout.tag_column is None else read
         tag = [] if layout.tag_column is None else [layout.tag_column]

@@ -27,7 +27,7 @@ Advance = Callable[[float], None]
 """Is told the fraction of a job that is done."""
 
 
-class Row(NamedTuple):
+class TextRow(NamedTuple):
     line: int
     cells: list[str]
 
@@ -36,7 +36,7 @@ class Cells:
     """What every file format gives: its first rows, and then all rows in blocks."""
 
     description: str
-    head: list[Row]
+    head: list[TextRow]
     """The first rows that are not empty."""
     options: Collection[str] = ()
     """The options that apply to this format only."""
@@ -188,10 +188,10 @@ class TextCells(Cells):
             list(self._rows(list(map(_without_huge_fields, text.split("\n"))), line, strict=True))
         )
 
-    def _rows(self, lines: list[str], first: int, *, strict: bool) -> Iterator[Row]:
+    def _rows(self, lines: list[str], first: int, *, strict: bool) -> Iterator[TextRow]:
         if self._spaced:
             rows = enumerate(self._spaced.split(lines[: 10 * HEAD_ROWS]).to_list(), first)
-            yield from (Row(line, cells) for line, cells in rows if any(cells) and cells[0][:3] != "```")
+            yield from (TextRow(line, cells) for line, cells in rows if any(cells) and cells[0][:3] != "```")
             return
         padding = re.compile(rf'" +(?={re.escape(self.separator)}|$)')
         tidy = (padding.sub('"', text) + "\n" if '" ' in text else text + "\n" for text in lines)
@@ -201,13 +201,13 @@ class TextCells(Cells):
             for cells in reader:
                 # A row of empty cells still takes its turn where rows are counted for their time.
                 if ("".join(cells).strip() or (strict and len(cells) > 1)) and not cells[0].startswith("```"):
-                    yield Row(line, [cell.strip() for cell in cells])
+                    yield TextRow(line, [cell.strip() for cell in cells])
                 line = first + reader.line_num
         except csv.Error:
             raise InputError(f"{self.path}, line {line}: a quotation mark is not closed properly") from None
 
 
-def block_of(rows: list[Row]) -> pl.DataFrame:
+def block_of(rows: list[TextRow]) -> pl.DataFrame:
     columns = zip_longest(*(row.cells for row in rows), fillvalue="")
     return pl.DataFrame(
         {str(index): pl.Series(cells, dtype=pl.String) for index, cells in enumerate(columns)}

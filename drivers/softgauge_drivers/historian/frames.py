@@ -38,7 +38,7 @@ class Steps(NamedTuple):
     """Where that point is one that no earlier step has seen."""
 
 
-class Timeline:
+class StepGrid:
     """The steps of a replay, and the readings that each of them sees."""
 
     def __init__(

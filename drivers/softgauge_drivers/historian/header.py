@@ -5,7 +5,7 @@ from collections import Counter
 from collections.abc import Collection
 from itertools import zip_longest
 
-from softgauge_drivers.historian.cells import Row
+from softgauge_drivers.historian.cells import TextRow
 from softgauge_drivers.historian.names import closeness, is_plain_unit, is_unit, key, split_unit, words
 from softgauge_drivers.historian.spellings import is_value, stamp_spelling
 from softgauge_drivers.historian.vocabulary import UNIT, VALUE, has, is_side_title
@@ -21,18 +21,18 @@ def filled_width(cells: list[str]) -> int:
     return max((index + 1 for index, text in enumerate(cells) if text), default=0)
 
 
-def is_data(row: Row) -> bool:
+def is_data(row: TextRow) -> bool:
     return any(map(is_value, row.cells))
 
 
-def is_remark(row: Row) -> bool:
+def is_remark(row: TextRow) -> bool:
     """A line of dashes, or the count that PI DataLink puts below each tag's name."""
     texts = [text for text in row.cells if text]
     is_count = any(re.fullmatch(r"(?i)(number of|anzahl der|nombre de) \w+ ?:", text) for text in texts)
     return is_count or all(re.fullmatch(r":?[-=]{2,}:?", text) for text in texts)
 
 
-def locate(head: list[Row], names: Collection[str]) -> tuple[int | None, int | None]:
+def locate(head: list[TextRow], names: Collection[str]) -> tuple[int | None, int | None]:
     """The positions of the header and of the first row of data."""
     body = [row for row in head if is_data(row)]
     body = body[len(body) // 2 :][-20:]
@@ -69,17 +69,17 @@ def locate(head: list[Row], names: Collection[str]) -> tuple[int | None, int | N
     return header, next(starts, None)
 
 
-def _is_titles(row: Row, names: Collection[str]) -> bool:
+def _is_titles(row: TextRow, names: Collection[str]) -> bool:
     values = [text for text in row.cells if is_value(text) and text not in names]
     return all(text.isdigit() for text in values) and (not values or any(map(is_time_title, row.cells)))
 
 
-def is_caption(row: Row, data: list[Row]) -> bool:
+def is_caption(row: TextRow, data: list[TextRow]) -> bool:
     """Between spaces, the words of a caption look like titles, but they do not match the columns."""
     return not is_time_title(row.cells[0]) and all(len(row.cells) != len(each.cells) for each in data)
 
 
-def default_titles(above: list[Row], width: int) -> list[str]:
+def default_titles(above: list[TextRow], width: int) -> list[str]:
     """For a table without a header: the names that its caption lists in brackets, or else numbers."""
     listed = re.search(r"\(([^()]*)\)$", " ".join(above[-1].cells) if above else "")
     titles = re.findall(r"[^\s,;]+", listed[1]) if listed else []
@@ -100,7 +100,7 @@ def with_subtitles(titles: list[str], below: list[str]) -> list[str] | None:
     return joined
 
 
-def units_above(rows: list[Row], width: int) -> list[str]:
+def units_above(rows: list[TextRow], width: int) -> list[str]:
     """A row of units over the header, which begins with nothing or with a word such as "Unit"."""
     for first, *others in (row.cells for row in reversed(rows) if len(row.cells) == width):
         if has(UNIT, words(first)) or (not first and any(map(is_plain_unit, others))):
@@ -110,7 +110,7 @@ def units_above(rows: list[Row], width: int) -> list[str]:
     return []
 
 
-def unit_row(above: list[Row], below: list[Row]) -> list[str]:
+def unit_row(above: list[TextRow], below: list[TextRow]) -> list[str]:
     labelled = [row for row in above if row.cells[0] == "Y_Unit_Label"]
     if labelled:
         return ["", *labelled[-1].cells[1:]]

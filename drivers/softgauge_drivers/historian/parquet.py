@@ -6,7 +6,7 @@ from pathlib import Path
 
 import polars as pl
 
-from softgauge_drivers.historian.cells import HEAD_ROWS, Advance, Cells, Row, cell
+from softgauge_drivers.historian.cells import HEAD_ROWS, Advance, Cells, TextRow, cell
 from softgauge_drivers.historian.packing import check_unpacked_size
 from softgauge_estimators.errors import InputError
 
@@ -30,7 +30,10 @@ class ParquetCells(Cells):
         self._rows = source.select(_as_cells(index, kind) for index, kind in enumerate(schema.dtypes()))
         start = self._block(0, HEAD_ROWS)
         rows = zip(*(cell(start, column) for column in range(self._width)), strict=True)
-        self.head = [Row(1, schema.names()), *(Row(line, list(row)) for line, row in enumerate(rows, 2))]
+        self.head = [
+            TextRow(1, schema.names()),
+            *(TextRow(line, list(row)) for line, row in enumerate(rows, 2)),
+        ]
 
     def blocks(
         self, first_line: int, advance: Advance | None = None, unread: Collection[int] = ()

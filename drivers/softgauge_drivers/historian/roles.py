@@ -41,7 +41,7 @@ class Roles:
         return {*self.units, *(quality.column for quality in self.qualities)}
 
 
-class Declared:
+class DeclaredRoles:
     """The side columns that options name, each with the column of values that it was given for, if any."""
 
     def __init__(self, table: Table) -> None:
@@ -50,7 +50,7 @@ class Declared:
         self.columns = self.qualities | self.units
 
 
-def long_roles(table: Table, survey: Survey, declared: Declared) -> Roles:
+def long_roles(table: Table, survey: Survey, declared: DeclaredRoles) -> Roles:
     """With one value a row, every further column speaks of that value."""
     roles = Roles(units=list(declared.units))
     for column, entries in survey.items():
@@ -69,7 +69,11 @@ def long_roles(table: Table, survey: Survey, declared: Declared) -> Roles:
 
 
 def wide_roles(
-    table: Table, survey: Survey, declared: Declared, wanted: Collection[int] | None, times: Collection[int]
+    table: Table,
+    survey: Survey,
+    declared: DeclaredRoles,
+    wanted: Collection[int] | None,
+    times: Collection[int],
 ) -> dict[int, Roles]:
     """By column of values. `wanted` are the columns that are read, or None for all."""
     titles = table.titles
@@ -126,7 +130,7 @@ def _declared(table: Table, option: str, texts: Iterable[str]) -> dict[int, int 
 def _attach(
     roles: Roles,
     table: Table,
-    declared: Declared,
+    declared: DeclaredRoles,
     column: int,
     title: tuple[str, ...],
     entries: Entries,

@@ -9,7 +9,7 @@ from softgauge_drivers.historian.cells import cell
 from softgauge_drivers.historian.names import entry_key
 
 
-class Condition(NamedTuple):
+class RowCondition(NamedTuple):
     text: str
     column: int
     entries: set[str]
@@ -21,12 +21,12 @@ class Condition(NamedTuple):
         return ~matches if self.is_negated else matches
 
 
-def conditions(texts: Iterable[str], find_column: Callable[[str], int | None]) -> list[Condition]:
+def conditions(texts: Iterable[str], find_column: Callable[[str], int | None]) -> list[RowCondition]:
     """Those that name a column of this file."""
     found = []
     for text in texts:
         name, _, entries = text.partition("=")
         if (column := find_column(name.removesuffix("!").strip())) is not None:
             keys = {entry_key(entry) for entry in (entries, *entries.split(","))}
-            found.append(Condition(text, column, keys, name.endswith("!")))
+            found.append(RowCondition(text, column, keys, name.endswith("!")))
     return found

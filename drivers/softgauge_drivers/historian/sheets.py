@@ -10,7 +10,7 @@ from pathlib import Path
 
 import polars as pl
 
-from softgauge_drivers.historian.cells import HEAD_ROWS, Advance, Cells, Row, block_of
+from softgauge_drivers.historian.cells import HEAD_ROWS, Advance, Cells, TextRow, block_of
 from softgauge_drivers.historian.names import closeness
 from softgauge_drivers.historian.packing import ZIP_START, check_fits_in_memory, check_unpacked_size
 from softgauge_drivers.historian.settings import FileSettings
@@ -83,8 +83,8 @@ class _TableParser(HTMLParser):
 
     def __init__(self) -> None:
         super().__init__()
-        self.tables: list[list[Row]] = []
-        self._open: list[list[Row]] = []
+        self.tables: list[list[TextRow]] = []
+        self._open: list[list[TextRow]] = []
         self._cell: int | None = None
 
     def handle_starttag(self, tag: str, attrs: list[tuple[str, str | None]]) -> None:
@@ -93,7 +93,7 @@ class _TableParser(HTMLParser):
             self._open.append(self.tables[-1])
             self._cell = None
         elif self._open and tag in ("tr", "row"):
-            self._open[-1].append(Row(len(self._open[-1]) + 1, []))
+            self._open[-1].append(TextRow(len(self._open[-1]) + 1, []))
             self._cell = None
         elif self._open and self._open[-1] and tag in ("td", "th", "cell"):
             numbers = {
@@ -163,10 +163,12 @@ def _sheet_block(texts: pl.DataFrame, numbers: pl.DataFrame) -> pl.DataFrame:
     return pl.DataFrame(columns).with_columns(line=pl.int_range(1, texts.height + 1), fields=texts.width)
 
 
-def _sheet_head(block: pl.DataFrame) -> list[Row]:
-    rows = (Row(line, [cell.strip() for cell in cells]) for *cells, line, _ in block.head(HEAD_ROWS).rows())
+def _sheet_head(block: pl.DataFrame) -> list[TextRow]:
+    rows = (
+        TextRow(line, [cell.strip() for cell in cells]) for *cells, line, _ in block.head(HEAD_ROWS).rows()
+    )
     return [row for row in rows if any(row.cells)]
 
 
-def _mentions(head: list[Row], names: Collection[str]) -> bool:
+def _mentions(head: list[TextRow], names: Collection[str]) -> bool:
     return any(closeness(cell, name) for row in head[:30] for cell in row.cells for name in names)

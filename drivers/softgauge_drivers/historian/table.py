@@ -11,7 +11,7 @@ import numpy as np
 import polars as pl
 
 from softgauge_drivers.exports import FORMAT_COLUMN, check_format
-from softgauge_drivers.historian.cells import Advance, Row
+from softgauge_drivers.historian.cells import Advance, TextRow
 from softgauge_drivers.historian.formats import open_cells
 from softgauge_drivers.historian.header import (
     default_titles,
@@ -97,7 +97,7 @@ class Table:
                 self.ignored |= columns
                 self.options_used.add(f"ignore_columns {name}")
 
-    def _default_titles(self, above: list[Row]) -> list[str]:
+    def _default_titles(self, above: list[TextRow]) -> list[str]:
         width = max(filled_width(row.cells) for row in self.rows)
         if not self.settings.row_period:
             raise InputError(

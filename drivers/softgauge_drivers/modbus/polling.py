@@ -27,6 +27,8 @@ _BUSY = (5, 6)
 
 
 class Poller:
+    """Reads the blocks of registers of a source in turn."""
+
     def __init__(self, name: str, settings: ModbusSettings, clock: Callable[[], float]) -> None:
         self._name = name
         self._settings = settings

@@ -20,7 +20,7 @@ from softgauge_drivers.opcua.structures import Structures
 from softgauge_drivers.opcua.subscribing import SubscribingReader
 from softgauge_drivers.opcua.tag_list import TagList
 from softgauge_drivers.opcua.values import good_value, status_of
-from softgauge_drivers.opcua.writing import Writer
+from softgauge_drivers.opcua.writing import NodeWriter
 from softgauge_drivers.source import Slot
 from softgauge_estimators.errors import OperationError
 from softgauge_estimators.readings import Reading
@@ -42,7 +42,7 @@ _STATES = {state.value: state.name for state in ua.ServerState}
 _SERVICE_LEVELS = {0: " (maintenance)", 1: " (no data)"}
 
 
-class Connection:
+class ServerConnection:
     """Polls the server's status and heartbeat all the time, and the tags while it is the source's choice."""
 
     def __init__(
@@ -66,7 +66,7 @@ class Connection:
         self.clock_skew: float | None = None
         self.certificate_expiry: float | None = None
         self.session: Session | None = None
-        self.writer: Writer | None = None
+        self.writer: NodeWriter | None = None
         """Set while the server takes writes. A PLC whose heartbeat has stopped still does."""
         self._reader = (
             SubscribingReader(clock) if settings.subscribe else PollingReader(self._open_another, clock)
@@ -189,7 +189,7 @@ class Connection:
             self.namespaces.uris = table
             self._tags = None
             self._structures = Structures(session)
-            self.writer = self.writer and Writer(session)
+            self.writer = self.writer and NodeWriter(session)
         else:
             raise OperationError("the server's namespace table keeps changing")
 
@@ -198,7 +198,7 @@ class Connection:
             self._fail(problem)
             return
         self.clock_skew = device_time.timestamp() - time.time() if isinstance(device_time, datetime) else None
-        self.writer = self.writer or Writer(session)
+        self.writer = self.writer or NodeWriter(session)
         self.problem = None
         now = self._clock()
         if heartbeat:

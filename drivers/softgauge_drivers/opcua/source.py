@@ -21,8 +21,7 @@ from softgauge_estimators.readings import Quality, Reading
 if TYPE_CHECKING:
     from asyncua import ua
 
-    from softgauge_drivers.opcua.connection import Connection
-    from softgauge_drivers.opcua.writing import Writer
+    from softgauge_drivers.opcua.connection import ServerConnection
 
 log = logging.getLogger(__name__)
 
@@ -42,12 +41,12 @@ class OpcUaSource(Source[OpcUaSettings, OpcUaTag]):
         self._outage: Reading | None = None
         self._is_running = False
         self._reported: set[str | None] = set()
-        self._unfit: set[Connection] = set()
+        self._unfit: set[ServerConnection] = set()
         self._unreadable: set[str] = set()
 
     @cached_property
-    def _connections(self) -> "list[Connection]":
-        from softgauge_drivers.opcua.connection import Connection
+    def _connections(self) -> "list[ServerConnection]":
+        from softgauge_drivers.opcua.connection import ServerConnection
         from softgauge_drivers.opcua.security import Credentials
 
         settings = self.settings
@@ -57,11 +56,13 @@ class OpcUaSource(Source[OpcUaSettings, OpcUaTag]):
             place = f"sources.{self.name}"
             credentials = partial(Credentials, settings, self._folder, place, is_standby=url != settings.url)
             namespaces = Namespaces(uris_by_index)
-            connections.append(Connection(url, settings, credentials, namespaces, self.clock, self._choose))
+            connections.append(
+                ServerConnection(url, settings, credentials, namespaces, self.clock, self._choose)
+            )
         return connections
 
     @cached_property
-    def _chosen(self) -> "Connection":
+    def _chosen(self) -> "ServerConnection":
         return self._connections[0]
 
     def watch(self, tag: OpcUaTag) -> Slot:
@@ -122,7 +123,7 @@ class OpcUaSource(Source[OpcUaSettings, OpcUaTag]):
                 await connection.close()
 
     @contextmanager
-    def _writing(self, tag: OpcUaTag) -> "Iterator[tuple[Writer, ua.NodeId]]":
+    def _writing(self, tag: OpcUaTag) -> "Iterator[tuple[NodeWriter, ua.NodeId]]":
         from softgauge_drivers.opcua.problems import explain
 
         chosen = self._chosen
@@ -196,7 +197,7 @@ class OpcUaSource(Source[OpcUaSettings, OpcUaTag]):
                     log.info("source %s reads %s again", self.name, slot.address)
 
 
-def _fitness(connection: "Connection") -> tuple[bool, bool, int]:
+def _fitness(connection: "ServerConnection") -> tuple[bool, bool, int]:
     return (
         not connection.problem,
         bool(connection.writer),

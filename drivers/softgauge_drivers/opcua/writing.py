@@ -16,7 +16,7 @@ _FREE_CHOICE = {
 }
 
 
-class Writer:
+class NodeWriter:
     """For one session and one namespace table."""
 
     def __init__(self, session: Session) -> None:

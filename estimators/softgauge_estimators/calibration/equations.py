@@ -14,7 +14,7 @@ from softgauge_estimators.model.kernel import Array, finite_or_zero, flat
 from softgauge_estimators.model.system import System
 
 
-class Trial(NamedTuple):
+class PassValues(NamedTuple):
     """The numbers for one pass of the filter over a segment."""
 
     constants: Array
@@ -84,7 +84,7 @@ def constants_of(
     input_noise: Array,
     values: dict[Unknown, float],
 ) -> Array:
-    """Those of a `Trial`, with these values of the unknowns in place of the given ones."""
+    """Those of a `PassValues`, with these values of the unknowns in place of the given ones."""
     known = {(each.subject, each.kind): value for each, value in values.items()}
     per_second = 1 / system.model.seconds_per_time_unit
     drifts = zip(system.names, system.drift_variance, strict=True)

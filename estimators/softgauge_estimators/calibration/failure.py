@@ -4,7 +4,7 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from softgauge_estimators.calibration.filtering import FilterError
+from softgauge_estimators.calibration.filtering import FilterFailedError
 from softgauge_estimators.calibration.likelihood import SegmentJob
 from softgauge_estimators.errors import DivergenceError
 from softgauge_estimators.model.kernel import Array
@@ -15,7 +15,7 @@ def explained(
     error: DivergenceError, system: System, references: Sequence[str], job: SegmentJob
 ) -> DivergenceError:
     segment = job.segment
-    if not isinstance(error, FilterError):
+    if not isinstance(error, FilterFailedError):
         return DivergenceError(f"{segment.run}: {error}")
     row, x = error.args
     before = max(row - 1, 0)

@@ -9,7 +9,7 @@ from functools import cached_property, lru_cache
 
 import numpy as np
 
-from softgauge_estimators.calibration.equations import FitEquations, Trial
+from softgauge_estimators.calibration.equations import FitEquations, PassValues
 from softgauge_estimators.calibration.filter_routine import BLOCK_ROWS, PLAN_COLUMNS, filter_routine
 from softgauge_estimators.calibration.schedule import Visits
 from softgauge_estimators.calibration.segments import Segment
@@ -18,7 +18,7 @@ from softgauge_estimators.model.kernel import Array
 from softgauge_estimators.native.routine import Routine
 
 
-class FilterError(DivergenceError):
+class FilterFailedError(DivergenceError):
     """Its arguments are the segment's row at which the filter failed, and the last finite state."""
 
     def __str__(self) -> str:
@@ -38,7 +38,11 @@ class Filter:
         self._has_met_stiffness = False
 
     def run(
-        self, segment: Segment, visits: Visits, trial: Trial, moved: Sequence[tuple[Trial, float]] = ()
+        self,
+        segment: Segment,
+        visits: Visits,
+        trial: PassValues,
+        moved: Sequence[tuple[PassValues, float]] = (),
     ) -> tuple[Array, Array]:
         """The innovations and their variances, by step and column of the segment.
 
@@ -56,7 +60,7 @@ class Filter:
                 found[index] = (
                     self._pass(other, rows, plan, visits)[scored, : 2 * columns] - found[0]
                 ) / distance
-            except FilterError:  # at the edge of where the equations hold there is no slope
+            except FilterFailedError:  # at the edge of where the equations hold there is no slope
                 continue
         return found[:, :, :columns], found[:, :, columns:]
 
@@ -75,7 +79,7 @@ class Filter:
         )
         return np.pad(rows, ((0, -len(rows) % BLOCK_ROWS), (0, 0)))
 
-    def _pass(self, trial: Trial, rows: Array, plan: Array, visits: Visits) -> Array:
+    def _pass(self, trial: PassValues, rows: Array, plan: Array, visits: Visits) -> Array:
         routine = self._stiff if self._has_met_stiffness else self._explicit
         memory = np.tile(np.concatenate([trial.x, trial.covariance.ravel(), [0.0]]), 2)
         blocks = []
@@ -91,7 +95,7 @@ class Filter:
             if np.isnan(blocks[-1][failed, -PLAN_COLUMNS]) and not self._has_met_stiffness:
                 self._has_met_stiffness = True
                 return self._pass(trial, rows, plan, visits)
-            raise FilterError(int(visits.rows[first + failed]), memory[: len(trial.x)])
+            raise FilterFailedError(int(visits.rows[first + failed]), memory[: len(trial.x)])
         return np.concatenate(blocks)
 
     @cached_property

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from softgauge_estimators.calibration.equations import FitEquations, Trial
+from softgauge_estimators.calibration.equations import FitEquations, PassValues
 from softgauge_estimators.calibration.filtering import filter_for
 from softgauge_estimators.calibration.schedule import Visits
 from softgauge_estimators.calibration.segments import Segment
@@ -27,8 +27,8 @@ class SegmentJob(NamedTuple):
     equations: FitEquations
     segment: Segment
     visits: Visits
-    trial: Trial
-    moved: list[tuple[Trial, float]]
+    trial: PassValues
+    moved: list[tuple[PassValues, float]]
     """For each derivative: the trial with that unknown moved, and how far."""
     weight: float
     """What a measurement counts for, if a reference counts for one."""

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from softgauge_estimators.calibration import unknowns as kinds
-from softgauge_estimators.calibration.equations import Trial, constants_of, equations, first_belief
+from softgauge_estimators.calibration.equations import PassValues, constants_of, equations, first_belief
 from softgauge_estimators.calibration.failure import explained
 from softgauge_estimators.calibration.likelihood import Misfit, SegmentJob, misfit, reference_weights
 from softgauge_estimators.calibration.scatter import limited, scatters_of
@@ -178,7 +178,7 @@ class Problem:
             outliers,
         )
 
-    def trial(self, part: Part, position: Array) -> Trial:
+    def trial(self, part: Part, position: Array) -> PassValues:
         values = {
             local: self.unknowns[column].value(position[column])
             for local, column in zip(self._local, part.columns, strict=True)
@@ -191,7 +191,7 @@ class Problem:
             belief = first_belief(
                 part.system, part.segment, part.first_readings, p, values, alone=self._is_alone
             )
-        return Trial(constants, *belief)
+        return PassValues(constants, *belief)
 
     def _penalty(self, position: Array) -> float:
         return float(position @ self.prior @ position / 2)
@@ -199,7 +199,7 @@ class Problem:
     def _misfits(self, position: Array, free: Sequence[int]) -> list[Misfit]:
         total = sum(len(part.segment.times) for part in self.parts)
 
-        def moved(part: Part, column: int) -> tuple[Trial, float]:
+        def moved(part: Part, column: int) -> tuple[PassValues, float]:
             distance = _DIFFERENCE_STRIDES * self.unknowns[column].stride
             if position[column] + distance > self.unknowns[column].limits[1]:
                 distance = -distance

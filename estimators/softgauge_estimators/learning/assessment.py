@@ -7,7 +7,7 @@ import numpy as np
 from softgauge_estimators.errors import InputError
 from softgauge_estimators.learning.building import build_model
 from softgauge_estimators.learning.fitting import fit
-from softgauge_estimators.learning.history import FEWEST_REFERENCES, History, held
+from softgauge_estimators.learning.history import FEWEST_REFERENCES, TrainingData, held
 from softgauge_estimators.learning.levels import BAND_SDS, SAMPLE_SHARE
 from softgauge_estimators.learning.regression import ridge_path
 from softgauge_estimators.learning.screening import Screened
@@ -103,7 +103,7 @@ def assess(screened: Screened) -> Assessment | None:
     )
 
 
-def _samples(history: History, chosen: slice) -> list[tuple[Sample, float]]:
+def _samples(history: TrainingData, chosen: slice) -> list[tuple[Sample, float]]:
     """`Sensor.run` delivers each after the step of its report, so that is a step before it counts."""
     times = (history.steps[chosen] * history.period).tolist()
     wait = max(history.sample_delay - 1, 0) * history.period
@@ -115,7 +115,7 @@ def _samples(history: History, chosen: slice) -> list[tuple[Sample, float]]:
     ]
 
 
-def _baselines(history: History, first: int) -> dict[str, Array]:
+def _baselines(history: TrainingData, first: int) -> dict[str, Array]:
     """Each gets the samples that the sensor gets, and earlier ones. Settings come from before `first`."""
     references = history.references
     schedule = history.schedule.fixed(history.steps, history.sample_delay, first)

@@ -6,7 +6,7 @@ from typing import NamedTuple, Self
 import numpy as np
 from numpy.typing import NDArray
 
-from softgauge_estimators.learning.validation import Indices, Schedule
+from softgauge_estimators.learning.validation import Indices, SamplingPlan
 from softgauge_estimators.model.kernel import Array
 
 FEWEST_REFERENCES = 12
@@ -26,7 +26,7 @@ class Tag(NamedTuple):
 
 
 @dataclass(frozen=True)
-class History:
+class TrainingData:
     """The tags at every step of a sensor, and the references at some of those steps."""
 
     target: Tag
@@ -47,8 +47,8 @@ class History:
         return len(next(iter(self.columns.values())))
 
     @property
-    def schedule(self) -> Schedule:
-        return Schedule.of(self.steps, self.sample_every, self.sample_delay)
+    def schedule(self) -> SamplingPlan:
+        return SamplingPlan.of(self.steps, self.sample_every, self.sample_delay)
 
     def with_references(self, kept: Indices | NDArray[np.bool_] | slice) -> Self:
         return replace(

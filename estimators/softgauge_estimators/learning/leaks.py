@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from softgauge_estimators.learning.history import History
+from softgauge_estimators.learning.history import TrainingData
 from softgauge_estimators.model.kernel import Array
 
 _MOST_REFERENCES = 5_000
@@ -15,7 +15,7 @@ _FEWEST_VALUES = 8
 _HELD_SHARE = 0.95
 
 
-def leak(values: Array, history: History) -> str | None:
+def leak(values: Array, history: TrainingData) -> str | None:
     """Why a tag is taken for a copy of the reference, if it is."""
     seen = values[history.steps[-_MOST_REFERENCES:]]
     references = history.references[-_MOST_REFERENCES:]

@@ -9,7 +9,7 @@ from scipy.linalg import cholesky, solve_triangular
 from scipy.optimize import minimize
 
 from softgauge_estimators.learning.building import SCATTER_PERIODS
-from softgauge_estimators.learning.history import History
+from softgauge_estimators.learning.history import TrainingData
 from softgauge_estimators.learning.stored import ErrorLevels
 from softgauge_estimators.learning.validation import Indices, folds
 from softgauge_estimators.model.kernel import Array
@@ -35,7 +35,9 @@ _PRIOR_SD = 1.5
 class _Trial:
     """A sensor that starts at one reference and gets samples from there on."""
 
-    def __init__(self, history: History, first: int, errors: Array, effects: Array, variances: Array) -> None:
+    def __init__(
+        self, history: TrainingData, first: int, errors: Array, effects: Array, variances: Array
+    ) -> None:
         steps, schedule = history.steps, history.schedule
         stop = min(len(steps), first + _MOST_SAMPLES * schedule.stride)
         samples = np.arange(first, stop, schedule.stride)
@@ -77,7 +79,7 @@ def bias_steps(steps: Indices) -> float:
     return float(steps[-1] - steps[0] + 1)
 
 
-def fit_levels(history: History, errors: Array, effects: Array) -> ErrorLevels:
+def fit_levels(history: TrainingData, errors: Array, effects: Array) -> ErrorLevels:
     """`errors` has a row for each fold, and `effects` a column for each input."""
     steps, schedule, period = history.steps, history.schedule, history.period
     splits = folds(len(steps))
@@ -135,7 +137,7 @@ def fit_levels(history: History, errors: Array, effects: Array) -> ErrorLevels:
     )
 
 
-def lasting_error(history: History, errors: Array, effects: Array, levels: ErrorLevels) -> float:
+def lasting_error(history: TrainingData, errors: Array, effects: Array, levels: ErrorLevels) -> float:
     """The error to expect some time after the history ends. A plant that has drifted rarely drifts back."""
     steps = history.steps
     recent = np.arange(len(steps) - 1, -1, -history.schedule.stride)[:_MOST_SAMPLES]

@@ -7,9 +7,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from softgauge_estimators.learning.chains import NO_EFFECT, Chain, matched, shortest_chains
-from softgauge_estimators.learning.history import FEWEST_REFERENCES, History, Tag, held
+from softgauge_estimators.learning.history import FEWEST_REFERENCES, Tag, TrainingData, held
 from softgauge_estimators.learning.refinement import refined
-from softgauge_estimators.learning.responses import Responses, fit_responses
+from softgauge_estimators.learning.responses import LagResponses, fit_responses
 from softgauge_estimators.learning.selection import candidates, needed_shares
 from softgauge_estimators.learning.windows import Windows
 from softgauge_estimators.model.kernel import Array
@@ -45,7 +45,9 @@ class FittedInput(NamedTuple):
         return share, max(float(np.std(stage - share * reading)), 0.01)
 
 
-def linear_part(history: History, windows: Windows) -> tuple[History, dict[Tag, FittedInput], Responses]:
+def linear_part(
+    history: TrainingData, windows: Windows
+) -> tuple[TrainingData, dict[Tag, FittedInput], LagResponses]:
     """The references that were used, and every tag as an input. Those that are not needed have no effect."""
     inputs, responses = _on_grids(history, windows)
     is_seen = _is_seen(history, acting(inputs))
@@ -63,12 +65,12 @@ def acting(inputs: dict[Tag, FittedInput]) -> list[Tag]:
     return sorted(sizes, key=lambda tag: -sizes[tag])
 
 
-def residuals(history: History, inputs: dict[Tag, FittedInput]) -> Array:
+def residuals(history: TrainingData, inputs: dict[Tag, FittedInput]) -> Array:
     errors: Array = history.references - sum(each.effect for each in inputs.values())
     return errors - float(errors.mean())
 
 
-def _scaled(history: History, tag: Tag) -> tuple[Array, float, float]:
+def _scaled(history: TrainingData, tag: Tag) -> tuple[Array, float, float]:
     """A tag in sds from its mean, with its gaps filled; and that mean and sd."""
     values = history.columns[tag]
     mean = float(np.nanmean(values))
@@ -76,19 +78,19 @@ def _scaled(history: History, tag: Tag) -> tuple[Array, float, float]:
     return (held(values) - mean) / sd, mean, sd
 
 
-def fitted_input(history: History, tag: Tag, chain: Chain) -> FittedInput:
+def fitted_input(history: TrainingData, tag: Tag, chain: Chain) -> FittedInput:
     signal, mean, sd = _scaled(history, tag)
     return FittedInput(mean, sd, chain, chain.stages(signal, history.steps))
 
 
-def windowed(history: History, windows: Windows, tags: list[Tag], power: int = 1) -> Array:
+def windowed(history: TrainingData, windows: Windows, tags: list[Tag], power: int = 1) -> Array:
     past = np.empty((len(history.steps), len(tags), len(windows.widths)), np.float32)
     for index, tag in enumerate(tags):
         past[:, index] = windows.means(_scaled(history, tag)[0] ** power, history.steps)
     return past  # type: ignore[return-value]
 
 
-def _on_grids(history: History, windows: Windows) -> tuple[dict[Tag, FittedInput], Responses]:
+def _on_grids(history: TrainingData, windows: Windows) -> tuple[dict[Tag, FittedInput], LagResponses]:
     tags = list(history.columns)
     target = history.references - history.references.mean()
     past = windowed(history, windows, tags)
@@ -110,7 +112,7 @@ def _on_grids(history: History, windows: Windows) -> tuple[dict[Tag, FittedInput
     }, responses
 
 
-def _refine(history: History, inputs: dict[Tag, FittedInput], responses: Responses) -> None:
+def _refine(history: TrainingData, inputs: dict[Tag, FittedInput], responses: LagResponses) -> None:
     corrected = partial(history.schedule.corrected, update=responses.update)
     for _ in range(_REFINING_PASSES):
         has_changed = False
@@ -125,7 +127,7 @@ def _refine(history: History, inputs: dict[Tag, FittedInput], responses: Respons
             break
 
 
-def _is_seen(history: History, tags: list[Tag]) -> NDArray[np.bool_]:
+def _is_seen(history: TrainingData, tags: list[Tag]) -> NDArray[np.bool_]:
     """The references at which none of these tags has been missing for long."""
     recent = np.maximum(history.steps[:, None] - np.arange(_HELD_STEPS), 0)
     is_seen = np.ones(len(history.steps), bool)

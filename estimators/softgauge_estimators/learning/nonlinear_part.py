@@ -5,10 +5,10 @@ from typing import NamedTuple
 import numpy as np
 
 from softgauge_estimators.learning.chains import Chain
-from softgauge_estimators.learning.history import History, Tag
+from softgauge_estimators.learning.history import Tag, TrainingData
 from softgauge_estimators.learning.linear_part import FittedInput, acting, fitted_input, residuals, windowed
 from softgauge_estimators.learning.regression import SparseFits
-from softgauge_estimators.learning.responses import Responses
+from softgauge_estimators.learning.responses import LagResponses
 from softgauge_estimators.learning.stored import (
     Coordinate,
     NonlinearPart,
@@ -29,7 +29,7 @@ class Signal(NamedTuple):
 
 
 def nonlinear_part(
-    history: History, windows: Windows, inputs: dict[Tag, FittedInput], responses: Responses
+    history: TrainingData, windows: Windows, inputs: dict[Tag, FittedInput], responses: LagResponses
 ) -> tuple[list[Signal], Surface | None, dict[Tag, FittedInput]]:
     """Its coordinates, the surface over them if one pays, and the inputs that go with it."""
     even = _even_input(history, windows, inputs)
@@ -41,7 +41,9 @@ def nonlinear_part(
     return signals, surface, inputs
 
 
-def _even_input(history: History, windows: Windows, inputs: dict[Tag, FittedInput]) -> dict[Tag, FittedInput]:
+def _even_input(
+    history: TrainingData, windows: Windows, inputs: dict[Tag, FittedInput]
+) -> dict[Tag, FittedInput]:
     """A tag that acts alike on both sides of its mean has little linear effect; this finds its delay."""
     tags = list(inputs)
     squares = windowed(history, windows, tags, power=2)
@@ -71,7 +73,7 @@ def _values(signal: Signal, inputs: dict[Tag, FittedInput]) -> Array:
 
 
 def _best_surface(
-    history: History, inputs: dict[Tag, FittedInput], errors: Array, responses: Responses
+    history: TrainingData, inputs: dict[Tag, FittedInput], errors: Array, responses: LagResponses
 ) -> tuple[list[Signal], Surface | None]:
     ranked = acting(inputs)
     effects = [Signal((tag,), None) for tag in ranked[: _MOST_SIGNALS // 2]]

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from softgauge_estimators.learning.regression import SparseFits, smooth_fits, smooth_shapes
-from softgauge_estimators.learning.validation import NO_UPDATE, BiasUpdate, Schedule, Scores, folds
+from softgauge_estimators.learning.validation import NO_UPDATE, BiasUpdate, SamplingPlan, Scores, folds
 from softgauge_estimators.learning.windows import Windows
 from softgauge_estimators.model.kernel import Array
 
@@ -21,7 +21,7 @@ _LEAST_WEIGHT = 0.03
 """Of the best candidate's."""
 
 
-class Responses(NamedTuple):
+class LagResponses(NamedTuple):
     weights: Array
     """By input and window, fitted on all references."""
     errors: Array
@@ -32,7 +32,7 @@ class Responses(NamedTuple):
     """Of the validation errors with that update, as the median of the folds."""
 
 
-def fit_responses(windows: Windows, past: Array, target: Array, schedule: Schedule) -> Responses:
+def fit_responses(windows: Windows, past: Array, target: Array, schedule: SamplingPlan) -> LagResponses:
     """`past` has the axes reference, input and window."""
     count = len(target)
     splits = folds(count)
@@ -63,11 +63,11 @@ def fit_responses(windows: Windows, past: Array, target: Array, schedule: Schedu
         for fold, each in zip(splits, errors, strict=True)
     ]
     mean_square = float(max(np.median(squares), _LEAST_ERROR_SHARE * target.var()))
-    return Responses(np.tensordot(shares, final, 1), np.array(errors), update, mean_square)
+    return LagResponses(np.tensordot(shares, final, 1), np.array(errors), update, mean_square)
 
 
 def _paths(
-    windows: Windows, past: Array, target: Array, schedule: Schedule, shapes: list[Array], terms: int
+    windows: Windows, past: Array, target: Array, schedule: SamplingPlan, shapes: list[Array], terms: int
 ) -> list[Array]:
     centred = past - past.mean(axis=0)
     paths = []

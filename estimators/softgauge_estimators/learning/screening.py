@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from softgauge_estimators.learning.history import History, Tag, held, surveyed
+from softgauge_estimators.learning.history import Tag, TrainingData, held, surveyed
 from softgauge_estimators.learning.leaks import leak
 from softgauge_estimators.learning.shutdowns import Shutdown, find_shutdown
 from softgauge_estimators.model.kernel import Array
@@ -20,13 +20,13 @@ _WILD_RANGES = 6
 
 
 class Screened(NamedTuple):
-    history: History
+    history: TrainingData
     left_out: dict[Tag, str]
     shutdown: Shutdown | None
     notes: list[str]
 
 
-def screen(history: History, *, trusted: bool = False, keep_shutdowns: bool = False) -> Screened:
+def screen(history: TrainingData, *, trusted: bool = False, keep_shutdowns: bool = False) -> Screened:
     """`trusted` tags were named by the user: one that seems to leak or to count is only pointed out."""
     left_out = {tag: why for tag, values in history.columns.items() if (why := _useless(values, history))}
     columns = {tag: values for tag, values in history.columns.items() if tag not in left_out}
@@ -68,7 +68,7 @@ def screen(history: History, *, trusted: bool = False, keep_shutdowns: bool = Fa
     return Screened(replace(history, columns=columns), left_out, shutdown, notes)
 
 
-def _useless(values: Array, history: History) -> str | None:
+def _useless(values: Array, history: TrainingData) -> str | None:
     seen = values[history.steps]
     seen = seen[np.isfinite(seen)]
     if len(seen) <= _LEAST_PRESENT_SHARE * len(history.steps):
@@ -78,7 +78,7 @@ def _useless(values: Array, history: History) -> str | None:
     return None
 
 
-def _suspect(values: Array, history: History) -> str | None:
+def _suspect(values: Array, history: TrainingData) -> str | None:
     rises = np.diff(surveyed(values[np.isfinite(values)]))
     if rises.min(initial=0) >= 0 and np.mean(rises > 0) > _RISING_SHARE:
         return "only ever rises, as a counter or a clock does"

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from softgauge_estimators.learning.history import History, Tag, held, surveyed
+from softgauge_estimators.learning.history import Tag, TrainingData, held, surveyed
 from softgauge_estimators.model.kernel import Array
 
 _OFF_SHARE = 0.1
@@ -27,7 +27,7 @@ class Shutdown(NamedTuple):
     share: float
 
 
-def find_shutdown(history: History) -> Shutdown | None:
+def find_shutdown(history: TrainingData) -> Shutdown | None:
     """A tag that is either near zero or well above it, and at whose zero most others leave their range."""
     if len(history.columns) < 2:
         return None
@@ -57,7 +57,7 @@ def _outside(values: Array, is_running: NDArray[np.bool_]) -> NDArray[np.bool_]:
     return outside
 
 
-def _references_stop(history: History, is_running: NDArray[np.bool_], off_share: float) -> bool:
+def _references_stop(history: TrainingData, is_running: NDArray[np.bool_], off_share: float) -> bool:
     if np.mean(~is_running) < off_share / 3:
         return True
     during = history.references[~is_running]

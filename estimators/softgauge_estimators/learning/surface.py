@@ -6,7 +6,7 @@ import numpy as np
 from scipy.spatial.distance import cdist
 
 from softgauge_estimators.learning.regression import ridge_path
-from softgauge_estimators.learning.validation import BiasUpdate, Schedule, Scores, folds
+from softgauge_estimators.learning.validation import BiasUpdate, SamplingPlan, Scores, folds
 from softgauge_estimators.model.kernel import Array
 
 _FEWEST_REFERENCES = 80
@@ -38,7 +38,7 @@ class Surface(NamedTuple):
 
 
 def fit_surface(
-    signals: Array, ranked: list[int], errors: Array, schedule: Schedule, update: BiasUpdate
+    signals: Array, ranked: list[int], errors: Array, schedule: SamplingPlan, update: BiasUpdate
 ) -> Surface | None:
     """`signals` has a column for each possible coordinate. `ranked` are the effects, largest first."""
     if len(errors) < _FEWEST_REFERENCES or not signals.shape[1]:
@@ -70,7 +70,7 @@ def _fitted(
     coordinates: list[int],
     width: float,
     errors: Array,
-    schedule: Schedule,
+    schedule: SamplingPlan,
     update: BiasUpdate,
 ) -> Surface:
     widths = signals[:, coordinates].std(axis=0) * width * np.sqrt(len(coordinates))

@@ -36,7 +36,7 @@ BIAS_UPDATES = (
 
 
 @dataclass(frozen=True)
-class Schedule:
+class SamplingPlan:
     """Which references a sensor would know when. Any reference may be a sample, so that all are used."""
 
     stride: int
@@ -45,17 +45,17 @@ class Schedule:
     """For each reference, the last one that was reported before it; -1 for none."""
 
     @classmethod
-    def of(cls, steps: Indices, every: float, delay: float) -> "Schedule":
+    def of(cls, steps: Indices, every: float, delay: float) -> "SamplingPlan":
         """For references at these steps, and samples `every` steps that take `delay` steps to report."""
         spacing = float(np.median(np.diff(steps))) if len(steps) > 1 else 1.0
         stride = max(1, round(every / max(spacing, 1.0)))
         reported = _last_reported(steps, delay)
         return cls(stride, np.maximum(reported - np.arange(len(steps)) % stride, -1))
 
-    def fixed(self, steps: Indices, delay: float, sample: int) -> "Schedule":
+    def fixed(self, steps: Indices, delay: float, sample: int) -> "SamplingPlan":
         """As a real laboratory has it: the only samples are this reference and those whole strides away."""
         reported = _last_reported(steps, delay)
-        return Schedule(self.stride, np.maximum(reported - (reported - sample) % self.stride, -1))
+        return SamplingPlan(self.stride, np.maximum(reported - (reported - sample) % self.stride, -1))
 
     def corrected(self, errors: Array, update: BiasUpdate) -> Array:
         """What is left of the errors at the first references. Further axes are separate series."""
@@ -79,26 +79,26 @@ def _last_reported(steps: Indices, delay: float) -> Indices:
     return np.searchsorted(steps, steps - max(delay, 0.5), "right") - 1
 
 
-class Fold(NamedTuple):
+class ValidationSplit(NamedTuple):
     """A model is fitted on the references before `start`, and judged on those from there to `stop`."""
 
     start: int
     stop: int
 
 
-def folds(count: int) -> list[Fold]:
+def folds(count: int) -> list[ValidationSplit]:
     edges = np.linspace(_FIRST_SHARE * count, count, _FOLDS + 1).round().astype(int).tolist()
-    return [Fold(*pair) for pair in pairwise(edges)]
+    return [ValidationSplit(*pair) for pair in pairwise(edges)]
 
 
 class Scores:
     """Collects the validation errors of several candidates, fold by fold."""
 
-    def __init__(self, schedule: Schedule) -> None:
+    def __init__(self, schedule: SamplingPlan) -> None:
         self._schedule = schedule
         self._squares: list[Array] = []
 
-    def add(self, fold: Fold, errors: Array) -> None:
+    def add(self, fold: ValidationSplit, errors: Array) -> None:
         """`errors` has a row for each reference up to the fold's end, and a column for each candidate."""
         left = (self._schedule.corrected(errors[: fold.stop], each)[fold.start :] for each in BIAS_UPDATES)
         self._squares.append(np.array([np.mean(each**2, axis=0, dtype=float) for each in left]) + 1e-30)

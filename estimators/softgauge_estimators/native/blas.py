@@ -6,7 +6,7 @@ from typing import Any, TypeAlias
 import numpy as np
 from numpy.typing import NDArray
 
-from softgauge_estimators.native.routine import Program
+from softgauge_estimators.native.routine import RoutineBody
 from softgauge_estimators.native.statements import Call, Indices, as_slice, strides
 
 Pattern: TypeAlias = NDArray[np.bool_]
@@ -22,13 +22,13 @@ _SHORTEST_VECTOR = 32
 """Below this a call of BLAS costs more than a loop."""
 
 
-def call(program: Program, name: str, *arguments: Indices | float | str) -> None:
+def call(program: RoutineBody, name: str, *arguments: Indices | float | str) -> None:
     """An array stands for the address of its first entry; anything else is a constant."""
     row = [each.flat[0] if isinstance(each, np.ndarray) else program.scalar(each) for each in arguments]
     _append(program, name, np.array([row]))
 
 
-def add(program: Program, targets: Indices, sources: Indices, factor: float) -> None:
+def add(program: RoutineBody, targets: Indices, sources: Indices, factor: float) -> None:
     """For contiguous vectors."""
     if len(targets) < _SHORTEST_VECTOR:
         program.copy(targets, sources, factor)
@@ -36,7 +36,7 @@ def add(program: Program, targets: Indices, sources: Indices, factor: float) -> 
         call(program, "daxpy", len(targets), factor, sources, 1, targets, 1)
 
 
-def clear(program: Program, targets: Indices) -> None:
+def clear(program: RoutineBody, targets: Indices) -> None:
     if targets.size >= _SHORTEST_VECTOR and isinstance(as_slice(targets.ravel()), slice):
         call(program, "dlaset", "A", targets.size, 1, 0.0, 0.0, targets, targets.size)
     else:
@@ -44,7 +44,7 @@ def clear(program: Program, targets: Indices) -> None:
 
 
 def multiply(
-    program: Program, c: Indices, left: Operand, right: Operand, factor: float, *, accumulate: bool
+    program: RoutineBody, c: Indices, left: Operand, right: Operand, factor: float, *, accumulate: bool
 ) -> None:
     """c = factor * left @ right, or add that to it."""
     if not c.size:
@@ -95,7 +95,7 @@ def _runs(used: Any, gap: int) -> list[slice]:
     return [slice(int(each[0]), int(each[-1]) + 1) for each in groups if len(each)]
 
 
-def _gemm(program: Program, c: Indices, a: Indices, b: Indices, factor: float, kept: float) -> None:
+def _gemm(program: RoutineBody, c: Indices, a: Indices, b: Indices, factor: float, kept: float) -> None:
     """Fortran reads a matrix that is stored row by row as its transpose, so it is asked for C' = B' A'."""
     if _layout(c)[0] == "T":
         c, a, b = (each.swapaxes(-1, -2) for each in (c, b, a))
@@ -110,14 +110,14 @@ def _gemm(program: Program, c: Indices, a: Indices, b: Indices, factor: float, k
     _append(program, "dgemm", np.stack(np.broadcast_arrays(*columns), axis=-1).reshape(-1, len(columns)))
 
 
-def _gemv(program: Program, c: Indices, a: Indices, b: Indices, factor: float, kept: float) -> None:
+def _gemv(program: RoutineBody, c: Indices, a: Indices, b: Indices, factor: float, kept: float) -> None:
     form, step = _layout(a)
     matrix: tuple[Any, ...] = ("N", *a.shape) if form == "T" else ("T", *a.shape[::-1])
     step_b, step_c = (int(each[1, 0] - each[0, 0]) for each in (b, c))
     call(program, "dgemv", *matrix, factor, a, step, b, step_b, kept, c, step_c)
 
 
-def _append(program: Program, name: str, rows: Indices) -> None:
+def _append(program: RoutineBody, name: str, rows: Indices) -> None:
     last = program.statements[-1] if program.statements else None
     if isinstance(last, Call) and last.name == name:
         last.arguments = np.vstack([last.arguments, rows])
@@ -138,7 +138,7 @@ def _layout(stack: Indices) -> tuple[str, int]:
     return "", 0
 
 
-def _regular(program: Program, stack: Indices) -> Indices:
+def _regular(program: RoutineBody, stack: Indices) -> Indices:
     if _layout(stack)[0]:
         return stack
     own = program.allocate(*stack.shape)

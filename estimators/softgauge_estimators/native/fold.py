@@ -60,7 +60,7 @@ class Fields:
         return view
 
 
-class Copy(NamedTuple):
+class StateCopy(NamedTuple):
     """Moves entries of the state. With a `slot`, the target lies that field's value times the length on."""
 
     source: slice
@@ -73,7 +73,7 @@ class Stage(NamedTuple):
 
     updates: Mapping[str, Any]
     event: Any = 0
-    copies: Sequence[Copy] = ()
+    copies: Sequence[StateCopy] = ()
     only_if: str | None = None
     """A field. The stage is passed over while it is zero."""
 
@@ -101,7 +101,7 @@ class Fold:
         return repr([(each.function.serialize(), each.targets.tolist(), *each[2:]) for each in self.stages])
 
 
-class Cursor:
+class FoldCursor:
     """Runs some of a fold's stages on one state."""
 
     def __init__(self, fold: Fold, state: _Array, stages: range, row_span: slice, out_span: slice) -> None:
@@ -171,6 +171,8 @@ class Cursor:
 
 
 class _Buffers(threading.local):
+    """The interpreter's work space for each stage, one for each thread."""
+
     def __init__(self, stages: Sequence[_Built]) -> None:
         self.each = []
         for stage in stages:

@@ -11,7 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from softgauge_estimators.native import blas
-from softgauge_estimators.native.routine import Program
+from softgauge_estimators.native.routine import RoutineBody
 from softgauge_estimators.native.statements import Indices, as_slice
 
 
@@ -41,7 +41,7 @@ class Sum:
 
     __array_ufunc__ = None  # so that NumPy leaves `array + sum` to `__radd__`
 
-    def __init__(self, program: Program, terms: Sequence[Term]) -> None:
+    def __init__(self, program: RoutineBody, terms: Sequence[Term]) -> None:
         self.program = program
         self.terms = terms
 
@@ -93,7 +93,7 @@ class Sum:
 class Matrix(Sum):
     """The entries' `indices` in the workspace. Outside its `pattern` it is always zero."""
 
-    def __init__(self, program: Program, indices: Indices, pattern: Any = True) -> None:
+    def __init__(self, program: RoutineBody, indices: Indices, pattern: Any = True) -> None:
         self.program = program
         self.indices = indices
         self.pattern: NDArray[np.bool_] = np.broadcast_to(pattern, indices.shape)
@@ -182,7 +182,7 @@ class Matrix(Sum):
         blas.multiply(self.program, self.indices, left, right, term.factor, accumulate=accumulate)
 
 
-def as_sum(program: Program, value: Any) -> Sum:
+def as_sum(program: RoutineBody, value: Any) -> Sum:
     """Numbers and arrays become constants."""
     if isinstance(value, Sum):
         return value

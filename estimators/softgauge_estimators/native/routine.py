@@ -1,6 +1,7 @@
 """A routine: formulas, matrix algebra, loops and branches that run as one call, interpreted or compiled.
 
-It is written by running Python once on `Matrix` objects, whose operations append statements to a `Program`.
+It is written by running Python once on `Matrix` objects, whose operations append statements to a
+`RoutineBody`.
 """
 
 import ctypes
@@ -33,7 +34,7 @@ _LARGEST_BRIEF_WORKSPACE = 500_000
 """A routine with more doubles takes milliseconds, so other threads may run meanwhile."""
 
 
-class Program:
+class RoutineBody:
     """The statements so far, and the layout of their workspace, which starts as zeros and constants."""
 
     def __init__(self) -> None:
@@ -85,7 +86,7 @@ class Routine:
     It is compiled once interpreting has cost about as much as compiling will.
     """
 
-    def __init__(self, program: Program, arguments: Sequence[Indices], results: Indices) -> None:
+    def __init__(self, program: RoutineBody, arguments: Sequence[Indices], results: Indices) -> None:
         """Each argument, and the results, are contiguous."""
         self._program = program
         self._arguments = [as_slice(each.ravel()) for each in arguments]

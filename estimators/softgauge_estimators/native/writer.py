@@ -8,7 +8,7 @@ import casadi as ca
 import numpy as np
 
 from softgauge_estimators.native.matrices import Matrix, as_sum
-from softgauge_estimators.native.routine import Program, Routine
+from softgauge_estimators.native.routine import Routine, RoutineBody
 from softgauge_estimators.native.statements import Callback, Evaluate, Indices, strides
 
 
@@ -16,7 +16,7 @@ class Writer:
     """Operands are matrices of this routine, sums of them, or constant numbers and arrays."""
 
     def __init__(self) -> None:
-        self.program = Program()
+        self.program = RoutineBody()
         self._arguments: list[Indices] = []
 
     def variable(self, *shape: int) -> Matrix:

@@ -6,7 +6,7 @@ from typing import Literal, NamedTuple
 
 import numpy as np
 
-from softgauge_estimators.native.fold import STAGES_PER_ROW, Cursor
+from softgauge_estimators.native.fold import STAGES_PER_ROW, FoldCursor
 from softgauge_estimators.sensor.batches import Batches
 from softgauge_estimators.sensor.estimation import Estimation
 from softgauge_estimators.sensor.faults import Fault
@@ -46,10 +46,10 @@ class Engine:
             self.batches = Batches(charges, signalled=BATCH_SIGNAL in spec.signals, period=spec.period)
         self._found: list[FoundFault] = []
 
-    def cursor(self, last_of_row: str, last_of_result: str) -> Cursor:
+    def cursor(self, last_of_row: str, last_of_result: str) -> FoldCursor:
         layout = self.program.layout
         spans = layout.between("row_time", last_of_row), layout.between("time", last_of_result)
-        return Cursor(self.program.fold, self.track.state, range(len(StageIndex)), *spans)
+        return FoldCursor(self.program.fold, self.track.state, range(len(StageIndex)), *spans)
 
     def handle(self, position: int) -> int:
         """Deal with the event that stopped a cursor. Returns the position from which it goes on."""

@@ -9,7 +9,7 @@ import numpy as np
 from softgauge_estimators.errors import InputError
 from softgauge_estimators.readings import Sample
 from softgauge_estimators.sensor.faults import Fault
-from softgauge_estimators.sensor.journal import Journal, Position
+from softgauge_estimators.sensor.journal import Journal, JournalPosition
 from softgauge_estimators.sensor.laboratory.lessons import Lessons
 from softgauge_estimators.sensor.laboratory.samples import Samples, sample_id
 from softgauge_estimators.sensor.results import SampleRecord
@@ -54,7 +54,7 @@ class Estimation:
         track.fields.parameters[:] = parameters
         track.learn(lessons)
 
-    def resume(self, live: Position, redo: Position | None = None) -> None:
+    def resume(self, live: JournalPosition, redo: JournalPosition | None = None) -> None:
         self.live = Timeline(self.track, self.journal, self.samples, live, is_live=True)
         self.redo = redo and Timeline(self._redo_track, self.journal, self.samples, redo, is_live=False)
         self._watch_redo()
@@ -66,8 +66,8 @@ class Estimation:
             track.check_finite()
             track.fields.sampled_until[0] = track.time - self._spec.period
             now = track.snapshot()
-            self.journal.turn(Position(now, now, now))
-            self.resume(Position(now, now, now))
+            self.journal.turn(JournalPosition(now, now, now))
+            self.resume(JournalPosition(now, now, now))
             return ()
         found = self.live.attend()
         if self.redo:

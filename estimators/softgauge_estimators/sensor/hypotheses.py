@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 
 from softgauge_estimators.model.kernel import Array
 from softgauge_estimators.sensor.faults import Fault, struck
-from softgauge_estimators.sensor.likelihood import LikelihoodTest, Verdict
+from softgauge_estimators.sensor.likelihood import HypothesisScore, LikelihoodTest
 from softgauge_estimators.sensor.limits import ALARM_SD, LIKELIHOOD_LIMIT
 from softgauge_estimators.sensor.stages.diagnose import LONGEST_SPIKE, mismatch_level
 from softgauge_estimators.sensor.state import PAGE_STEPS
@@ -44,7 +44,7 @@ class Review:
     def steps_taken(self) -> int:
         return self._test.steps_taken if "_test" in vars(self) else 0
 
-    def false_pulse(self) -> Verdict | None:
+    def false_pulse(self) -> HypothesisScore | None:
         """A signal that jumped away and back, as when a transmitter is worked on."""
         pulses = list(self._pulses())
         # A card may fail as a whole. An input is struck only alone: the measurements must speak against it.
@@ -60,7 +60,7 @@ class Review:
                 best = verdict
         return best
 
-    def drifting_instrument(self) -> Verdict | None:
+    def drifting_instrument(self) -> HypothesisScore | None:
         """The one of three or more measurements whose absence, and no other's, makes the rest agree."""
         fields = self._track.fields
         trusted = np.flatnonzero(fields.isolated == 0).tolist()
@@ -73,7 +73,7 @@ class Review:
         *_, second, best = sorted((test.verdict([e], since=since) for e in faults), key=lambda e: e.ratio)
         return best if best.matches and best.ratio > max(second.ratio, 0) + LIKELIHOOD_LIMIT else None
 
-    def upset(self) -> Verdict | None:
+    def upset(self) -> HypothesisScore | None:
         """Learned parameters or measured states that have jumped, or a drift that is larger than declared."""
         test = self._test
         scores = test.scores()
@@ -93,7 +93,7 @@ class Review:
         )
         return None if any(each.ratio >= best.ratio for each in rivals) else best
 
-    def _jump(self, onsets: Sequence[int]) -> list[Verdict]:
+    def _jump(self, onsets: Sequence[int]) -> list[HypothesisScore]:
         """One jump, in which each quantity is doubted as far as the evidence allows that it was the one."""
         system, test = self._spec.system, self._test
         is_learned = (np.arange(system.size) >= len(system.states)) & (system.drift_variance > 0)
@@ -101,7 +101,7 @@ class Review:
         for state, row in system.measured_states.items():
             usual[state] = (ALARM_SD * system.nominal_noise[row]) ** 2
 
-        def jump(onset: int, variances: Array) -> Verdict:
+        def jump(onset: int, variances: Array) -> HypothesisScore:
             return test.verdict([Fault("jump", onset, test.end, sizes=variances.tolist())])
 
         if not usual.any():

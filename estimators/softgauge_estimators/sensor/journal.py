@@ -14,7 +14,7 @@ from softgauge_estimators.sensor.state import PAGE_STEPS
 from softgauge_estimators.sensor.track import Snapshot, Track
 
 
-class Position(NamedTuple):
+class JournalPosition(NamedTuple):
     """All that is needed to go on from one step, with the window in which faults are looked for."""
 
     now: Snapshot
@@ -30,11 +30,11 @@ class Page:
     """A position, and the rows after it: time, inputs, measurements, and which inputs were substituted."""
 
     number: int
-    start: Position
+    start: JournalPosition
     rows: Array | None = None
     packed_rows: bytes | memoryview | None = None
     """Once saved, a full page stays compressed: readings from analog cards shrink several times."""
-    saved: tuple[Position, bytes] | None = None
+    saved: tuple[JournalPosition, bytes] | None = None
     """The checkpoint's part for a full page, and the start that it was made from."""
 
 
@@ -67,7 +67,7 @@ class Journal:
             return self.open_rows[: self.steps - page.number * PAGE_STEPS]
         return unpacked(page.packed_rows).reshape(-1, self.open_rows.shape[1])
 
-    def turn(self, start: Position) -> None:
+    def turn(self, start: JournalPosition) -> None:
         """Begin a page, or give one that is being run again its new start."""
         number = start.now.steps // PAGE_STEPS
         if self.pages and number <= self.pages[-1].number:
@@ -77,7 +77,7 @@ class Journal:
             self.pages[-1].rows = self.open_rows.copy()
         self.pages.append(Page(number, start))
 
-    def before(self, time: float) -> Position:
+    def before(self, time: float) -> JournalPosition:
         """The latest start of a page at which a sample that is due at this time is still to come."""
         starts = (page.start for page in reversed(self.pages))
         return next((each for each in starts if each.now.sampled_until < time), self.pages[0].start)

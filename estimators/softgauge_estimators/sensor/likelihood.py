@@ -21,7 +21,7 @@ from softgauge_estimators.sensor.track import Snapshot, Track
 _SNAPSHOT_STEPS = 32
 
 
-class Verdict(NamedTuple):
+class HypothesisScore(NamedTuple):
     """On one hypothesis."""
 
     faults: Sequence[Fault]
@@ -68,7 +68,7 @@ class LikelihoodTest:
 
     def verdict(
         self, new: Sequence[Fault], *, instead_of: Sequence[Fault] = (), since: int | None = None
-    ) -> Verdict:
+    ) -> HypothesisScore:
         """Judged on the readings from the onset, or `since` a later step."""
         faults = [*(each for each in self.known if each not in instead_of), *new]
         onset = max(self.first, min(each.onset for each in [*new, *instead_of]))
@@ -82,7 +82,7 @@ class LikelihoodTest:
             ]
             self._track.check_finite()
         except (DivergenceError, np.linalg.LinAlgError):
-            return Verdict(faults, -math.inf)
+            return HypothesisScore(faults, -math.inf)
         null = self._evidence[since - self.first :]
         if since not in self._null:
             self._null[since] = self._cost(null, null)
@@ -91,7 +91,7 @@ class LikelihoodTest:
         matches = squares <= 2 * count + ALARM_SD * math.sqrt(2 * count)
         mends = squares - count <= (null_squares - count) / 3
         wild = np.count_nonzero(np.abs(self._standardised(evidence)[0]).max(axis=1) >= LARGEST_SCORE)
-        return Verdict(faults, null_cost - cost, matches, mends, int(wild))
+        return HypothesisScore(faults, null_cost - cost, matches, mends, int(wild))
 
     def _standardised(self, evidence: Array) -> tuple[Array, Array]:
         """The scores, and one over their sds; both 0 where there was no reading."""

@@ -29,6 +29,8 @@ RULES: dict[str, tuple[Quality, str]] = {
 
 
 class Finding(NamedTuple):
+    """A rule that is broken, and what it is about."""
+
     rule: str
     subject: str = ""
     wording: str | None = None

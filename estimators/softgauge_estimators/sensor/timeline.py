@@ -7,7 +7,7 @@ import numpy as np
 from softgauge_estimators.errors import DivergenceError
 from softgauge_estimators.sensor.faults import Fault, rerun
 from softgauge_estimators.sensor.hypotheses import Review
-from softgauge_estimators.sensor.journal import Journal, Position
+from softgauge_estimators.sensor.journal import Journal, JournalPosition
 from softgauge_estimators.sensor.laboratory.samples import Samples
 from softgauge_estimators.sensor.stages.diagnose import LONGEST_SPIKE, mismatch_level
 from softgauge_estimators.sensor.state import PAGE_STEPS
@@ -26,21 +26,21 @@ class Timeline:
     """
 
     def __init__(
-        self, track: Track, journal: Journal, samples: Samples, start: Position, *, is_live: bool
+        self, track: Track, journal: Journal, samples: Samples, start: JournalPosition, *, is_live: bool
     ) -> None:
         self.track = track
         self._journal = journal
         self._samples = samples
         self._is_live = is_live
-        self.bookmark: Position | None = None
+        self.bookmark: JournalPosition | None = None
         """At the last sample. The next one need not go back any further."""
         track.fields.is_reviewed[0] = 1
         self.move_to(start)
 
-    def position(self) -> Position:
-        return Position(self.track.snapshot(), self._window_start, self._page_start, self._faults)
+    def position(self) -> JournalPosition:
+        return JournalPosition(self.track.snapshot(), self._window_start, self._page_start, self._faults)
 
-    def move_to(self, position: Position) -> None:
+    def move_to(self, position: JournalPosition) -> None:
         now, self._window_start, self._page_start, self._faults = position
         self.track.restore(now)
         self.track.fields.stop_at_step[0] = self._page_start.steps + PAGE_STEPS
@@ -73,7 +73,7 @@ class Timeline:
             self._window_start = self._page_start
             self._page_start = now = track.snapshot()
             self._faults = [each for each in self._faults if each.end > self._window_start.steps]
-            self._journal.turn(Position(now, self._window_start, now, self._faults))
+            self._journal.turn(JournalPosition(now, self._window_start, now, self._faults))
         fields.stop_at_step[0] = self._page_start.steps + PAGE_STEPS
         if is_sampled:
             self.bookmark = self.position()

@@ -10,7 +10,7 @@ from softgauge_estimators.errors import DivergenceError
 from softgauge_estimators.model.kernel import Array
 from softgauge_estimators.model.steady_state import first_belief
 from softgauge_estimators.model.system import Belief
-from softgauge_estimators.native.fold import STAGES_PER_ROW, Cursor, Fields
+from softgauge_estimators.native.fold import STAGES_PER_ROW, Fields, FoldCursor
 from softgauge_estimators.observers.base import Tick, unpack
 from softgauge_estimators.sensor.gaps import bridge
 from softgauge_estimators.sensor.laboratory.lessons import NOTHING_LEARNED, Lessons
@@ -144,12 +144,12 @@ class Track:
         return self.program.spec.observer.start(belief, self.tick())
 
     @cached_property
-    def _journal_cursor(self) -> Cursor:
+    def _journal_cursor(self) -> FoldCursor:
         layout, stages = self.program.layout, range(StageIndex.PREPARE, StageIndex.CORRECT)
         spans = layout.between("time", "substituted"), layout.between("screened", "lasting_variances")
-        return Cursor(self.program.fold, self.state, stages, *spans)
+        return FoldCursor(self.program.fold, self.state, stages, *spans)
 
     @cached_property
-    def _correct_cursor(self) -> Cursor:
+    def _correct_cursor(self) -> FoldCursor:
         stages = range(StageIndex.CORRECT, StageIndex.JUDGE)
-        return Cursor(self.program.fold, self.state, stages, slice(0, 0), slice(0, 0))
+        return FoldCursor(self.program.fold, self.state, stages, slice(0, 0), slice(0, 0))

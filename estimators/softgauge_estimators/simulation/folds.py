@@ -8,7 +8,7 @@ import numpy as np
 from softgauge_estimators.model.integration import Integrator
 from softgauge_estimators.model.kernel import Array, flat
 from softgauge_estimators.model.system import System
-from softgauge_estimators.native.fold import STAGES_PER_ROW, Cursor, Fold, Stage, StateLayout
+from softgauge_estimators.native.fold import STAGES_PER_ROW, Fold, FoldCursor, Stage, StateLayout
 from softgauge_estimators.native.inliner import Inliner
 
 
@@ -19,7 +19,7 @@ class RowFormulas:
         point = flat(system.x, system.u, system.p)
         layout = StateLayout({"point": np.zeros(point.numel()), "values": np.zeros(formulas.numel())})
         fold = Fold(layout, [Stage({"values": ca.substitute(formulas, point, layout.symbols.point)})])
-        self._cursor = Cursor(
+        self._cursor = FoldCursor(
             fold, layout.initial.copy(), range(1), layout.spans["point"], layout.spans["values"]
         )
         self._count = formulas.numel()
@@ -45,7 +45,7 @@ class SingleSteps:
         fold = Fold(layout, [Stage({"x": end}, event=1 - inliner.trusted)])
         self._state = layout.initial.copy()
         self._point = layout.between("x", "p")
-        self._cursor = Cursor(fold, self._state, range(1), slice(0, 0), layout.spans["x"])
+        self._cursor = FoldCursor(fold, self._state, range(1), slice(0, 0), layout.spans["x"])
 
     def __call__(self, x: Array, u: Array, p: Array, periods: int) -> Array:
         """`x`, and then the state after each period. It ends early at a period that needs more."""

@@ -14,7 +14,7 @@ from softgauge.runtime.runner import Runner
 from softgauge.runtime.service import Service
 from softgauge.servers.http.history_routes import MOST_POINTS, TimeRange, names_among
 from softgauge.servers.http.operation_routes import Number, Word
-from softgauge.servers.http.routing import Given, Named, on_loop, reply, router, who
+from softgauge.servers.http.routing import Named, StrictRequest, on_loop, reply, router, who
 from softgauge_estimators.errors import InputError
 from softgauge_estimators.naming import unknown
 
@@ -58,7 +58,7 @@ class TruthQuery(TimeRange):
     variables: str | None = None
 
 
-class Disturbance(Given):
+class Disturbance(StrictRequest):
     """What is left out stays as it is."""
 
     inputs: dict[Word, Number | None] = Field(default_factory=dict)

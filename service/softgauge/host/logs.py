@@ -47,6 +47,8 @@ class LineFormatter(logging.Formatter):
 
 
 class _Queueing(logging.Handler):
+    """Hands lines to the writing thread, and drops them if it is stuck."""
+
     def __init__(self, lines: queue.Queue[str | None]) -> None:
         super().__init__()
         self._lines = lines

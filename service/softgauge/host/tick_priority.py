@@ -1,7 +1,7 @@
 """Other threads stand aside for the ticks of the fastest sensor.
 
 Python hands its interpreter lock to no thread in particular, so under load the loop may wait many turns for
-it. There is one such lock in a process, and so one right of way.
+it. There is one such lock in a process, and so one such priority.
 """
 
 import math

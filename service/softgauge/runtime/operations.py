@@ -40,6 +40,8 @@ def batch_summary(batch: Batch, offset: float) -> dict[str, Any]:
 
 
 class Operations:
+    """Samples, resets and batch orders for one running sensor, with their audit trail."""
+
     def __init__(self, runner: Runner) -> None:
         self._runner, self._sensor, self._recorder = runner, runner.sensor, runner.recorder
         self._entries: dict[str, SampleEntry] = {}

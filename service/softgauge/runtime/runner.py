@@ -10,7 +10,7 @@ from softgauge.runtime.acquisition import Acquisition
 from softgauge.runtime.executor import SensorExecutor
 from softgauge.runtime.installation import LiveSensor
 from softgauge.runtime.latest_step import LatestStep, PublishedStep
-from softgauge.runtime.schedule import Schedule
+from softgauge.runtime.schedule import TickSchedule
 from softgauge.runtime.timings import Timings
 from softgauge.runtime.trend import HeadlineTrend
 from softgauge.storage.recorder import Recorder
@@ -39,7 +39,7 @@ class Runner:
         self.recorder = recorder
         self.real_period = self.sensor.period / clock.speed
         self.lock = asyncio.Lock()
-        self.schedule = Schedule(clock, self.sensor.period, timings)
+        self.schedule = TickSchedule(clock, self.sensor.period, timings)
         self.trend = HeadlineTrend(self.sensor)
         self.headline = self.trend.index
         self.listeners: list[Callable[[PublishedStep], None]] = [self.trend]

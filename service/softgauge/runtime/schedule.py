@@ -7,7 +7,7 @@ from softgauge.host.clock import Clock
 from softgauge.runtime.timings import Timings
 
 
-class Schedule:
+class TickSchedule:
     """Calls a step at each tick. A missed tick is counted, not made up for."""
 
     def __init__(self, clock: Clock, period: float, timings: Timings) -> None:

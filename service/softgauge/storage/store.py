@@ -31,6 +31,8 @@ class BusyError(OperationError):
 
 
 class Storage:
+    """The state folder, with its two databases and the threads that use them."""
+
     def __init__(self, folder: Path, settings: StorageSettings) -> None:
         """Claims the folder. Raises `OperationError` if another process has it."""
         self.folder, self.settings = folder, settings

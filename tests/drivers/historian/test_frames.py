@@ -6,7 +6,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from softgauge_drivers.historian import frames, series
-from softgauge_drivers.historian.frames import Timeline
+from softgauge_drivers.historian.frames import StepGrid
 from softgauge_drivers.historian.series import Series
 from softgauge_drivers.historian.time_form import TimeForm
 from softgauge_estimators.errors import InputError
@@ -16,7 +16,7 @@ from softgauge_estimators.readings import Reading
 def timeline(period, on_change=(), **times):
     """Each signal's value is the time at which it was recorded."""
     signals = {name: Series.of(name, own, own) for name, own in times.items()}
-    return Timeline(signals, period, TimeForm(), on_change)
+    return StepGrid(signals, period, TimeForm(), on_change)
 
 
 def test_a_jittery_logger_gives_each_row_to_one_step():
@@ -44,7 +44,7 @@ def test_a_value_stored_on_change_stands_until_the_next():
 
 def test_a_bad_value_stored_on_change_stays_bad(load):
     recording = load("time,x,valve\n0,1,5\n1,1,Bad\n2,1,\n")
-    last = list(Timeline(recording.series, 1, recording.time_form, ["valve"]).frames())[-1].readings["valve"]
+    last = list(StepGrid(recording.series, 1, recording.time_form, ["valve"]).frames())[-1].readings["valve"]
     assert isnan(last.value) and last[2:] == ("bad", "Bad")
 
 

@@ -7,7 +7,7 @@ from softgauge import Sample, Sensor
 from softgauge_estimators.learning.assessment import sample_sd
 from softgauge_estimators.learning.building import build_model
 from softgauge_estimators.learning.fitting import fit
-from softgauge_estimators.learning.history import History, Tag
+from softgauge_estimators.learning.history import Tag, TrainingData
 from softgauge_estimators.learning.screening import screen
 
 
@@ -29,7 +29,7 @@ def history(tags, references, steps=None, every=10, delay=5):
     count = len(references)
     steps = np.arange(count) if steps is None else steps
     columns = {Tag(name, name): np.array(values[:count], dtype=float) for name, values in tags.items()}
-    return History(
+    return TrainingData(
         Tag("y", "y"), 1.0, columns, steps, references[steps], np.full(len(steps), np.nan), every, delay
     )
 

@@ -7,7 +7,7 @@ from softgauge_estimators.learning.chains import Chain
 from softgauge_estimators.learning.fitting import fit
 from softgauge_estimators.learning.influence import influence
 from softgauge_estimators.learning.screening import screen
-from softgauge_estimators.learning.validation import BiasUpdate, Schedule, folds
+from softgauge_estimators.learning.validation import BiasUpdate, SamplingPlan, folds
 from softgauge_estimators.learning.windows import Windows
 from tests.estimators.learning.plants import (
     history,
@@ -142,7 +142,7 @@ def test_folds_judge_only_on_later_references():
 
 def test_a_bias_update_is_that_of_a_plain_loop():
     steps, errors = np.arange(0, 120, 2), np.random.default_rng(0).normal(size=60)
-    schedule = Schedule.of(steps, every=8, delay=5).fixed(steps, 5, sample=1)
+    schedule = SamplingPlan.of(steps, every=8, delay=5).fixed(steps, 5, sample=1)
     expected = []
     for step, error in zip(steps, errors, strict=True):
         bias = 0.0

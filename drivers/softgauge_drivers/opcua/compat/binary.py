@@ -8,6 +8,8 @@ from asyncua.ua.ua_binary import unpack_uatype
 
 
 class BinaryReader:
+    """Reads OPC UA's binary encoding from a buffer."""
+
     def __init__(self, body: bytes) -> None:
         self._buffer = Buffer(body)
 

@@ -12,7 +12,7 @@ from cryptography.exceptions import InvalidSignature
 from cryptography.hazmat.primitives.serialization import Encoding
 
 from softgauge_drivers.opcua.certificates import leading_certificate
-from softgauge_drivers.opcua.compat.requests import ChannelSecurity, Request, refusal
+from softgauge_drivers.opcua.compat.requests import ChannelSecurity, ServiceRequest, refusal
 from softgauge_drivers.opcua.compat.services import SessionServices
 from softgauge_drivers.opcua.compat.sessions import NONCE_BYTES, Sessions
 
@@ -64,7 +64,7 @@ class ServerChannel(UaProcessor):  # type: ignore[misc]
             return ChannelSecurity(policy.URI, policy.Mode, None)
         return ChannelSecurity(policy.URI, policy.Mode, _leaf(policy.peer_certificate))
 
-    def send(self, request: Request, response: Any) -> None:
+    def send(self, request: ServiceRequest, response: Any) -> None:
         if self._transport.is_closing():
             return
         response.ResponseHeader.RequestHandle = request.header.RequestHandle
@@ -88,7 +88,7 @@ class ServerChannel(UaProcessor):  # type: ignore[misc]
         if not self._connection.is_open() or service == "CloseSecureChannel":
             return False
         try:
-            await self._answer(service, Request(self, requesthdr, seqhdr), body)
+            await self._answer(service, ServiceRequest(self, requesthdr, seqhdr), body)
         except ua.UaStatusCodeError:
             raise
         except Exception:  # asyncua answers BadInternalError, but its own log is turned off
@@ -96,7 +96,7 @@ class ServerChannel(UaProcessor):  # type: ignore[misc]
             raise
         return True
 
-    async def _answer(self, service: str, request: Request, body: Any) -> None:
+    async def _answer(self, service: str, request: ServiceRequest, body: Any) -> None:
         if service == "GetEndpoints":
             asked = _parameters(service, body)
             is_offered = not asked.ProfileUris or _BINARY_TRANSPORT in asked.ProfileUris
@@ -158,7 +158,7 @@ class ServerChannel(UaProcessor):  # type: ignore[misc]
         )
         return ua.CreateSessionResponse(Parameters=result)
 
-    def _activate_session(self, request: Request, asked: ua.ActivateSessionParameters) -> Any:
+    def _activate_session(self, request: ServiceRequest, asked: ua.ActivateSessionParameters) -> Any:
         session = self._sessions.find(request, may_move=True)
         if self.security.certificate:
             policy = self._connection.security_policy

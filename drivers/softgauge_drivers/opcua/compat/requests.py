@@ -16,17 +16,17 @@ class ChannelSecurity(NamedTuple):
     certificate: bytes | None
 
 
-class Channel(Protocol):
+class SecureChannel(Protocol):
     @property
     def security(self) -> ChannelSecurity: ...
 
-    def send(self, request: "Request", response: Any) -> None: ...
+    def send(self, request: "ServiceRequest", response: Any) -> None: ...
 
     def disconnect(self) -> None: ...
 
 
-class Request(NamedTuple):
-    channel: Channel
+class ServiceRequest(NamedTuple):
+    channel: SecureChannel
     header: ua.RequestHeader
     sequence_header: ua.SequenceHeader
 

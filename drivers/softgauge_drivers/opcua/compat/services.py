@@ -10,7 +10,7 @@ from asyncua.server.address_space import AddressSpace
 from softgauge_drivers.opcua.compat.attributes import checked_timestamps, read_attribute, with_timestamps
 from softgauge_drivers.opcua.compat.browsing import Browser
 from softgauge_drivers.opcua.compat.continuation import ContinuationPoints
-from softgauge_drivers.opcua.compat.requests import Request, operations, refusal
+from softgauge_drivers.opcua.compat.requests import ServiceRequest, operations, refusal
 from softgauge_drivers.opcua.compat.sessions import ServerSession
 from softgauge_drivers.opcua.compat.subscription_services import SubscriptionServices
 
@@ -55,7 +55,7 @@ class SessionServices:
         if service not in self._handlers and service != "Publish":
             raise refusal("BadServiceUnsupported")
 
-    async def answer(self, service: str, asked: Any, request: Request, session: ServerSession) -> None:
+    async def answer(self, service: str, asked: Any, request: ServiceRequest, session: ServerSession) -> None:
         if service == "Publish":  # answered when there is something to send
             session.publisher.add_request(request, asked.SubscriptionAcknowledgements or ())
         else:

@@ -10,7 +10,7 @@ from asyncua import ua
 
 from softgauge_drivers.opcua.compat.browsing import BrowsePoints
 from softgauge_drivers.opcua.compat.continuation import ContinuationPoints
-from softgauge_drivers.opcua.compat.requests import Channel, Request, refusal
+from softgauge_drivers.opcua.compat.requests import SecureChannel, ServiceRequest, refusal
 from softgauge_drivers.opcua.compat.subscriptions import Publisher
 
 NONCE_BYTES = 32
@@ -21,13 +21,15 @@ _MOST_SESSIONS_PER_CHANNEL = 10
 
 
 class ServerSession:
-    def __init__(self, channel: Channel, asked: ua.CreateSessionParameters) -> None:
+    """One client's session, and all that belongs to it."""
+
+    def __init__(self, channel: SecureChannel, asked: ua.CreateSessionParameters) -> None:
         self.id = ua.NodeId(uuid4(), 1)
         self.token = ua.NodeId(secrets.token_bytes(32), 0, ua.NodeIdType.ByteString)
         self.nonce = secrets.token_bytes(NONCE_BYTES)
         timeout = asked.RequestedSessionTimeout if isfinite(asked.RequestedSessionTimeout) else 0.0
         self.timeout_ms: float = min(max(timeout, _SHORTEST_TIMEOUT_MS), _LONGEST_TIMEOUT_MS)
-        self.channel: Channel | None = channel
+        self.channel: SecureChannel | None = channel
         """None from the loss of a connection until the client comes back."""
         self.security = channel.security
         self.is_active = False
@@ -38,13 +40,15 @@ class ServerSession:
 
 
 class Sessions:
+    """The open sessions, by their secret tokens."""
+
     def __init__(self) -> None:
         self._by_token: dict[ua.NodeId, ServerSession] = {}
 
-    def on(self, channel: Channel | None) -> list[ServerSession]:
+    def on(self, channel: SecureChannel | None) -> list[ServerSession]:
         return [session for session in self._by_token.values() if session.channel is channel]
 
-    def create(self, channel: Channel, asked: ua.CreateSessionParameters) -> ServerSession:
+    def create(self, channel: SecureChannel, asked: ua.CreateSessionParameters) -> ServerSession:
         """When there is no room, a session that is least likely to be missed makes way."""
         if len(own := self.on(channel)) >= _MOST_SESSIONS_PER_CHANNEL:
             self.close(min(own, key=_worth))
@@ -57,7 +61,7 @@ class Sessions:
         self._by_token[session.token] = session
         return session
 
-    def find(self, request: Request, *, may_move: bool = False) -> ServerSession:
+    def find(self, request: ServiceRequest, *, may_move: bool = False) -> ServerSession:
         """The session of a request. With `may_move`, an equally secured channel can claim an active one."""
         session = self._by_token.get(request.header.AuthenticationToken)
         if session is None:
@@ -70,14 +74,14 @@ class Sessions:
         session.last_used = monotonic()
         return session
 
-    def activate(self, session: ServerSession, channel: Channel) -> None:
+    def activate(self, session: ServerSession, channel: SecureChannel) -> None:
         if session.channel is not channel:
             session.publisher.refuse_requests("BadSecureChannelIdInvalid")
         session.channel = channel
         session.is_active = True
         session.nonce = secrets.token_bytes(NONCE_BYTES)
 
-    def detach(self, channel: Channel) -> None:
+    def detach(self, channel: SecureChannel) -> None:
         """The channel is lost. Its active sessions wait for their client until they time out."""
         for session in self.on(channel):
             session.channel = None

@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 from asyncua import ua
 
 from softgauge_drivers.opcua.compat.monitored_items import MonitoredItem
-from softgauge_drivers.opcua.compat.requests import ChannelSecurity, Request, refusal
+from softgauge_drivers.opcua.compat.requests import ChannelSecurity, ServiceRequest, refusal
 
 _SHORTEST_INTERVAL_MS = 50.0
 _LONGEST_KEEP_ALIVE_MS = 3_600_000.0
@@ -163,7 +163,7 @@ class Subscription:
 
 
 class _WaitingRequest(NamedTuple):
-    request: Request
+    request: ServiceRequest
     acknowledgement_results: list[ua.StatusCode]
     received_at: float
 
@@ -190,7 +190,7 @@ class Publisher:
         return subscription
 
     def add_request(
-        self, request: Request, acknowledgements: Sequence[ua.SubscriptionAcknowledgement]
+        self, request: ServiceRequest, acknowledgements: Sequence[ua.SubscriptionAcknowledgement]
     ) -> None:
         results = [ua.StatusCode(self._acknowledge(each)) for each in acknowledgements]
         if len(self._waiting) >= len(self.subscriptions) + _SPARE_PUBLISH_REQUESTS:

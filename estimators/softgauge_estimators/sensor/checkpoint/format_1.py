@@ -14,7 +14,7 @@ import numpy as np
 
 from softgauge_estimators.sensor.checkpoint.format_2 import restore_common, resume, snapshot_of, stored_pages
 from softgauge_estimators.sensor.engine import Engine
-from softgauge_estimators.sensor.journal import Page, Position, unpacked
+from softgauge_estimators.sensor.journal import JournalPosition, Page, unpacked
 from softgauge_estimators.sensor.laboratory.declared_error import within_limits
 from softgauge_estimators.sensor.laboratory.lessons import NOTHING_LEARNED, Lessons, Sampled
 from softgauge_estimators.sensor.laboratory.record import Score
@@ -55,7 +55,7 @@ def restore(stepper: Stepper, state: dict[str, Any], parts: Mapping[str, bytes])
         before = times[-2] if len(times) > 1 else track[0] - spec.period
         start = _snapshot(engine, track, number * PAGE_STEPS, before, {})
         pages.append(
-            Page(number, Position(start, pages[-1].start.now if pages else start, start), None, rows)
+            Page(number, JournalPosition(start, pages[-1].start.now if pages else start, start), None, rows)
         )
         times = unpacked(rows)[:: estimation.journal.open_rows.shape[1]]
     queue = (

@@ -22,7 +22,7 @@ from softgauge_estimators.sensor.checkpoint.identity import identity_of
 from softgauge_estimators.sensor.checkpoint.parts import opened, sealed, to_json
 from softgauge_estimators.sensor.engine import Engine
 from softgauge_estimators.sensor.faults import Fault
-from softgauge_estimators.sensor.journal import Page, Position, packed, unpacked
+from softgauge_estimators.sensor.journal import JournalPosition, Page, packed, unpacked
 from softgauge_estimators.sensor.laboratory.lessons import NOTHING_LEARNED, Lessons, Sampled
 from softgauge_estimators.sensor.laboratory.record import Score
 from softgauge_estimators.sensor.laboratory.undeclared_error import Observation, UndeclaredError
@@ -123,11 +123,11 @@ def restore(stepper: Stepper, state: dict[str, Any], parts: Mapping[str, bytes])
     def snapshot(entry: dict[str, Any]) -> Snapshot:
         return snapshot_of(engine, entry, lessons[entry["lessons"]])
 
-    def position(entry: dict[str, Any], before: Snapshot | None = None) -> Position:
+    def position(entry: dict[str, Any], before: Snapshot | None = None) -> JournalPosition:
         now = snapshot(entry["now"])
         page_start = snapshot(entry["page_start"]) if entry["page_start"] else now
         window_start = snapshot(entry["window_start"]) if entry["window_start"] else before or page_start
-        return Position(now, window_start, page_start, [Fault(*each) for each in entry["faults"]])
+        return JournalPosition(now, window_start, page_start, [Fault(*each) for each in entry["faults"]])
 
     for key in _STANDING_KEYS:
         getattr(fields, key)[:] = state[key]
@@ -188,7 +188,7 @@ def stored_pages(state: dict[str, Any], parts: Mapping[str, bytes]) -> list[tupl
     return [(number, opened(parts[f"page/{number}"])) for number in range(first, first + count)]
 
 
-def resume(engine: Engine, live: Position, redo: Position | None = None) -> None:
+def resume(engine: Engine, live: JournalPosition, redo: JournalPosition | None = None) -> None:
     journal = engine.estimation.journal
     last = journal.pages[-1]
     rows = unpacked(last.packed_rows or b"")
@@ -230,7 +230,9 @@ def _snapshot_json(engine: Engine, snapshot: Snapshot) -> dict[str, Any]:
     }
 
 
-def _position_json(engine: Engine, position: Position, before: Snapshot | None = None) -> dict[str, Any]:
+def _position_json(
+    engine: Engine, position: JournalPosition, before: Snapshot | None = None
+) -> dict[str, Any]:
     """A snapshot that is stored already is left out. `before` is the start of the page before."""
     now, window_start, page_start, faults = position
     return {

@@ -25,7 +25,7 @@ _IMPOSSIBLE_TIMES = 100.0
 _DEFAULT_SD_SHARE = 0.01
 
 
-class Outcome(NamedTuple):
+class SampleEffect(NamedTuple):
     """The estimate and its sd before the sample, and what became of it."""
 
     estimate: float
@@ -36,7 +36,7 @@ class Outcome(NamedTuple):
     """The id of an earlier sample that was held, and is used now that this one agrees with it."""
 
 
-def apply_sample(track: Track, key: str, sample: Sample, due: float) -> Outcome:
+def apply_sample(track: Track, key: str, sample: Sample, due: float) -> SampleEffect:
     spec, fields, name = track.program.spec, track.fields, sample.variable
     system = spec.system
     names = [each.name for each in system.published]
@@ -49,7 +49,7 @@ def apply_sample(track: Track, key: str, sample: Sample, due: float) -> Outcome:
     estimate, sd, uncorrected = (
         float(e[index]) for e in (fields.estimates, fields.estimate_sds, fields.uncorrected)
     )
-    outcome = Outcome(estimate, sd, sample.sd or spec.rules.sample_sd.get(name) or default_sd)
+    outcome = SampleEffect(estimate, sd, sample.sd or spec.rules.sample_sd.get(name) or default_sd)
     error = sample.value - estimate
     was = f"the estimate was {estimate:.5g} {declared.unit}"
     if not math.isfinite(error) or track.time - due > spec.longest_step:  # it was drawn during a gap

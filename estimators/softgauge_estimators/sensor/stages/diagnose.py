@@ -6,7 +6,7 @@ from typing import Any
 import casadi as ca
 
 from softgauge_estimators.model.kernel import flat
-from softgauge_estimators.native.fold import Copy, Stage, StateLayout
+from softgauge_estimators.native.fold import Stage, StateCopy, StateLayout
 from softgauge_estimators.sensor.limits import ALARM_SD, LARGEST_SCORE
 from softgauge_estimators.sensor.specification import Specification
 from softgauge_estimators.sensor.stages.correct import offset_variances, with_state
@@ -98,8 +98,8 @@ def diagnose(spec: Specification, layout: StateLayout) -> Stage:
     watched = either(updates.get("review_due", 0), failing, lost_prediction, no(s.started))
     event = either(steps >= s.stop_at_step, s.time >= s.stop_at_time, both(s.is_reviewed, watched))
     copies = [
-        Copy(layout.between("next_memory_size", "next_memory"), spans["memory_size"].start),
-        Copy(layout.between("time", "substituted"), spans["page"].start, "slot"),
+        StateCopy(layout.between("next_memory_size", "next_memory"), spans["memory_size"].start),
+        StateCopy(layout.between("time", "substituted"), spans["page"].start, "slot"),
     ]
     return Stage(updates, event, copies, only_if="active")
 

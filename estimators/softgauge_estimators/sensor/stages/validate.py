@@ -7,7 +7,7 @@ from typing import Any
 import casadi as ca
 import numpy as np
 
-from softgauge_estimators.native.fold import Copy, Stage, StateLayout
+from softgauge_estimators.native.fold import Stage, StateCopy, StateLayout
 from softgauge_estimators.sensor.specification import GAP_PERIODS, Channel, Specification
 from softgauge_estimators.sensor.stages.fallbacks import substituted
 from softgauge_estimators.sensor.stages.judge import signal_findings
@@ -109,11 +109,11 @@ def align(spec: Specification, layout: StateLayout) -> Stage:
             values[index] = where(s.verdict[index] > Status.UNCERTAIN, math.inf, values[index])
     entering = []
     lines = spans["dead_times"]
-    copies = [Copy(slice(lines.start + 1, lines.stop), lines.start)] if s.dead_times.numel() else []
+    copies = [StateCopy(slice(lines.start + 1, lines.stop), lines.start)] if s.dead_times.numel() else []
     for position, (index, line) in enumerate(dead_time_lines(spec), spans["entering"].start):
         entering.append(values[index])
         values[index] = s.dead_times[line.start]
-        copies.append(Copy(slice(position, position + 1), lines.start + line.stop - 1))
+        copies.append(StateCopy(slice(position, position + 1), lines.start + line.stop - 1))
     inputs = {each.name: ca.SX(each.nominal) for each in system.inputs}
     for index, channel in enumerate(spec.channels[spec.inputs]):
         is_absent = both(channel.may_be_absent, s.verdict[index] == Status.NOTHING_YET)

@@ -80,7 +80,7 @@ def command(
     from softgauge.config import load_target
     from softgauge.tools.calibrate import report
     from softgauge.tools.calibrate.records import CalibrationRequest
-    from softgauge.tools.calibrate.references import Schedule
+    from softgauge.tools.calibrate.references import LabSchedule
     from softgauge.tools.calibrate.study import study
     from softgauge.tools.parallel import Workers
     from softgauge.tools.progress import progress_bar
@@ -88,7 +88,7 @@ def command(
 
     config, chosen = load_target(target, sensor)
     settings = checked_settings(data_settings(data_options, config.data), reference or [], config, [chosen])
-    schedule = Schedule.parse(sample_every, sample_delay)
+    schedule = LabSchedule.parse(sample_every, sample_delay)
     request = CalibrationRequest(
         data, validate or [], out, each, values or [], samples or [], hold_back, max_steps, schedule
     )

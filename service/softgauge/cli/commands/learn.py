@@ -51,7 +51,7 @@ def command(
 
     from softgauge.cli.commands._data_options import data_settings
     from softgauge.tools.learn.report import summary, text
-    from softgauge.tools.learn.request import Request
+    from softgauge.tools.learn.request import LearningRequest
     from softgauge.tools.learn.study import learn
     from softgauge.tools.progress import progress_bar
     from softgauge_drivers.files import write_whole
@@ -59,7 +59,7 @@ def command(
     names = list(
         dict.fromkeys(name.strip() for each in inputs or () for name in each.split(",") if name.strip())
     )
-    request = Request(
+    request = LearningRequest(
         data, target, out, names, samples or [], sample_every, sample_delay, period, keep_shutdowns, report
     )
     with progress_bar() as progress:

@@ -12,7 +12,7 @@ from softgauge.host.tick_priority import give_way
 from softgauge.host.timestamps import timestamp
 from softgauge.runtime.runner import Runner
 from softgauge.servers.http import documents
-from softgauge.servers.http.routing import Given, Named, csv_headers, encode, on_loop, reply, router
+from softgauge.servers.http.routing import Named, StrictRequest, csv_headers, encode, on_loop, reply, router
 from softgauge.servers.http.status_routes import running_batch
 from softgauge.servers.http.validation import read_scores, validation_document
 from softgauge.storage.export import events_csv, history_header, history_lines, samples_csv
@@ -32,11 +32,11 @@ Limit = Annotated[int, Field(ge=1, le=10_000)]
 routes = router("records")
 
 
-class _Listing(Given):
+class _Listing(StrictRequest):
     format: Literal["json", "csv"] = "json"
 
 
-class TimeRange(Given):
+class TimeRange(StrictRequest):
     start: AwareDatetime | None = None
     end: AwareDatetime | None = None
     last: float | None = Field(default=None, gt=0)

@@ -10,7 +10,7 @@ from softgauge.runtime.operations import Operations
 from softgauge.runtime.runner import Runner
 from softgauge.servers.http import documents
 from softgauge.servers.http.history_routes import event_document, sample_document
-from softgauge.servers.http.routing import Given, Named, on_loop, reply, router, service_of, who
+from softgauge.servers.http.routing import Named, StrictRequest, on_loop, reply, router, service_of, who
 from softgauge_drivers.conditioning import Conditioner, Conditioning
 from softgauge_estimators.errors import InputError
 from softgauge_estimators.readings import Sample
@@ -25,7 +25,7 @@ _PLAIN_UNIT = re.compile(r"1?(?:[ (/*.]*[A-Za-z_%$°µμ]++(?:\^?-?\d|[²³])?\)
 routes = router("changes", changes=True)
 
 
-class Noted(Given):
+class Noted(StrictRequest):
     """A change with a note for the audit trail."""
 
     note: str | None = Field(default=None, max_length=500)

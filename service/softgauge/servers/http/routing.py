@@ -36,7 +36,7 @@ _CHANGE_REFUSALS = {
 }
 
 
-class Given(BaseModel):
+class StrictRequest(BaseModel):
     """A query or a body. A misspelt key is refused, not ignored."""
 
     model_config = ConfigDict(extra="forbid", allow_inf_nan=False, use_attribute_docstrings=True)

@@ -32,6 +32,8 @@ class _Query(NamedTuple):
 
 
 class HistoryService:
+    """Answers HistoryRead requests from the sensors' stored steps."""
+
     def __init__(
         self, sensors: Mapping[str, SensorState], history: History, nodes: Container[object]
     ) -> None:

@@ -8,13 +8,13 @@ import numpy as np
 from numpy.typing import NDArray
 
 from softgauge.config import Config, SensorConfig
-from softgauge.tools.calibrate.references import Schedule, references_of
+from softgauge.tools.calibrate.references import LabSchedule, references_of
 from softgauge.tools.progress import Progress
 from softgauge.tools.replay import runs as files
 from softgauge.tools.replay.job_list import input_files
 from softgauge.tools.replay.prepare import Prepared, prepare
 from softgauge_drivers.files import check_output
-from softgauge_drivers.historian.frames import Timeline
+from softgauge_drivers.historian.frames import StepGrid
 from softgauge_drivers.historian.samples import Delivery
 from softgauge_drivers.historian.settings import DataSettings
 from softgauge_drivers.historian.table import counted
@@ -43,7 +43,7 @@ class CalibrationRequest:
     samples: Sequence[str]
     hold_back: float
     max_steps: int | None
-    schedule: Schedule
+    schedule: LabSchedule
 
 
 @dataclass
@@ -115,7 +115,7 @@ def read_records(
     for name, column in settings.references.items():
         if column != config.data.references.get(name) and not any(name in e.references for e in records):
             raise InputError(f"--reference {name}: the data has no values of {column!r}")
-    if request.schedule != Schedule() and not any(each.deliveries for each in records):
+    if request.schedule != LabSchedule() and not any(each.deliveries for each in records):
         needed = "--reference or --samples" if request.schedule.every else "--sample-every or --samples"
         raise InputError(f"a schedule for samples needs {needed}")
     return records
@@ -180,7 +180,7 @@ def _record(
 def _with_data(prepared: Prepared) -> NDArray[np.bool_]:
     """Of each step, whether it is near data. Days between two files must not use up `--max-steps`."""
     timeline = prepared.timeline
-    if not isinstance(timeline, Timeline) or not (logged := timeline.signals.keys() - timeline.on_change):
+    if not isinstance(timeline, StepGrid) or not (logged := timeline.signals.keys() - timeline.on_change):
         return np.ones(len(timeline), bool)
     longest = max(prepared.signals[name].stale_after or 0.0 for name in logged)
     patience, heard_at, found = longest + _STEPS_INTO_SILENCE * timeline.period, timeline.start, []

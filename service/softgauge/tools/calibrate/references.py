@@ -16,14 +16,14 @@ from softgauge_estimators.readings import Sample
 from softgauge_estimators.units import seconds
 
 
-class Schedule(NamedTuple):
+class LabSchedule(NamedTuple):
     """How the laboratory will work, in seconds. None leaves that to the samples files."""
 
     every: float | None = None
     delay: float | None = None
 
     @classmethod
-    def parse(cls, every: str | None, delay: str | None) -> "Schedule":
+    def parse(cls, every: str | None, delay: str | None) -> "LabSchedule":
         found = []
         for flag, text in (("--sample-every", every), ("--sample-delay", delay)):
             try:
@@ -39,7 +39,7 @@ class Schedule(NamedTuple):
 
 
 def references_of(
-    prepared: Prepared, settings: DataSettings, schedule: Schedule
+    prepared: Prepared, settings: DataSettings, schedule: LabSchedule
 ) -> tuple[dict[str, Reference], list[Delivery]]:
     """The columns that the user has named, and the samples. A `true_` column is not taken unasked."""
     rows: dict[str, list[Array]] = {}

@@ -7,7 +7,7 @@ import tomlkit
 from tomlkit.items import InlineTable
 
 from softgauge.config.document import VERSION, parse_document, read_text
-from softgauge.tools.learn.request import Request
+from softgauge.tools.learn.request import LearningRequest
 from softgauge_drivers.historian.settings import DataSettings
 from softgauge_estimators.errors import InputError
 from softgauge_estimators.learning.assessment import sample_sd
@@ -20,7 +20,7 @@ version = {VERSION}
 """
 
 
-def existing_text(request: Request) -> str:
+def existing_text(request: LearningRequest) -> str:
     """What `--out` holds, if that is the configuration of a sensor with this model file."""
     if not request.out.is_file() or not (text := read_text(request.out)).strip():
         return _HEADING
@@ -33,7 +33,7 @@ def existing_text(request: Request) -> str:
 
 
 def configuration(
-    text: str, request: Request, learned: LearnedModel, settings: DataSettings, notes: list[str]
+    text: str, request: LearningRequest, learned: LearnedModel, settings: DataSettings, notes: list[str]
 ) -> str:
     document: Any = tomlkit.parse(text)
     name = _sensor_name(document, request) or learned.target
@@ -54,7 +54,7 @@ def configuration(
     return tomlkit.dumps(document)
 
 
-def _sensor_name(document: Any, request: Request) -> str | None:
+def _sensor_name(document: Any, request: LearningRequest) -> str | None:
     sensors = document.get("sensors")
     for name, table in sensors.items() if isinstance(sensors, MutableMapping) else ():
         if isinstance(table, MutableMapping) and table.get("model") == request.model_file.name:

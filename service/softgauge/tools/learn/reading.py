@@ -8,10 +8,10 @@ import numpy as np
 
 from softgauge.tools.learn.naming import tag_for
 from softgauge.tools.learn.references import from_column, from_samples
-from softgauge.tools.learn.request import Request
+from softgauge.tools.learn.request import LearningRequest
 from softgauge.tools.learn.timing import period_of, schedule_of
 from softgauge.tools.progress import Progress
-from softgauge_drivers.historian.frames import Timeline
+from softgauge_drivers.historian.frames import StepGrid
 from softgauge_drivers.historian.names import find
 from softgauge_drivers.historian.reader import Recording, read
 from softgauge_drivers.historian.series import Series
@@ -19,7 +19,7 @@ from softgauge_drivers.historian.settings import DataSettings
 from softgauge_drivers.historian.time_form import TimeForm, duration
 from softgauge_drivers.historian.wording import shortened
 from softgauge_estimators.errors import InputError
-from softgauge_estimators.learning.history import History, Tag
+from softgauge_estimators.learning.history import Tag, TrainingData
 from softgauge_estimators.model.kernel import Array
 from softgauge_estimators.naming import unknown
 from softgauge_estimators.readings import STALE_INTERVALS
@@ -30,8 +30,8 @@ _LATE_ROW_PERIODS = 0.25
 """A reference this little after a step still belongs to it."""
 
 
-class Reading(NamedTuple):
-    history: History
+class LoadedHistory(NamedTuple):
+    history: TrainingData
     times: Array
     """Of each step."""
     form: TimeForm
@@ -41,7 +41,9 @@ class Reading(NamedTuple):
     notes: list[str]
 
 
-def read_history(request: Request, paths: list[Path], settings: DataSettings, progress: Progress) -> Reading:
+def read_history(
+    request: LearningRequest, paths: list[Path], settings: DataSettings, progress: Progress
+) -> LoadedHistory:
     recording = read(
         paths,
         request.inputs or None,
@@ -73,7 +75,7 @@ def read_history(request: Request, paths: list[Path], settings: DataSettings, pr
     if not is_within.all():
         recording.notes.append(f"left out {np.sum(~is_within):,} references outside the time of the tags")
     steps = steps[is_within]
-    history = History(
+    history = TrainingData(
         references.target,
         period,
         columns,
@@ -82,7 +84,7 @@ def read_history(request: Request, paths: list[Path], settings: DataSettings, pr
         references.sds[is_within],
         *schedule_of(request, period, steps, references.delays, recording.notes),
     )
-    return Reading(history, times, recording.time_form, left_out, references.settings, recording.notes)
+    return LoadedHistory(history, times, recording.time_form, left_out, references.settings, recording.notes)
 
 
 def _tags(
@@ -119,7 +121,7 @@ def _on_steps(
 ) -> tuple[Array, dict[Tag, Array]]:
     """Each tag as `replay` would give it to a sensor, and NaN where it is bad or stale."""
     on_change = [tag.name for tag in tags if _is_on_change(tag, settings)]
-    timeline = Timeline(
+    timeline = StepGrid(
         {tag.name: each for tag, each in tags.items()}, period, recording.time_form, on_change
     )
     recording.notes += timeline.notes

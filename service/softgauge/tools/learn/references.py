@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from softgauge.tools.learn.naming import tag_for
-from softgauge.tools.learn.request import Request
+from softgauge.tools.learn.request import LearningRequest
 from softgauge_drivers.historian.names import closeness
 from softgauge_drivers.historian.reader import Recording
 from softgauge_drivers.historian.samples import read_samples, samples_for
@@ -55,7 +55,7 @@ def from_column(recording: Recording, title: str, settings: DataSettings) -> Ref
     )
 
 
-def from_samples(recording: Recording, request: Request, settings: DataSettings) -> References:
+def from_samples(recording: Recording, request: LearningRequest, settings: DataSettings) -> References:
     name = tag_for(request.target, None, ()).name
     if not closeness(request.target, name):
         aliases = (*settings.sample_columns, f"{name}={request.target}")

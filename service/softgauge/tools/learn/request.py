@@ -4,7 +4,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 
-class Request(NamedTuple):
+class LearningRequest(NamedTuple):
     """The command's arguments. Durations are still text, since they may count rows."""
 
     data: list[Path]

@@ -5,8 +5,8 @@ from typing import NamedTuple
 
 from softgauge.config import load_config
 from softgauge.tools.learn.document import configuration, existing_text
-from softgauge.tools.learn.reading import Reading, read_history
-from softgauge.tools.learn.request import Request
+from softgauge.tools.learn.reading import LoadedHistory, read_history
+from softgauge.tools.learn.request import LearningRequest
 from softgauge.tools.progress import Progress
 from softgauge.tools.replay.runs import find_runs
 from softgauge_drivers.files import check_output, write_whole
@@ -19,15 +19,15 @@ from softgauge_estimators.learning.stored import LearnedModel, read_learned
 
 
 class Study(NamedTuple):
-    request: Request
-    reading: Reading
+    request: LearningRequest
+    reading: LoadedHistory
     screened: Screened
     learned: LearnedModel
     assessment: Assessment | None
     notes: list[str]
 
 
-def learn(request: Request, settings: DataSettings, progress: Progress) -> Study:
+def learn(request: LearningRequest, settings: DataSettings, progress: Progress) -> Study:
     """Writes the model and its configuration."""
     runs = find_runs(request.data, samples=[str(each) for each in request.samples])
     paths = [path for run in runs for path in run.paths]
@@ -50,7 +50,7 @@ def learn(request: Request, settings: DataSettings, progress: Progress) -> Study
     return Study(request, reading, screened, learned, assessment, notes)
 
 
-def _check_outputs(request: Request, inputs: list[Path]) -> None:
+def _check_outputs(request: LearningRequest, inputs: list[Path]) -> None:
     outputs = [request.out, request.model_file, *filter(None, [request.report])]
     if len({each.resolve() for each in outputs}) < len(outputs):
         raise InputError("--out, the .json model beside it and --report must be different files")

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from softgauge.tools.learn.request import Request
+from softgauge.tools.learn.request import LearningRequest
 from softgauge_drivers.historian.series import Series
 from softgauge_drivers.historian.time_form import duration
 from softgauge_estimators.errors import InputError
@@ -21,7 +21,7 @@ _ASSUMED_STRIDE = 10
 _ROWS = re.compile(r"\s*(\d+)\s*(rows?)?\s*")
 
 
-def period_of(request: Request, tags: Sequence[Series]) -> float:
+def period_of(request: LearningRequest, tags: Sequence[Series]) -> float:
     """The usual tag's spacing, or for uneven rows the largest part of it on whose multiples they fall."""
     if request.period:
         if (period := _seconds("--period", request.period)) <= 0:
@@ -47,7 +47,7 @@ def _tidy(period: float) -> float:
 
 
 def schedule_of(
-    request: Request, period: float, steps: Indices, delays: Array, notes: list[str]
+    request: LearningRequest, period: float, steps: Indices, delays: Array, notes: list[str]
 ) -> tuple[float, float]:
     """The steps from one sample to the next, and until its report. `delays` are the references' own."""
     spacing = max(float(np.median(np.diff(steps))), 1.0) if len(steps) > 1 else 1.0

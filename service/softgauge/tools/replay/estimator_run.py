@@ -9,7 +9,7 @@ import numpy as np
 from softgauge.config.display import variable_bounds
 from softgauge.tools.replay.playback import Playback
 from softgauge.tools.replay.prepare import Prepared
-from softgauge.tools.replay.scoring import Score, Whiteness
+from softgauge.tools.replay.scoring import ReferenceScore, Whiteness
 from softgauge.tools.replay.traces import Trace
 from softgauge_drivers.historian.series import Series
 from softgauge_estimators.observers.open_loop import BASELINE
@@ -64,7 +64,9 @@ class EstimatorRun:
         self.units = {each.name: each.unit for each in sensor.variables}
         names = list(self.units)
         self.scores = {
-            name: Score(names.index(name), each) for name, each in references.items() if name in names
+            name: ReferenceScore(names.index(name), each)
+            for name, each in references.items()
+            if name in names
         }
         self.traces = Traces(self.label, sensor, prepared) if report else None
         self._whiteness = {each.name: Whiteness() for each in sensor.system.measurements if report}

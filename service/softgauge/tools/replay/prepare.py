@@ -10,7 +10,7 @@ from softgauge.config import SensorConfig
 from softgauge.tools.progress import Progress, quietly
 from softgauge.tools.replay.runs import RunFiles
 from softgauge_drivers.conditioning import Conditioning
-from softgauge_drivers.historian.frames import Timeline
+from softgauge_drivers.historian.frames import StepGrid
 from softgauge_drivers.historian.history import (
     History,
     RecordedEvent,
@@ -56,7 +56,7 @@ class Prepared:
     """With the run's own values."""
     signals: dict[str, SignalRules]
     """Those that this run has, with rules that suit the way they were recorded."""
-    timeline: Timeline | History
+    timeline: StepGrid | History
     events: list[RecordedEvent]
     deliveries: list[Delivery]
     references: dict[str, Series]
@@ -95,7 +95,7 @@ def prepare(
     found = _found(recording, columns, model, run)
     rules = {name: each.rules for name, each in wanted.items() if name in found or name in constants}
     notes += _left_out(config, wanted, rules, recording.titles, settings)
-    timeline: Timeline | History
+    timeline: StepGrid | History
     if exported:
         timeline = History(recording, list(found), constants)
         events = list(timeline.events())
@@ -109,7 +109,7 @@ def prepare(
         notes += _assumed_units(config, recording, found)
         series |= {name: Series.of(name, _CONSTANT_SINCE_SECONDS, value) for name, value in constants.items()}
         on_change = [name for name, column in found.items() if {"*", name, column} & set(settings.on_change)]
-        timeline = Timeline(series, config.period, recording.time_form, [*on_change, *constants])
+        timeline = StepGrid(series, config.period, recording.time_form, [*on_change, *constants])
         notes += timeline.notes
         rules = {name: _as_recorded(name, each, timeline) for name, each in rules.items()}
         by_file = model.batch and BATCH_SIGNAL not in rules
@@ -208,7 +208,7 @@ def _assumed_units(config: SensorConfig, recording: Recording, found: Mapping[st
         )
 
 
-def _as_recorded(name: str, rules: SignalRules, timeline: Timeline) -> SignalRules:
+def _as_recorded(name: str, rules: SignalRules, timeline: StepGrid) -> SignalRules:
     """A historian's way of storing a signal is no fault of the instrument."""
     if name in timeline.on_change:
         return rules.model_copy(update={"frozen_after": 0})
@@ -217,7 +217,7 @@ def _as_recorded(name: str, rules: SignalRules, timeline: Timeline) -> SignalRul
     return rules
 
 
-def _batches(recording: Recording, columns: list[str], timeline: Timeline) -> list[RecordedEvent]:
+def _batches(recording: Recording, columns: list[str], timeline: StepGrid) -> list[RecordedEvent]:
     """Each file is a batch of its own, unless it carries straight on from the one before."""
     column = max(columns, key=lambda column: len(recording.spans[column]))
     pause = STALE_INTERVALS * max(recording.series[column].spacing, timeline.period)

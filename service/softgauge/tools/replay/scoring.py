@@ -49,7 +49,7 @@ class Errors:
         }
 
 
-class Score:
+class ReferenceScore:
     """One estimate against its reference, at the reference's own times."""
 
     def __init__(self, column: int, reference: Series) -> None:
