@@ -22,6 +22,7 @@ if TYPE_CHECKING:
     from asyncua import ua
 
     from softgauge_drivers.opcua.connection import ServerConnection
+    from softgauge_drivers.opcua.writing import NodeWriter
 
 log = logging.getLogger(__name__)
 

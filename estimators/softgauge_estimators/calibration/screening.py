@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from softgauge_estimators.calibration.segments import Reference, Run, Segment
-from softgauge_estimators.calibration.single_pass import SinglePass
+from softgauge_estimators.calibration.single_pass import single_pass
 from softgauge_estimators.model.declarations import Range
 from softgauge_estimators.model.kernel import Array
 from softgauge_estimators.sensor.batches import Batch
@@ -40,12 +40,12 @@ class Screening:
         blocks = []
         self._batches: dict[int, Batch] = {}
         given: Any = run.frames if run.frames and isinstance(run.frames[0], Rows) else [Rows.of(run.frames)]  # type: ignore[arg-type]
-        stepping = SinglePass(sensor, sensor.advance, given)
-        for rows in _between_actions(given, run, sensor):
-            blocks += stepping.advance(rows)
-            for batch in (sensor.last_batch, sensor.batch):
-                if batch and batch.started_at is not None:
-                    self._batches[batch.number] = batch
+        with single_pass(sensor, given):
+            for rows in _between_actions(given, run, sensor):
+                blocks.append(sensor.advance(rows))
+                for batch in (sensor.last_batch, sensor.batch):
+                    if batch and batch.started_at is not None:
+                        self._batches[batch.number] = batch
         self._block = block = _joined(blocks)
         self._is_usable = ~self._has_rule(_UNUSABLE_RULES)
         self._inputs = block.inputs.copy()

@@ -9,7 +9,7 @@ from softgauge.tools.calibrate.records import RecordedRun
 from softgauge.tools.replay.playback import Playback
 from softgauge.tools.replay.scoring import Errors, Whiteness
 from softgauge_estimators.calibration.segments import Reference
-from softgauge_estimators.calibration.single_pass import SinglePass
+from softgauge_estimators.calibration.single_pass import single_pass
 from softgauge_estimators.model.kernel import Array
 from softgauge_estimators.readings import Quality
 from softgauge_estimators.sensor.blocks import ResultBlock
@@ -48,12 +48,12 @@ def passes_of(
 ) -> list[Pass]:
     """`scatters` are the fitted noise of the references that state none."""
     playback = Playback(sensor, record.prepared.events, record.deliveries if with_samples else ())
-    stepping = SinglePass(sensor, playback.advance, record.blocks)
-    return [
-        _scored(record, sensor, scatters, use, [block for rows in part for block in stepping.advance(rows)])
-        for use, part in zip((FIT, VALIDATION), record.parts(), strict=True)
-        if part
-    ]
+    with single_pass(sensor, record.blocks):
+        return [
+            _scored(record, sensor, scatters, use, [playback.advance(rows) for rows in part])
+            for use, part in zip((FIT, VALIDATION), record.parts(), strict=True)
+            if part
+        ]
 
 
 def _scored(
