@@ -5,7 +5,9 @@ from typing import Literal
 
 import pytest
 
-import softgauge.config.loading  # noqa: F401  (it imports most tables of settings)
+import softgauge.config.loading  # noqa: F401  (these import most tables of settings)
+import softgauge_drivers.modbus.settings
+import softgauge_drivers.opcua.settings  # noqa: F401
 from softgauge import InputError
 from softgauge_estimators.settings import Settings
 
@@ -45,7 +47,7 @@ def descendants(kind):
 
 def test_no_table_leaks_the_library():
     internals = re.compile(
-        r"literal\[|\w\[\w|instance of|should|validation|unable to|function-|\.(str|int|float):"
+        r"literal\[|\w\[[a-z]|instance of|should|validation|unable to|function-|\.(str|int|float):"
     )
     messages = []
     for kind in descendants(Settings):

@@ -22,7 +22,7 @@ _ONSET_FACTORS = (1, 1.5, 2.5, 4)
 _JUMP_VARIANCES = (1 / 9, 1, 9)
 """Times a parameter's initial variance."""
 _DRIFT_VARIANCES = (10, 100)
-"""Times the declared drifts' variance."""
+"""Times the declared drifts' variance. The larger is tried only once the smaller is in force."""
 
 
 class Review:
@@ -80,9 +80,10 @@ class Review:
         tails = np.cumsum(scores[::-1], axis=0) ** 2 / np.maximum(np.cumsum(scores[::-1] != 0, axis=0), 1)
         age = 1 + int(tails.sum(axis=1).argmax())
         onsets = sorted({max(test.first, test.end - round(age * factor)) for factor in _ONSET_FACTORS})
-        larger = [each for each in _DRIFT_VARIANCES if each > 2 * self._track.fields.excess_drift[0]]
+        larger = [each for each in _DRIFT_VARIANCES if each > 2 * self._track.fields.excess_drift[0]][:1]
         verdicts = [test.verdict([Fault("drift", onsets[0], test.end, sizes=[each])]) for each in larger]
-        verdicts += self._jump(onsets)
+        # More drift follows anything a little better, so it has to remove most of the misfit.
+        verdicts = [*(each for each in verdicts if each.mends), *self._jump(onsets)]
         credible = (each for each in verdicts if each.is_convincing and each.wild_readings <= LONGEST_SPIKE)
         best = max(credible, key=lambda each: each.ratio, default=None)
         if best is None:

@@ -62,9 +62,8 @@ def _column(name: str, cells: Any) -> Column:
 
 def _seconds(cells: Any) -> Array:
     """Dates count from 1970, and are taken as UTC unless they have a zone."""
-    values = np.asarray(
-        cells.values if getattr(cells.dtype if hasattr(cells, "dtype") else None, "tz", None) else cells
-    )
+    has_zone = getattr(getattr(cells, "dtype", None), "tz", None)
+    values = np.asarray(cells, dtype="datetime64[ns]" if has_zone else None)
     if values.dtype.kind in "Mm":
         zero = np.datetime64(0, "s") if values.dtype.kind == "M" else np.timedelta64(0, "s")
         seconds: Array = (values - zero) / np.timedelta64(1, "s")

@@ -51,12 +51,13 @@ class Runner:
         self.call = self._executor.call
         self._latest = LatestStep(self.sensor.variables, live.bindings, lambda: clock.monotonic())
         self.view = self._latest.view
+        self.expire = self._latest.expire
 
     async def run(self, phase: float = 0.0) -> None:
         try:
             await self.schedule.run(self.step, phase)
         finally:
-            self._latest.expire()
+            self.expire()
 
     async def step(self, stamp: float) -> None:
         async with self.lock:

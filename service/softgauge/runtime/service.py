@@ -121,6 +121,8 @@ class Service:
             await start({"watchdog": self._keep_watch, "retention": self._keep_pruning})
             await self._first_readings()
             min(runners, key=lambda each: each.real_period).schedule.has_priority = True
+            for runner in runners:  # also for one whose task is cancelled before it has begun
+                stack.callback(runner.expire)
             await start({f"sensor {each.name}": partial(each.run, phase) for each, phase in _phases(runners)})
             await start(
                 {
