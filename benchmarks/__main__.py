@@ -68,7 +68,7 @@ def main(arguments=None):
     if options.list:
         described = {name: load(name).__doc__ for name in RACES}
         for name, text in (described | {name: f"Extra. {text}" for name, text in studies.items()}).items():
-            print(f"{name:14}{text}")
+            print(f"{name:16}{text}")
         return 0
     failed = False
     wanted = options.names or [name for name in RACES if name not in _ONLY_BY_NAME]

@@ -98,7 +98,8 @@ class Engine:
             fields.warm_at[0] = max(fields.warm_at[0], track.time + spec.warm_up)
         if np.count_nonzero(fields.no_prediction):
             self._explain_predictions()
-        self._note_faults(self.estimation.attend())
+        if faults := self.estimation.attend():
+            self._note_faults(faults)
 
     def _note_faults(self, faults: Sequence[Fault]) -> None:
         signals = [*self.spec.system.inputs, *self.spec.system.measurements]

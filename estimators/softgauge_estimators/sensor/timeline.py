@@ -62,17 +62,19 @@ class Timeline:
         is_failing = fields.failing.item()
         if is_failing:
             track.check_finite()
-        is_sampled = fields.stop_at_time.item() <= track.time and self._samples.apply_due(
+        time = track.time
+        is_sampled = fields.stop_at_time.item() <= time and self._samples.apply_due(
             track, is_live=self._is_live
         )
-        fields.sampled_until[0] = track.time
+        fields.sampled_until[0] = time
         found = self._review() if fields.review_due.item() else ()
         if is_failing and not any(each.kind == "pulse" for each in found):
             raise DivergenceError(self._failure())
         if track.steps == self._page_start.steps + PAGE_STEPS:
             self._window_start = self._page_start
             self._page_start = now = track.snapshot()
-            self._faults = [each for each in self._faults if each.end > self._window_start.steps]
+            if self._faults:
+                self._faults = [each for each in self._faults if each.end > self._window_start.steps]
             self._journal.turn(JournalPosition(now, self._window_start, now, self._faults))
         fields.stop_at_step[0] = self._page_start.steps + PAGE_STEPS
         if is_sampled:

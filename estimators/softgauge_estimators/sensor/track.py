@@ -42,15 +42,15 @@ class Track:
 
     @property
     def steps(self) -> int:
-        return int(self.fields.steps[0])
+        return int(self.fields.steps.item())
 
     @property
     def time(self) -> float:
-        return float(self.fields.track_time[0])
+        return self.fields.track_time.item()
 
     def snapshot(self) -> Snapshot:
         numbers = self.state[self.program.track_span].copy()
-        return Snapshot(self.steps, float(self.fields.sampled_until[0]), numbers, self.lessons)
+        return Snapshot(self.steps, self.fields.sampled_until.item(), numbers, self.lessons)
 
     def restore(self, snapshot: Snapshot) -> None:
         """The snapshot's memory may be longer: a Kalman filter takes the belief with which it starts."""
