@@ -22,7 +22,7 @@ _MOST_INSTRUCTIONS = 150_000
 """A longer formula would take minutes to compile."""
 
 _mode: Mode = "on_demand"
-_evaluations_needed = EVALUATIONS_BEFORE_COMPILING
+_evaluations_needed = 0
 _lock = threading.Lock()
 _compiled: "WeakValueDictionary[bytes, MachineCode]" = WeakValueDictionary()
 
@@ -42,7 +42,7 @@ def compiling(mode: Mode) -> Iterator[None]:
 def compiling_after(evaluations: int) -> Iterator[None]:
     """For a caller who knows that its formulas will not be used for long."""
     global _evaluations_needed
-    before, _evaluations_needed = _evaluations_needed, max(evaluations, EVALUATIONS_BEFORE_COMPILING)
+    before, _evaluations_needed = _evaluations_needed, evaluations
     try:
         yield
     finally:
@@ -83,7 +83,9 @@ class Compilation:
     def note(self, evaluations: int = 1) -> MachineCode | None:
         """Count evaluations that are about to be made. Returns the code if there is any by now."""
         self._evaluations += evaluations
-        if self._evaluations >= _evaluations_needed and not self._is_requested and _mode != "off":
+        if self._is_requested or _mode == "off":
+            return self.code
+        if self._evaluations >= max(_evaluations_needed, EVALUATIONS_BEFORE_COMPILING):
             self._is_requested = True
             if _mode == "background":
                 threading.Thread(target=self._compile, name="compiler").start()
