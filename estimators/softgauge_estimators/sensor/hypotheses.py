@@ -40,6 +40,10 @@ class Review:
         noise_levels = np.maximum(self._track.fields.white_levels, 1)
         return LikelihoodTest(self._track.program, self._start, self._rows, self._known, noise_levels)
 
+    @cached_property
+    def _struck_rows(self) -> Array:
+        return struck(self._rows, self._start.steps, self._known)
+
     @property
     def steps_taken(self) -> int:
         return self._test.steps_taken if "_test" in vars(self) else 0
@@ -129,8 +133,7 @@ class Review:
 
     def _false_steps(self, onset: int) -> Iterator[Fault]:
         """Another: an input's reading has jumped, and the process has not. That is for a person to settle."""
-        spec, first = self._spec, self._start.steps
-        rows = struck(self._rows, first, self._known)
+        spec, first, rows = self._spec, self._start.steps, self._struck_rows
         for signal in range(len(spec.system.inputs)):
             values = rows[:, 1 + signal]
             jumps = _jumps(values, spec.spike_sds[signal], spec.noises[signal])
@@ -139,8 +142,7 @@ class Review:
                 yield Fault("pulse", first + int(jumps[-1]) + 1, first + len(rows), signal, [before, before])
 
     def _pulses(self) -> Iterator[Fault]:
-        spec, first = self._spec, self._start.steps
-        rows = struck(self._rows, first, self._known)
+        spec, first, rows = self._spec, self._start.steps, self._struck_rows
         for signal, (spike, noise) in enumerate(zip(spec.spike_sds, spec.noises, strict=True)):
             values = rows[:, 1 + signal]
             if away := _last_excursion(values, spike, noise):

@@ -60,11 +60,12 @@ class LikelihoodTest:
             self._snapshots.append(track.snapshot())
             evidence.append(rerun(track, rows[row : row + _SNAPSHOT_STEPS], known))
         self._evidence = np.concatenate(evidence)
+        self._scores, self._weights = self._standardised(self._evidence)
         self._null: dict[int, tuple[float, float, int]] = {}
 
     def scores(self) -> Array:
         """The innovations in sds without any new fault, a row a step; 0 where there was no reading."""
-        return self._standardised(self._evidence)[0]
+        return self._scores
 
     def verdict(
         self, new: Sequence[Fault], *, instead_of: Sequence[Fault] = (), since: int | None = None
@@ -83,14 +84,16 @@ class LikelihoodTest:
             self._track.check_finite()
         except (DivergenceError, np.linalg.LinAlgError):
             return HypothesisScore(faults, -math.inf)
-        null = self._evidence[since - self.first :]
+        judged = slice(since - self.first, None)
+        null_weights = self._weights[judged]
         if since not in self._null:
-            self._null[since] = self._cost(null, null)
+            self._null[since] = self._cost(self._evidence, self._scores[judged], null_weights, null_weights)
         null_cost, null_squares, count = self._null[since]
-        cost, squares, _ = self._cost(evidence, null)
+        scores, weights = self._standardised(evidence)
+        cost, squares, _ = self._cost(evidence, scores, weights, null_weights)
         matches = squares <= 2 * count + ALARM_SD * math.sqrt(2 * count)
         mends = squares - count <= (null_squares - count) / 3
-        wild = np.count_nonzero(np.abs(self._standardised(evidence)[0]).max(axis=1) >= LARGEST_SCORE)
+        wild = np.count_nonzero(np.abs(scores).max(axis=1) >= LARGEST_SCORE)
         return HypothesisScore(faults, null_cost - cost, matches, mends, int(wild))
 
     def _standardised(self, evidence: Array) -> tuple[Array, Array]:
@@ -101,10 +104,10 @@ class LikelihoodTest:
         present = np.isfinite(scores)
         return np.where(present, scores, 0).clip(-LARGEST_SCORE, LARGEST_SCORE), np.where(present, weights, 0)
 
-    def _cost(self, evidence: Array, null: Array) -> tuple[float, float, int]:
-        """Of the readings that `null` has: minus twice the log likelihood, the squares, and their number."""
-        scores, weights = self._standardised(evidence)
-        null_weights = self._standardised(null)[1]
+    def _cost(
+        self, evidence: Array, scores: Array, weights: Array, null_weights: Array
+    ) -> tuple[float, float, int]:
+        """Of the null's readings: minus twice the log likelihood, the squares, and their number."""
         counted = null_weights > 0
         left_out = counted & (weights == 0)
         lasting = evidence[-1, 2 * len(self._noise_levels) :]
